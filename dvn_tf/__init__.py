@@ -1,0 +1,1 @@
+"""Deep virtual networks."""
