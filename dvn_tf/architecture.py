@@ -1,0 +1,151 @@
+"""Tasks, a backbone and a layout together: every shape and cost, without any weights."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from dvn_tf.backbones import Backbone, parse_backbone
+from dvn_tf.errors import DvnError
+from dvn_tf.layout import Layout
+from dvn_tf.tasks import Task, check_tasks
+
+BYTES_PER_WEIGHT = 4
+MAX_PARAMETERS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A (task, level)'s trainable parameters, multiply-adds for one image, and float32 bytes."""
+
+    parameters: int
+    macs: int
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """What a network is apart from its weights. A level's channels run in its units' numbers."""
+
+    tasks: tuple[Task, ...]
+    backbone: Backbone
+    layout: Layout
+
+    @classmethod
+    def of(cls, tasks: Sequence[Task], backbone: str, layout: Layout | None = None) -> Self:
+        """Checks that the three fit together. The layout defaults to the paper's."""
+        check_tasks(tasks)
+        layout = Layout.paper(len(tasks)) if layout is None else layout
+        if not isinstance(layout, Layout):
+            layout = Layout(layout)
+        named = Layout(layout.table, layout.widths, names=[task.name for task in tasks])
+        architecture = cls(tuple(tasks), parse_backbone(backbone), named)
+        if (stored := architecture.stored_parameters()) > MAX_PARAMETERS:
+            raise DvnError(
+                f"a network has up to {MAX_PARAMETERS:,} parameters; this one would have "
+                f"{stored:,}. Use a smaller backbone"
+            )
+        return architecture
+
+    def to_json(self) -> dict[str, Any]:
+        """The plain form that stored files hold."""
+        return {
+            "tasks": [dataclasses.asdict(task) for task in self.tasks],
+            "backbone": self.backbone.name,
+            "layout": {"table": self.layout.table, "widths": self.layout.widths},
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        tasks = [Task(**task) for task in stored["tasks"]]
+        return cls.of(tasks, stored["backbone"], Layout(**stored["layout"]))
+
+    def task(self, task: int | str) -> Task:
+        """A task, by name or number."""
+        return self.tasks[self.layout.locate(task)[0] - 1]
+
+    def channels(self, task: int | str, level: int, width: int) -> dict[int, int]:
+        """The channels of each of a level's units, in the order in which tensors hold them."""
+        sizes = self.layout.channels(width)
+        return {unit: sizes[unit] for unit in sorted(self.layout.units(task, level))}
+
+    def norm_sizes(self, task: int | str, level: int) -> list[int]:
+        """The channels of each of a level's batch norms."""
+        widths = [step.width for step in self.backbone.steps if step.op == "norm"]
+        sizes = {width: sum(self.channels(task, level, width).values()) for width in set(widths)}
+        return [sizes[width] for width in widths]
+
+    def head_sizes(self, task: int | str, level: int) -> list[int]:
+        """The sizes from a level's pooled features to its logits."""
+        features = sum(self.channels(task, level, self.backbone.steps[-1].width).values())
+        return [features, *self.task(task).hidden, len(self.task(task).classes)]
+
+    def map_sizes(self, task: int | str) -> list[tuple[int, int]]:
+        """The height and width of each step's output."""
+        sizes: list[tuple[int, int]] = []
+        for step in self.backbone.steps:
+            height, width = sizes[step.inputs[0]] if sizes else self.task(task).image_shape[:2]
+            stride = step.stride if sizes else self.task(task).stride
+            sizes.append((math.ceil(height / stride), math.ceil(width / stride)))
+        return sizes
+
+    def block_parameters(self, blocks: Iterable[tuple[int, int]]) -> int:
+        """The parameters of the given (input unit, output unit) blocks, over all layers."""
+        blocks = list(blocks)
+        return sum(self._kernel_size(at, blocks) for at in self.backbone.positions("conv"))
+
+    def private_parameters(self, task: int | str, level: int) -> int:
+        """The parameters of a level's batch norms and head."""
+        sizes = self.head_sizes(task, level)
+        head = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
+        input_scale = sizes[0] if self.task(task).hidden else 0
+        return 2 * sum(self.norm_sizes(task, level)) + input_scale + head
+
+    def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
+        """The parameters of a task's input layer that feed the given units."""
+        sizes = self.layout.channels(self.backbone.steps[0].width)
+        window = self.backbone.input_kernel(self.task(task).stride) ** 2
+        return window * self.task(task).image_shape[2] * sum(sizes[unit] for unit in units)
+
+    def stored_parameters(self) -> int:
+        """The trainable parameters of the whole network, each counted once."""
+        inputs = sum(
+            self.input_parameters(task, set().union(*row))
+            for task, row in enumerate(self.layout.table, 1)
+        )
+        private = sum(self.private_parameters(*pair) for pair in self.layout.pairs())
+        return self.block_parameters(self.layout.blocks()) + inputs + private
+
+    def cost(self, task: int | str, level: int | None = None) -> Cost:
+        """What one (task, level) costs alone."""
+        task, level = self.layout.locate(task, level)
+        units = self.layout.units(task, level)
+        blocks = list(itertools.product(units, units))
+        kernels = {at: self._kernel_size(at, blocks) for at in self.backbone.positions("conv")}
+        kernels[0] = self.input_parameters(task, units)
+        maps = self.map_sizes(task)
+        macs = sum(size * math.prod(maps[at]) for at, size in kernels.items())
+        macs += sum(map(math.prod, itertools.pairwise(self.head_sizes(task, level))))
+        parameters = sum(kernels.values()) + self.private_parameters(task, level)
+        return Cost(parameters, macs, BYTES_PER_WEIGHT * parameters)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The task, level, units and cost of every (task, level)."""
+        return [
+            {
+                "task": self.task(task).name,
+                "level": level,
+                "units": list(self.layout.units(task, level)),
+                **dataclasses.asdict(self.cost(task, level)),
+            }
+            for task, level in self.layout.pairs()
+        ]
+
+    def _kernel_size(self, position: int, blocks: Sequence[tuple[int, int]]) -> int:
+        step = self.backbone.steps[position]
+        inputs = self.layout.channels(self.backbone.input_width(position))
+        outputs = self.layout.channels(step.width)
+        return step.kernel**2 * sum(inputs[i] * outputs[o] for i, o in blocks)

@@ -1,0 +1,156 @@
+"""Units, levels and orders: which part of the network each (task, level) uses."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from dvn_tf.errors import DvnError
+from dvn_tf.tasks import either, is_whole, task_number
+
+MAX_UNITS = 64
+MAX_UNITS_IN_A_LEVEL = 16
+
+Units = tuple[int, ...]
+
+
+def unit_order(own: int, units: int) -> Units:
+    """The paper's rule: a task's own unit, then the nearest, ties to the lower number."""
+    return tuple(sorted(range(1, units + 1), key=lambda unit: (abs(unit - own), unit)))
+
+
+def prefixes(order: Sequence[int]) -> tuple[Units, ...]:
+    """The levels of an order, each with one more unit than the one before."""
+    return tuple(tuple(order[:size]) for size in range(1, len(order) + 1))
+
+
+def check_unit_count(units: Any) -> None:
+    """Refuses a number of units that no level could hold."""
+    if not is_whole(units, 1, MAX_UNITS_IN_A_LEVEL):
+        raise DvnError(f"units must be from 1 to {MAX_UNITS_IN_A_LEVEL}; got {units!r}")
+
+
+@dataclass(frozen=True, init=False)
+class Layout:
+    """A table of the units that each (task, level) uses, and of how wide each unit is.
+
+        Layout.paper(tasks=3)                                   # orders 123, 213, 321
+        Layout([[[1], [1, 2]], [[2], [2, 1]]], widths=[0.25, 0.75])
+
+    `table[task - 1][level - 1]` lists units. `widths` are shares of the backbone's channels,
+    equal and summing to 1 by default. A grown network's sum to more. A network gives its layout
+    the tasks' `names`.
+    """
+
+    table: tuple[tuple[Units, ...], ...]
+    widths: tuple[float, ...]
+    names: tuple[str, ...] = field(compare=False)
+
+    def __init__(
+        self,
+        table: Iterable[Iterable[Iterable[int]]],
+        widths: Iterable[float] | None = None,
+        *,
+        names: Sequence[str] = (),
+    ) -> None:
+        rows = _checked_table(table)
+        count = max(unit for row in rows for level in row for unit in level)
+        shares = (1 / count,) * count if widths is None else tuple(widths)
+        if len(shares) != count or not all(
+            isinstance(share, numbers.Real) and 0 < float(share) <= 16 for share in shares
+        ):
+            raise DvnError(
+                f"widths must be a share above 0 and up to 16 for each of the {count} units; "
+                f"got {shares!r}"
+            )
+        if names and len(names) != len(rows):
+            raise DvnError(f"the layout must have a row for each of {len(names)} tasks; got {rows}")
+        object.__setattr__(self, "table", rows)
+        object.__setattr__(self, "widths", tuple(map(float, shares)))
+        object.__setattr__(self, "names", tuple(names))
+
+    @classmethod
+    def paper(cls, tasks: int, units: int | None = None) -> Self:
+        """The paper's layout. `units` defaults to the number of tasks, but from 2 to 4."""
+        if not is_whole(tasks):
+            raise DvnError(f"tasks must be a count of at least 1; got {tasks!r}")
+        units = min(max(tasks, 2), 4) if units is None else units
+        check_unit_count(units)
+        # With more tasks than units, neighbouring tasks share their own unit.
+        own = [task * units // max(tasks, units) + 1 for task in range(tasks)]
+        return cls([prefixes(unit_order(unit, units)) for unit in own])
+
+    def locate(self, task: int | str, level: int | None = None) -> tuple[int, int]:
+        """Checks a (task, level) and returns it as numbers. No level means the top one."""
+        if self.names:
+            number = task_number(self.names, task)
+        elif is_whole(task, 1, len(self.table)):
+            number = int(task)
+        else:
+            raise DvnError(f"task must be {either(range(1, len(self.table) + 1))}; got {task!r}")
+        levels = range(1, len(self.table[number - 1]) + 1)
+        if level is not None and not is_whole(level, 1, len(levels)):
+            name = f'"{self.names[number - 1]}"' if self.names else number
+            raise DvnError(f"level must be {either(levels)} for task {name}; got {level!r}")
+        return number, levels[-1] if level is None else int(level)
+
+    def units(self, task: int | str, level: int | None = None) -> Units:
+        """A level's units, in the order in which they joined."""
+        task, level = self.locate(task, level)
+        return self.table[task - 1][level - 1]
+
+    def levels(self, task: int | str) -> range:
+        """A task's levels, from 1."""
+        return range(1, self.locate(task)[1] + 1)
+
+    def pairs(self) -> list[tuple[int, int]]:
+        """Every (task, level), as numbers."""
+        tasks = range(1, len(self.table) + 1)
+        return [(task, level) for task in tasks for level in self.levels(task)]
+
+    def blocks(self) -> list[tuple[int, int]]:
+        """The (input unit, output unit) pairs that some level uses. No other is stored."""
+        levels = (level for row in self.table for level in row)
+        return sorted({pair for units in levels for pair in itertools.product(units, units)})
+
+    def channels(self, width: int) -> dict[int, int]:
+        """Each unit's channels, in a layer where the backbone has `width`.
+
+        Rounding the edges keeps the total right, and an added unit moves no earlier one.
+        """
+        edges = [0] + [
+            math.floor(share * width + 0.5 + 1e-9) for share in itertools.accumulate(self.widths)
+        ]
+        sizes = {unit: edges[unit] - edges[unit - 1] for unit in range(1, len(edges))}
+        if min(sizes.values()) < 1:
+            raise DvnError(
+                f"every unit needs a channel, but a layer of {width} splits into "
+                f"{list(sizes.values())}; use a wider backbone or fewer units"
+            )
+        return sizes
+
+
+def _checked_table(table: Any) -> tuple[tuple[Units, ...], ...]:
+    try:
+        rows = [[list(level) for level in row] for row in table]
+    except TypeError:
+        rows = []
+    if not rows or not all(rows):
+        raise DvnError(
+            "a layout must list, for each task, its levels, and for each level, its units, "
+            f"like [[[1], [1, 2]], [[2], [2, 1]]]; got {table!r}"
+        )
+    for task, row in enumerate(rows, 1):
+        for level, units in enumerate(row, 1):
+            known = all(is_whole(unit, 1, MAX_UNITS) for unit in units)
+            if not (known and 1 <= len(units) == len(set(units)) <= MAX_UNITS_IN_A_LEVEL):
+                raise DvnError(
+                    f"a level must have 1 to {MAX_UNITS_IN_A_LEVEL} different units, numbered "
+                    f"from 1 to {MAX_UNITS}; got {units!r} for task {task}, level {level}"
+                )
+    used = {unit for row in rows for units in row for unit in units}
+    if unused := sorted(set(range(1, max(used))) - used):
+        raise DvnError(f"every unit must be in some level; unit {unused[0]} is in none")
+    return tuple(tuple(tuple(map(int, units)) for units in row) for row in rows)

@@ -1,0 +1,127 @@
+"""What a task is, and how a caller names one."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from dvn_tf.errors import DvnError
+
+MAX_TASKS = 64
+MAX_CLASSES = 100_000
+MAX_SIDE = 1024
+FEATURE_MAP_SIDE = 32
+
+
+def is_whole(value: Any, least: int = 1, most: float = float("inf")) -> bool:
+    """Whether `value` is an integer in the range. NumPy's count; True and 1.0 do not."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return whole and least <= value <= most
+
+
+def either(choices: Sequence[object]) -> str:
+    """Joins choices as a sentence does: `1, 2 or 3`."""
+    words = [str(choice) for choice in choices]
+    return " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def check_task_name(name: str) -> None:
+    """Refuses a name that could not be a folder's, or be told from a task's number."""
+    ok = (
+        isinstance(name, str)
+        and 0 < len(name.encode(errors="replace")) <= 128
+        and all(c in "_-. " or unicodedata.category(c)[0] in "LMN" for c in name)
+        and name[0] not in "-. "
+        and name[-1] not in ". "
+        and not re.fullmatch(r"\d+", name)
+    )
+    if not ok:
+        raise DvnError(
+            "a task's name must be up to 128 bytes of letters, digits and `_`, with `-`, `.` or "
+            f"spaces between them, and not just a number; got {name!r}"
+        )
+
+
+@dataclass(frozen=True, init=False)
+class Task:
+    """One classification problem.
+
+        Task("cifar10", classes=10, image_shape=(32, 32, 3))
+        Task("pets", classes=["cat", "dog"], image_shape=(96, 96, 3))
+
+    `classes` is a count or the names; the attribute always holds names. `hidden` gives the sizes
+    of dense layers before each head, whose input is L2-normalised, as DA-CNN's is.
+    """
+
+    name: str
+    classes: tuple[str, ...]
+    image_shape: tuple[int, int, int]
+    _: KW_ONLY
+    hidden: tuple[int, ...]
+
+    def __init__(
+        self,
+        name: str,
+        classes: int | Sequence[str],
+        image_shape: Sequence[int],
+        *,
+        hidden: Sequence[int] = (),
+    ) -> None:
+        check_task_name(name)
+        shape = tuple(image_shape) if isinstance(image_shape, Sequence) else ()
+        if not (
+            len(shape) == 3 and all(is_whole(n, 1, MAX_SIDE) for n in shape) and shape[2] in (1, 3)
+        ):
+            raise DvnError(
+                f"image_shape must be (height, width, 1 or 3), with sides up to {MAX_SIDE}, "
+                f'for task "{name}"; got {image_shape!r}'
+            )
+        if not all(is_whole(size) for size in hidden):
+            raise DvnError(f'hidden must be positive sizes for task "{name}"; got {hidden!r}')
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "classes", _class_names(name, classes))
+        object.__setattr__(self, "image_shape", tuple(map(int, shape)))
+        object.__setattr__(self, "hidden", tuple(map(int, hidden)))
+
+    @property
+    def stride(self) -> int:
+        """The input layer's stride, which brings the images to about 32 x 32 features."""
+        return max(1, int(min(self.image_shape[:2]) / FEATURE_MAP_SIDE + 0.5))
+
+
+def _class_names(task: str, classes: Any) -> tuple[str, ...]:
+    if is_whole(classes, 2, MAX_CLASSES):
+        return tuple(str(index) for index in range(classes))
+    listed = hasattr(classes, "__len__") and not isinstance(classes, str)
+    names = tuple(str(name) for name in classes) if listed else ()
+    if not 2 <= len(names) <= MAX_CLASSES or len(set(names)) < len(names):
+        raise DvnError(
+            f"classes must be a count from 2 to {MAX_CLASSES:,}, or as many different names, "
+            f'for task "{task}"; got {classes!r}'
+        )
+    return names
+
+
+def check_tasks(tasks: Sequence[Task]) -> None:
+    """Refuses a list that cannot be one network's tasks."""
+    if not isinstance(tasks, Sequence) or not all(isinstance(task, Task) for task in tasks):
+        raise DvnError(f"tasks must be a list of Task; got {tasks!r}")
+    if not 1 <= len(tasks) <= MAX_TASKS:
+        raise DvnError(f"a network has 1 to {MAX_TASKS} tasks; got {len(tasks)}")
+    # Exports make a folder for each task, and some file systems ignore case.
+    folded = [task.name.casefold() for task in tasks]
+    for task in tasks:
+        if folded.count(task.name.casefold()) > 1:
+            raise DvnError(f'task names must differ by more than case; got "{task.name}" twice')
+
+
+def task_number(names: Sequence[str], task: Any) -> int:
+    """The number, from 1, of the task given by name or by number."""
+    if isinstance(task, str) and task in names:
+        return names.index(task) + 1
+    if is_whole(task, 1, len(names)):
+        return int(task)
+    valid = [f'"{name}" ({number})' for number, name in enumerate(names, 1)]
+    raise DvnError(f"task must be {either(valid) or 'known'}; got {task!r}")
