@@ -1,0 +1,107 @@
+"""The rules on classes and unreadable files, and what the user is told of them."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvn_tf.data.listing import Listing, class_name, some
+from dvn_tf.errors import DvnError
+
+_log = logging.getLogger(__name__)
+_IMBALANCE = 10
+_MOST_LISTED = 100
+
+
+def match_classes(
+    listing: Listing, used: np.ndarray, classes: tuple[str, ...], where: str
+) -> np.ndarray:
+    """For each class of the listing, the position of the same name in `classes`."""
+    position = {class_name(name): label for label, name in enumerate(classes)}
+    if len(position) != len(classes):
+        raise DvnError(f"class names must differ; got {some(classes, 20)}")
+    mapping = np.array([position.get(name, -1) for name in listing.classes], np.int32)
+    unknown = [listing.classes[i] for i in np.unique(listing.labels[used]) if mapping[i] < 0]
+    if unknown:
+        raise DvnError(
+            f"classes are matched by name, and the model knows {some(classes, 20)}; {where} has "
+            f"the unknown {some(unknown)}. Rename them, or choose the others with ,classes="
+        )
+    return mapping
+
+
+def check_counts(
+    classes: tuple[str, ...],
+    train: np.ndarray,
+    held_out: np.ndarray,
+    where: str,
+    *,
+    may_be_empty: bool,
+) -> None:
+    """Refuses labels that cannot be trained on."""
+    trained, scored = (np.bincount(part, minlength=len(classes)) for part in (train, held_out))
+    if not len(train):
+        raise DvnError(f"training needs images; {where} has no readable ones in its training part")
+    if not may_be_empty and (unknown := _names(classes, (trained == 0) & (scored > 0))):
+        raise DvnError(
+            f"every class needs training images; {where} has {some(unknown)} in its held-out part "
+            f"only, and trains on {some(_names(classes, trained > 0))}. Names must match "
+            "exactly: rename it, add images, or choose the others with ,classes="
+        )
+    if not may_be_empty and (empty := _names(classes, trained == 0)):
+        raise DvnError(
+            f"every class needs images; in {where}, {some(empty)} is empty. "
+            "Add images, remove it, or choose the others with ,classes="
+        )
+    if len(present := _names(classes, trained > 0)) < 2:
+        raise DvnError(
+            f"a task needs at least 2 classes; {where} has only one class, {some(present)}. "
+            "Add another; in a folder, each subfolder is a class"
+        )
+    if not len(held_out):
+        raise DvnError(
+            f"training needs images to hold out; {where} leaves none. Give a class at least "
+            "2 images, or draw a held-out part with ,held_out=0.2"
+        )
+
+
+def warn_of_counts(
+    classes: tuple[str, ...], train: np.ndarray, held_out: np.ndarray, where: str
+) -> None:
+    """Tells of what will train, but perhaps not as the user expects."""
+    trained, scored = (np.bincount(part, minlength=len(classes)) for part in (train, held_out))
+    if empty := _names(classes, trained == 0):
+        _log.warning("%s has no training images of %s.", where, some(empty))
+    if unscored := _names(classes, (trained > 0) & (scored == 0)):
+        _log.warning("%s has no held-out images of %s, so they go unscored.", where, some(unscored))
+    most, least = trained.argmax(), np.where(trained > 0, trained, len(train)).argmin()
+    if trained[most] >= _IMBALANCE * trained[least]:
+        _log.warning(
+            '%s has a strong imbalance: "%s" has %d training images and "%s" has %d. '
+            "Overall accuracy will say little about the rare classes.",
+            *(where, classes[most], trained[most], classes[least], trained[least]),
+        )
+    spellings: dict[str, list[str]] = {}
+    for name in classes:
+        spellings.setdefault(name.casefold(), []).append(name)
+    if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
+        _log.warning("%s has classes that differ only in letter case: %s.", where, some(alike))
+
+
+def report_unreadable(problems: Sequence[str], skip: bool, where: str) -> None:
+    """Lists the unreadable files, in an error or, if they are to be skipped, in a warning."""
+    if not problems:
+        return
+    lines = "".join(f"\n  {problem}" for problem in problems[:_MOST_LISTED])
+    if len(problems) > _MOST_LISTED:
+        lines += f"\n  and {len(problems) - _MOST_LISTED:,} more"
+    if not skip:
+        raise DvnError(
+            f"every image must be readable; {where} has {len(problems):,} unreadable:{lines}\n"
+            "Repair or remove them, or leave them out with --skip_unreadable"
+        )
+    _log.warning("Skipped %d unreadable in %s:%s", len(problems), where, lines)
+
+
+def _names(classes: tuple[str, ...], mask: np.ndarray) -> list[str]:
+    return [classes[label] for label in np.flatnonzero(mask)]

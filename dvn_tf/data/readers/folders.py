@@ -1,0 +1,106 @@
+"""Images in one folder for each class, perhaps below train/ and val/ or test/."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels, some
+from dvn_tf.errors import DvnError
+from dvn_tf.images import is_image, visible, walk
+
+_log = logging.getLogger(__name__)
+
+
+def contents(folder: Path) -> tuple[list[Path], list[Path]]:
+    """A folder's visible subfolders and files."""
+    entries = visible(folder)
+    return (
+        [folder / name for name, is_folder in entries if is_folder],
+        [folder / name for name, is_folder in entries if not is_folder],
+    )
+
+
+def has_classes(folder: Path) -> bool:
+    """Whether folders can be what labels the images here, rather than a table beside them."""
+    subfolders = _subfolders(folder)
+    if all(sub.name.lower() in PARTS for sub in subfolders) or _are_parts(subfolders):
+        subfolders = [c for s in subfolders if _part(s) == TRAIN for c in _subfolders(s)]
+    return len(subfolders) > 1
+
+
+def read_classes(folder: Path) -> Listing:
+    """Lists every image below each class folder."""
+    paths: list[str] = []
+    names: list[str] = []
+    counts: list[int] = []
+    parts: list[int] = []
+    others: list[str] = []
+    for root, part in _roots(folder):
+        subfolders, files = contents(root)
+        loose = [str(file) for file in files if is_image(str(file))]
+        if part == TRAIN and not subfolders:
+            tables = [f.name for f in contents(folder)[1] if f.suffix.lower() in (".csv", ".tsv")]
+            raise DvnError(
+                f'images must be in one subfolder for each class; "{root}" has {len(loose)} images '
+                "and no subfolders. Sort them into class folders, or give a label table as the "
+                "source" + (f", such as {some(tables)}" if tables else "")
+            )
+        warn_of_loose(loose)
+        for subfolder in subfolders:
+            before = len(paths)
+            for path in walk(subfolder):
+                (paths if is_image(path) else others).append(path)
+            if part == TRAIN or len(paths) > before:
+                names.append(class_name(subfolder.name) or repr(subfolder.name))
+                counts.append(len(paths) - before)
+                parts.append(part)
+    if others:
+        _log.warning("Left out %d files that are not images: %s.", len(others), some(others, 3))
+    classes, labels = index_labels(names)
+    return Listing(
+        Files(paths), classes, labels.repeat(counts), np.array(parts, np.int8).repeat(counts)
+    )
+
+
+def warn_of_loose(images: Sequence[str]) -> None:
+    if images:
+        _log.warning("Left out %d images in no class folder: %s.", len(images), some(images, 3))
+
+
+def _roots(folder: Path) -> list[tuple[Path, int]]:
+    """The folders that hold class folders, each with its part."""
+    subfolders, files = contents(folder)
+    if not _are_parts(subfolders):
+        if nested := [s.name for s in subfolders if _part(s) is not None and _subfolders(s)]:
+            _log.warning(
+                'In "%s", %s is read as a class, not as a part. Parts are a train folder beside '
+                "a val or test folder; or give the folder that holds the classes.",
+                *(folder, some(nested)),
+            )
+        return [(folder, TRAIN)]
+    warn_of_loose([str(file) for file in files if is_image(str(file))])
+    if unused := [sub.name for sub in subfolders if _part(sub) is None]:
+        _log.warning('Left out %s in "%s": not train, val or test.', some(unused), folder)
+    roots = [(sub, part) for sub in subfolders if (part := _part(sub)) is not None]
+    return sorted(roots, key=lambda root: root[1])
+
+
+def _are_parts(subfolders: list[Path]) -> bool:
+    """Tells train/ the part from train/ the class, which stands among buses and cars."""
+    parts = [_part(sub) for sub in subfolders]
+    if None not in parts:
+        return bool(parts)
+    if TRAIN not in parts or not _subfolders(subfolders[parts.index(TRAIN)]):
+        return False
+    others = (sub for sub in subfolders if _part(sub) is None)
+    return any(parts) or not any(is_image(path) for sub in others for path in walk(sub))
+
+
+def _part(folder: Path) -> int | None:
+    return PARTS.get(folder.name.strip().lower())
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return [folder / name for name, is_folder in visible(folder) if is_folder]

@@ -1,0 +1,104 @@
+"""Which rows of a listing are trained on, and which are held out."""
+
+import logging
+import re
+
+import numpy as np
+
+from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, is_number, some
+from dvn_tf.data.listing import class_name as normal
+from dvn_tf.data.source import Source
+from dvn_tf.errors import DvnError
+
+_log = logging.getLogger(__name__)
+DEFAULT_SHARE = 0.2
+
+
+def choose_classes(classes: tuple[str, ...], option: str | None) -> list[int]:
+    """The positions of the classes that `classes=` asks for, in the source's order."""
+    if option is None:
+        return list(range(len(classes)))
+    # Where the names are numbers themselves, a number means a name and never a position.
+    numbers = list(map(int, classes)) if all(map(is_number, classes)) else range(len(classes))
+    pieces, chosen = [normal(option)], set()
+    while pieces:
+        piece = pieces.pop()
+        span = re.fullmatch(r"([0-9]{1,18})(?: ?- ?([0-9]{1,18}))?", piece)
+        low, high = (int(span[1]), int(span[2] or span[1])) if span else (1, 0)
+        if piece in classes:
+            chosen.add(classes.index(piece))
+        elif low <= high and low in numbers and high in numbers:
+            chosen.update(label for label, number in enumerate(numbers) if low <= number <= high)
+        elif "," in piece or "+" in piece:
+            pieces += map(normal, piece.split("," if "," in piece else "+"))
+        else:
+            raise DvnError(
+                f"classes= takes numbers and ranges within {numbers[0]}-{numbers[-1]}, and the "
+                f'names {some(classes, 20)}, joined by +; got "{piece}"'
+            )
+    return sorted(chosen)
+
+
+def choose_rows(
+    listing: Listing, chosen: list[int], source: Source, for_evaluation: bool
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """The training rows, the held-out rows, and their share if they were drawn here."""
+    wanted = np.isin(listing.labels, chosen)
+    train = np.flatnonzero(wanted & (listing.parts == TRAIN))
+    share = source.held_out if isinstance(source.held_out, float) else None
+    own = None if share else _own_part(listing, source)
+    if own is not None:
+        held_out = np.flatnonzero(wanted & (listing.parts == own))
+    elif for_evaluation and share is None:
+        held_out = train
+    else:
+        share = share or DEFAULT_SHARE
+        rank, count = _ranks(listing, train, source.seed)
+        drawn = rank < np.minimum(np.maximum(np.floor(count * share + 0.5), 1), count - 1)
+        train, held_out = train[~drawn], train[drawn]
+    if for_evaluation:
+        train = train[:0]
+    elif source.limit is not None and source.limit < len(train):
+        rank, count = _ranks(listing, train, source.seed)
+        if source.limit < (rank == 0).sum():
+            raise DvnError(
+                f"limit must leave an image for each of the {(rank == 0).sum()} classes; "
+                f"got {source.limit}"
+            )
+        # Every class's first image, and then the classes in proportion.
+        order = np.argsort(np.where(rank == 0, 0, (rank + 0.5) / count), kind="stable")
+        train = np.sort(train[order[: source.limit]])
+    return train, held_out, share
+
+
+def _own_part(listing: Listing, source: Source) -> int | None:
+    present = {n: part for n, part in (("val", VAL), ("test", TEST)) if part in listing.parts}
+    if isinstance(source.held_out, str):
+        if source.held_out not in present:
+            raise DvnError(
+                f"held_out must be a share such as 0.2, or a labelled part of the source "
+                f'(it has {some(present)}); got "{source.held_out}"'
+            )
+        return present[source.held_out]
+    if len(present) == 2:
+        _log.info(
+            "%s: the validation part is held out and the test part is not used; "
+            "add ,held_out=test to score on that instead.",
+            source.location,
+        )
+    return next(iter(present.values()), None)
+
+
+def _ranks(listing: Listing, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place in a shuffle of its class, and that class's size.
+
+    One lot is drawn for every row of the source, so `classes=` does not move an image between
+    the parts. RandomState's stream, unlike Generator's, is the same in every NumPy version.
+    """
+    lots = np.random.RandomState(seed).random_sample(len(listing.labels))[rows]
+    labels = listing.labels[rows]
+    counts = np.bincount(labels)
+    order = np.lexsort((lots, labels))
+    rank = np.empty(len(rows), np.int64)
+    rank[order] = np.arange(len(rows)) - (np.cumsum(counts) - counts)[labels[order]]
+    return rank, counts[labels]

@@ -1,0 +1,137 @@
+"""The SOURCE string: a location, then options after commas."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dvn_tf.errors import DvnError
+
+MAX_SIDE = 2048
+TFDS = "tfds:"
+_OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
+_SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
+_SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the images are, and the options. `location` is empty for data in memory."""
+
+    location: str = ""
+    label: str | None = None
+    classes: str | None = None
+    limit: int | None = None
+    held_out: float | str | None = None
+    seed: int = 0
+    flip: bool = True
+    crop: bool = True
+    image_size: int | None = None
+    skip_unreadable: bool = False
+    root: str | None = None
+    path_column: str | None = None
+    split_column: str | None = None
+    data_dir: str | None = None
+
+    def __str__(self) -> str:
+        text = self.location
+        for field in dataclasses.fields(self)[1:]:
+            value = getattr(self, field.name)
+            if value != field.default:
+                text += f",{field.name}={str(value).lower() if isinstance(value, bool) else value}"
+        return text
+
+    def with_options(self, options: Mapping[str, Any]) -> "Source":
+        """Checks options, given as text or as values, and sets those that are not None."""
+        checked = {}
+        for name, value in options.items():
+            if name not in _OPTIONS:
+                raise DvnError(f'a source\'s options are {", ".join(_OPTIONS)}; got "{name}"')
+            if value is not None:
+                convert, rule = _OPTIONS[name]
+                try:
+                    checked[name] = convert(str(value).strip())
+                except (ValueError, KeyError):
+                    raise DvnError(f'{name} must be {rule}; got "{value}"') from None
+        return dataclasses.replace(self, **checked)
+
+    def allow(self, kind: str, *options: str) -> None:
+        """Refuses the options that belong to other kinds of source."""
+        for name in ("label", "root", "path_column", "split_column", "data_dir"):
+            if name not in options and getattr(self, name) is not None:
+                raise DvnError(
+                    f"{name}= does not apply to {kind}; got {name}={getattr(self, name)}. Remove it"
+                )
+
+
+def parse_source(text: str) -> Source:
+    """Reads `LOCATION,option=value,...`. A path that exists may hold commas and `=` itself."""
+    location, rest = _cut(text, is_path=not text.startswith(TFDS))
+    if not location.strip():
+        raise DvnError(f'a source must start with a path or tfds:NAME; got "{text}"')
+    options: dict[str, str] = {}
+    while match := _OPTION.match(rest):
+        name = match[1]
+        if name in options:
+            raise DvnError(f'an option may be given once; got {name}= twice in "{text}"')
+        options[name], rest = _cut(rest[match.end() :], is_path=name in ("root", "data_dir"))
+    return Source(location if text.startswith(TFDS) else absolute(location)).with_options(options)
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    """An absolute path. A link to a file stays one, since paths are relative to where it is."""
+    full = Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises on an unknown ~user)
+    return str(full.resolve() if os.path.isdir(full) else full.parent.resolve() / full.name)  # noqa: PTH112
+
+
+def _cut(text: str, *, is_path: bool) -> tuple[str, str]:
+    """Cuts before the next option, or after the longest path that exists."""
+    ends = [match.start() for match in _OPTION.finditer(text)] + [len(text)]
+    existing = [e for e in ends if is_path and os.path.exists(absolute(text[:e]))]  # noqa: PTH110
+    end = existing[-1] if existing else ends[0]
+    return text[:end], text[end:]
+
+
+def _text(value: str) -> str:
+    if not value:
+        raise ValueError
+    return value
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def convert(value: str) -> int:
+        if not low <= int(value) <= high:
+            raise ValueError
+        return int(value)
+
+    return convert
+
+
+def _held_out(value: str) -> float | str:
+    if value.lower() in ("val", "test"):
+        return value.lower()
+    if not 0 < float(value) < 1:
+        raise ValueError
+    return float(value)
+
+
+_SWITCH = (lambda value: _SWITCHES[value.lower()], "true or false")
+_FOLDER = (lambda value: absolute(_text(value)), "a folder")
+_OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "label": (_text, "a name"),
+    "classes": (_text, "names or ranges, such as 0-4 or cat+dog"),
+    "limit": (_whole(1, 2**63), "a whole number from 1 up"),
+    "held_out": (_held_out, "a share between 0 and 1, val or test"),
+    "seed": (_whole(0, 2**32 - 1), "a whole number from 0 to 4294967295"),
+    "flip": _SWITCH,
+    "crop": _SWITCH,
+    "image_size": (_whole(1, MAX_SIDE), f"a whole number from 1 to {MAX_SIDE}"),
+    "skip_unreadable": _SWITCH,
+    "root": _FOLDER,
+    "path_column": (_text, "a column's name"),
+    "split_column": (_text, "a column's name"),
+    "data_dir": _FOLDER,
+}

@@ -1,0 +1,232 @@
+"""An image file or array to pixels, the same way for training, evaluation and serving."""
+
+import contextlib
+import functools
+import os
+import unicodedata
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image, ImageOps, UnidentifiedImageError
+
+from dvn_tf.errors import DvnError, import_extra
+
+Shape = tuple[int, int, int]
+PathLike = str | os.PathLike[str]
+
+MAX_PIXELS = 250_000_000
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "AVIF", "PPM", "JPEG2000")
+_SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif", ".tif")
+_SUFFIXES += (".tiff", ".heic", ".heif", ".avif", ".ppm", ".pgm", ".jp2")
+_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+_JUNK = ("__macosx", "thumbs.db", "desktop.ini", "@eadir", "icon\r", "$recycle.bin")
+
+
+def read_image(path: PathLike) -> np.ndarray:
+    """Reads a file as upright uint8 RGB at its own size, with transparency over white.
+
+    >>> read_image("photo.jpg").shape  # doctest: +SKIP
+    (3024, 4032, 3)
+    """
+    with opened(path) as image:
+        return decode(image)
+
+
+def fit_image(pixels: np.ndarray, image_shape: Shape) -> np.ndarray:
+    """Crops uint8 pixels centrally to the shape's proportions, resizes, and sets the channels."""
+    height, width, channels = image_shape
+    if channels not in (1, 3) or min(height, width) < 1:
+        raise DvnError(f"image_shape must be (height, width, 1 or 3); got {image_shape}")
+    if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (1,), (3,)):
+        raise DvnError(f"an image must be uint8, grey or RGB; got {pixels.dtype} {pixels.shape}")
+    if pixels.shape in ((height, width, channels), (height, width) if channels == 1 else None):
+        return pixels.reshape(image_shape)
+    image = Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
+    image = ImageOps.fit(image, (width, height), Image.Resampling.BILINEAR)
+    return np.array(image.convert("L" if channels == 1 else "RGB")).reshape(image_shape)
+
+
+def find_images(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The given files, and the images at any depth in the given folders, in a fixed order."""
+    found: list[Path] = []
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
+        if not path.exists():
+            raise DvnError(f'no such file or folder: "{path}"')
+        inside = [Path(f) for f in walk(path) if is_image(f)] if path.is_dir() else [path]
+        if not inside:
+            raise DvnError(f'a folder must hold images; found none in "{path}"')
+        found += inside
+    return found
+
+
+def load_pixels(images: Any, image_shape: Shape) -> np.ndarray:
+    """Makes a uint8 batch [n, h, w, c] of a path, an image array, a batch, or a list of them."""
+    if isinstance(images, str | os.PathLike):
+        images = [images]
+    elif not isinstance(images, list | tuple):
+        array = _as_array(images)
+        # [3, h, w] is three grey images to a grey model of that size, else one colour image.
+        greys = array.ndim == 3 and (*array.shape[1:], 1) == tuple(image_shape)
+        one = array.ndim == 3 and (array.shape[2] in (1, 3, 4) or array.shape[0] in (1, 3))
+        images = [array] if array.ndim < 3 or (one and not greys) else array
+    given = [i if isinstance(i, str | os.PathLike) else _as_array(i) for i in images]
+    scale = pixel_scale(i for i in given if isinstance(i, np.ndarray))
+    batch = np.empty((len(given), *image_shape), np.uint8)
+    for row, image in enumerate(given):
+        pixels = to_pixels(image, scale) if isinstance(image, np.ndarray) else read_image(image)
+        batch[row] = fit_image(pixels, image_shape)
+    return batch
+
+
+@contextlib.contextmanager
+def opened(file: PathLike | IO[bytes], name: str = "") -> Iterator[Image.Image]:
+    """Opens an image by its content. Any failure, in the block too, is a DvnError naming it."""
+    try:
+        with contextlib.ExitStack() as stack:
+            if isinstance(file, str | os.PathLike):
+                name = os.fspath(file)
+                if not os.path.isfile(name):  # noqa: PTH113
+                    raise DvnError("no such file")
+                file = stack.enter_context(open(name, "rb"))  # noqa: PTH123
+            head = file.read(12)
+            if not head:
+                raise DvnError("the file is empty")
+            image = stack.enter_context(Image.open(file, formats=_formats(_is_heic(head))))
+            if image.width * image.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield image
+    except MemoryError:
+        raise
+    except Exception as error:  # Decoders raise many types on damaged files.
+        reason = str(error)
+        if isinstance(error, UnidentifiedImageError):
+            reason = "it is damaged, or is no JPEG, PNG, WebP, BMP, GIF, TIFF or HEIC"
+        elif isinstance(error, Image.DecompressionBombError | Image.DecompressionBombWarning):
+            reason = f"an image may have at most {MAX_PIXELS:,} pixels; scale it down"
+        raise DvnError(f'cannot read "{name}": {reason}') from error
+
+
+def decode(image: Image.Image) -> np.ndarray:
+    """The first frame of an open image, as upright uint8 RGB."""
+    image.load()
+    with contextlib.suppress(Exception):  # Damaged EXIF does not spoil sound pixels.
+        ImageOps.exif_transpose(image, in_place=True)
+    if image.mode.startswith(("I", "F")):  # Pillow would clip these, not scale them.
+        deep = np.asarray(image)
+        is_16_bit = image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM")
+        grey = to_pixels(deep, 1 / 257 if is_16_bit else pixel_scale([deep]))
+        if "transparency" in image.info:
+            grey[deep == image.info["transparency"]] = 255
+        return grey.repeat(3, axis=2)
+    if image.has_transparency_data:
+        white = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(white, image.convert("RGBA"))
+    return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+def pixel_scale(arrays: Iterable[np.ndarray]) -> float:
+    """The factor that takes all these values to 0..255. Refuses a range that leaves doubt."""
+    low, high, whole, types = 0.0, 0.0, True, set()
+    for array in arrays:
+        if array.dtype.kind not in "buif":
+            raise DvnError(f"pixels must be numbers; got {array.dtype}")
+        types.add("float" if array.dtype.kind == "f" else array.dtype.name)
+        if array.dtype != np.uint8 and array.size:
+            if not np.isfinite(array).all():
+                raise DvnError("pixels must be finite; got NaN or infinity")
+            low, high = min(low, float(array.min())), max(high, float(array.max()))
+            whole = whole and (array.dtype.kind != "f" or not (array % 1).any())
+    if low >= 0 and high <= 1 + 1e-5 and types & {"float", "bool"}:
+        if types <= {"float", "bool"}:
+            return 255.0
+        raise DvnError("images must share one range; got floats from 0 to 1 among integers")
+    # Resizing leaves fractions in 0..255, but small fractions are some other scale.
+    if low >= 0 and high < 255.5 and (whole or high >= 32):
+        return 1.0
+    if types == {"uint16"}:
+        return 1 / 257
+    raise DvnError(
+        f"pixels must run from 0 to 255, or be floats from 0 to 1; got values from {low:g} to "
+        f"{high:g}. Undo any normalisation: the network does its own"
+    )
+
+
+def channels_last(image: np.ndarray) -> np.ndarray:
+    """A view [h, w, c] of one image that is [h, w], [h, w, c] or [c, h, w]."""
+    if image.ndim == 2 and image.size:
+        return image[..., None]
+    if image.ndim == 3 and image.size:
+        first, last = image.shape[0] in (1, 3), image.shape[2] in (1, 3, 4)
+        if first and last:
+            raise DvnError(f"cannot tell whether channels come first or last in {image.shape}")
+        if first or last:
+            return image if last else image.transpose(1, 2, 0)
+    raise DvnError(
+        "an image must be [height, width], or have 1 or 3 channels first or last; "
+        f"got shape {image.shape}. Reshape it"
+    )
+
+
+def to_pixels(image: np.ndarray, scale: float) -> np.ndarray:
+    """One image array as uint8 [h, w, 1 or 3], given its `pixel_scale`."""
+    image = channels_last(image)
+    if image.dtype != np.uint8:
+        image = np.rint(image.astype(np.float32) * scale).astype(np.uint8)
+    return decode(Image.fromarray(image)) if image.shape[2] == 4 else image
+
+
+def visible(folder: PathLike) -> list[tuple[str, bool]]:
+    """A folder's (name, is a folder) pairs, sorted, without hidden files and system litter."""
+    try:
+        with os.scandir(folder) as entries:
+            found = [
+                (e.name, os.path.isdir(e) if e.is_symlink() else e.is_dir())  # noqa: PTH112
+                for e in entries
+                if not e.name.startswith(".") and e.name.lower() not in _JUNK
+            ]
+    except OSError as error:
+        raise DvnError(f'cannot list the folder "{folder}": {error.strerror}') from error
+    return sorted(found, key=lambda entry: unicodedata.normalize("NFC", entry[0]))
+
+
+def walk(folder: PathLike, above: tuple[Path, ...] = ()) -> Iterator[str]:
+    """The visible files at any depth. Follows links, except to a folder that it is inside."""
+    real = Path(folder).resolve()
+    if real not in above:
+        for name, is_folder in visible(folder):
+            path = f"{os.fspath(folder)}{os.sep}{name}"
+            yield from walk(path, (*above, real, *real.parents)) if is_folder else [path]
+
+
+def is_image(path: str) -> bool:
+    """Whether a file claims to be an image, by its extension or else by its first bytes."""
+    if path.lower().endswith(_SUFFIXES):
+        return True
+    try:
+        with opened(path):
+            return True
+    except DvnError as error:
+        cause = error.__cause__
+        lacks_extra = cause is not None and isinstance(cause.__cause__, ImportError)
+        return lacks_extra or isinstance(cause, Image.DecompressionBombError)
+
+
+def _as_array(image: Any) -> np.ndarray:
+    return decode(image.copy()) if isinstance(image, Image.Image) else np.asarray(image)
+
+
+def _is_heic(head: bytes) -> bool:
+    return head[4:8] == b"ftyp" and head[8:12] in _HEIC_BRANDS
+
+
+@functools.cache
+def _formats(heic: bool) -> tuple[str, ...]:
+    """Readies Pillow, and lists what it may open: not EPS and the like, which run programs."""
+    if heic:
+        import_extra("pillow_heif", "heic", "A HEIC photo").register_heif_opener()
+    Image.init()
+    if Image.MAX_IMAGE_PIXELS is not None:  # Its default refuses a 200-megapixel phone's photos.
+        Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+    return tuple(name for name in (("HEIF", "AVIF") if heic else _FORMATS) if name in Image.OPEN)
