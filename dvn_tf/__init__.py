@@ -1,1 +1,33 @@
-"""Deep virtual networks."""
+"""Deep virtual networks: one network, trained once, for several tasks at several budgets.
+
+These names are the public API, with `dvn_tf.runtime`. Each loads when it is first used, so
+importing the package does not load TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "DvnError": "errors",
+    "Layout": "layout",
+    "Phase": "phases",
+    "Plan": "phases",
+    "Task": "tasks",
+    "VirtualNetwork": "network.model",
+    "load": "network.loading",
+    "load_data": "data",
+    "read_image": "images",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'dvn_tf' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"dvn_tf.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,4 +1,4 @@
-"""The one exception for a user's mistake."""
+"""The exceptions that callers see."""
 
 import importlib
 from types import ModuleType
@@ -17,3 +17,11 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f'{purpose} needs the "{extra}" extra ({error}); '
             f'in the dvn-tf folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+class Stopped(BaseException):
+    """Training saved its state and stopped, because a signal asked it to."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.status = 128 + signal_number

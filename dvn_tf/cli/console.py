@@ -1,0 +1,176 @@
+"""Printing. Rows go to standard output; notes and progress go to standard error."""
+
+import contextlib
+import datetime
+import json
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+import rich.text
+
+from dvn_tf.progress import Progress
+
+SECONDS_BETWEEN_PLAIN_LINES = 15
+Row = Mapping[str, Any]
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def size(count: float) -> str:
+    """Bytes as people write them."""
+    for unit in ("B", "kB", "MB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} GB"
+
+
+def percent(share: float) -> str:
+    """A share of 1 as a percentage."""
+    return f"{share:.1%}"
+
+
+_FORMATS: dict[str, Callable[[Any], str]] = {
+    "bytes": size,
+    "units": lambda units: " ".join(map(str, units)),
+    **dict.fromkeys(("accuracy", "before", "after", "agreement"), percent),
+}
+
+
+def print_rows(
+    rows: Sequence[Row],
+    as_json: bool = False,
+    formats: Mapping[str, Callable[[Any], str]] | None = None,
+    stderr: bool = False,
+) -> None:
+    """Prints rows as a table, or as a JSON list. `formats` says how to write a column."""
+    if as_json:
+        print(json.dumps(list(rows), indent=2))
+        return
+    formats = _FORMATS | dict(formats or {})
+    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    for column in columns:
+        numeric = any(isinstance(row.get(column), int | float) for row in rows)
+        table.add_column(column, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(_cell(row.get(column), formats.get(column)) for column in columns))
+    stream = sys.stderr if stderr else sys.stdout
+    rich.console.Console(stderr=stderr, width=None if stream.isatty() else 10_000).print(table)
+
+
+def _cell(value: Any, write: Callable[[Any], str] | None) -> rich.text.Text:
+    if value is None:
+        text = "-"
+    elif write:
+        text = write(value)
+    elif isinstance(value, float):
+        text = f"{value:,.2f}"
+    else:
+        text = f"{value:,}" if type(value) is int else str(value)
+    return rich.text.Text(printable(text))
+
+
+class _Handler(logging.Handler):
+    """Prints the library's notes. One that carries `rows` becomes a table."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if rows := getattr(record, "rows", None):
+            print_rows(rows, stderr=True)
+        else:
+            prefix = "warning: " if record.levelno >= logging.WARNING else ""
+            print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def showing_logs() -> Iterator[None]:
+    """Shows what the library logs."""
+    logger, handler = logging.getLogger("dvn_tf"), _Handler()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Progress]:
+    """A bar with the time left on a terminal, and a plain line now and then elsewhere."""
+    if not sys.stderr.isatty():
+        yield _PlainLines()
+        return
+    columns = (
+        rich.progress.TextColumn("{task.description}", markup=False),
+        rich.progress.BarColumn(),
+        rich.progress.MofNCompleteColumn(),
+        rich.progress.TimeRemainingColumn(),
+        rich.progress.TextColumn("left"),
+    )
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(
+        *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
+    ) as bars:
+        shown: dict[str, rich.progress.TaskID] = {}
+
+        def advance(label: str, done: int, total: int) -> None:
+            if label not in shown:
+                shown[label] = bars.add_task(printable(label), total=total, completed=done)
+            bars.update(shown[label], completed=done, total=total)
+            if done >= total:
+                bars.remove_task(shown.pop(label))
+
+        yield advance
+
+
+class _PlainLines:
+    def __init__(self) -> None:
+        self.starts: dict[str, tuple[float, int]] = {}
+        self.last_line = time.monotonic()
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        started, first = self.starts.setdefault(label, (now, done))
+        if done >= total:
+            del self.starts[label]
+        elif done > first and now - max(started, self.last_line) >= SECONDS_BETWEEN_PLAIN_LINES:
+            seconds = round((now - started) * (total - done) / (done - first))
+            left = datetime.timedelta(seconds=seconds)
+            print(f"{printable(label)}: {done:,} of {total:,}, {left} left", file=sys.stderr)
+            self.last_line = now
+
+
+def load_tensorflow() -> None:
+    """Imports TensorFlow without its start-up noise, unless TF_CPP_MIN_LOG_LEVEL asks for that."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    if "tensorflow" in sys.modules or os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0":
+        return
+    # Some lines come from C++ before it reads the level, so the descriptor itself is muted.
+    sys.stderr.flush()
+    original = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), 2)
+        import tensorflow as tf
+
+        tf.config.list_physical_devices()
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+    tf.get_logger().setLevel(logging.ERROR)
+    logging.getLogger("absl").setLevel(logging.ERROR)

@@ -1,0 +1,1 @@
+"""The network: its layers, its training step, growth, extraction and files."""

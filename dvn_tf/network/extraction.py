@@ -1,0 +1,112 @@
+"""Turns one (task, level) into a stock Keras model that holds only its own weights."""
+
+import collections
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import keras
+import numpy as np
+
+from dvn_tf.backbones import NORM_EPSILON, PIXEL_MEAN, PIXEL_SCALE, Backbone
+from dvn_tf.network.layers import Head
+
+if TYPE_CHECKING:
+    from dvn_tf.network.model import VirtualNetwork
+
+_FLOAT32 = {"dtype": "float32"}  # whatever Keras' global policy is
+
+
+def level_norms(net: "VirtualNetwork", task: int, level: int) -> dict[int, list[np.ndarray]]:
+    """The scale, offset, mean and variance of each `norm` step, by its position."""
+    layers = zip(
+        net.architecture.backbone.positions("norm"), net.norms[task, level].split(), strict=True
+    )
+    return {position: [vector.numpy() for vector in vectors] for position, vectors in layers}
+
+
+def affine(norm: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The gain and shift that a batch norm comes to once its statistics are fixed."""
+    scale, offset, mean, variance = norm
+    gain = scale / np.sqrt(variance + NORM_EPSILON)
+    return gain, offset - gain * mean
+
+
+def foldable(backbone: Backbone) -> dict[int, int]:
+    """The position of each convolution that feeds only a batch norm, with that norm's."""
+    readers = collections.Counter(source for step in backbone.steps for source in step.inputs)
+    sources = {backbone.steps[at].inputs[0]: at for at in backbone.positions("norm")}
+    return {
+        source: at
+        for source, at in sources.items()
+        if backbone.steps[source].op in ("input", "conv") and readers[source] == 1
+    }
+
+
+def extract(net: "VirtualNetwork", task: int, level: int) -> keras.Model:
+    """The model takes float32 pixels from 0 to 255, and gives logits."""
+    architecture, backbone = net.architecture, net.architecture.backbone
+    units = tuple(sorted(net.layout.units(task, level)))
+    norms, folds = level_norms(net, task, level), foldable(backbone)
+
+    images = keras.Input(architecture.task(task).image_shape, name="images", **_FLOAT32)
+    rescale = keras.layers.Rescaling(1 / PIXEL_SCALE, -PIXEL_MEAN / PIXEL_SCALE, **_FLOAT32)
+    maps: list[keras.KerasTensor] = []
+    for position, step in enumerate(backbone.steps):
+        x = maps[step.inputs[0]] if step.inputs else rescale(images)
+        match step.op:
+            case "input" | "conv":
+                layer = net.convs[position] if step.inputs else net.input_layers[task]
+                weights = [layer.kernel(units).numpy()]
+                if position in folds:
+                    gain, shift = affine(norms[folds[position]])
+                    weights = [weights[0] * gain, shift]
+                side, _, _, filters = weights[0].shape
+                conv = keras.layers.Conv2D(
+                    filters, side, layer.stride, "same", use_bias=position in folds, **_FLOAT32
+                )
+                y = _apply(conv, x, weights)
+            case "norm":
+                if step.inputs[0] not in folds:
+                    norm = keras.layers.BatchNormalization(epsilon=NORM_EPSILON, **_FLOAT32)
+                    x = _apply(norm, x, norms[position])
+                y = keras.layers.ReLU(**_FLOAT32)(x)
+            case "shortcut":
+                before = architecture.channels(task, level, backbone.input_width(position))
+                after = architecture.channels(task, level, step.width)
+                y = _shortcut(x, list(before.values()), list(after.values()))
+            case "add":
+                y = keras.layers.Add(**_FLOAT32)([x, maps[step.inputs[1]]])
+        maps.append(y)
+    features = keras.layers.GlobalAveragePooling2D(**_FLOAT32)(maps[-1])
+    logits = _head(net.heads[task, level], features)
+    return keras.Model(images, logits, name=f"task{task}_level{level}", **_FLOAT32)
+
+
+def _apply(layer: keras.Layer, x: keras.KerasTensor, weights: Sequence[Any]) -> keras.KerasTensor:
+    y = layer(x)
+    layer.set_weights(weights)
+    return y
+
+
+def _shortcut(x: keras.KerasTensor, before: list[int], after: list[int]) -> keras.KerasTensor:
+    x = keras.layers.AveragePooling2D(2, padding="same", **_FLOAT32)(x)
+    edges = np.cumsum(before)[:-1].tolist()
+    slices = keras.ops.split(x, edges, axis=3) if edges else [x]
+    padded = [
+        keras.ops.pad(piece, [[0, 0], [0, 0], [0, 0], [0, new - old]])
+        for piece, old, new in zip(slices, before, after, strict=True)
+    ]
+    return keras.layers.Concatenate(**_FLOAT32)(padded) if edges else padded[0]
+
+
+def _head(head: Head, x: keras.KerasTensor) -> keras.KerasTensor:
+    kernels = [kernel.numpy() for kernel in head.kernels]
+    if head.input_scale is not None:
+        x = keras.layers.UnitNormalization(**_FLOAT32)(x)
+        kernels[0] = kernels[0] * head.input_scale.numpy()[:, None]
+    for kernel, bias in zip(kernels, head.biases, strict=True):
+        last = kernel is kernels[-1]
+        options = {"name": "logits"} if last else {"activation": "relu"}
+        dense = keras.layers.Dense(kernel.shape[1], **options, **_FLOAT32)
+        x = _apply(dense, x, [kernel, bias.numpy()])
+    return x

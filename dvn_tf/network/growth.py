@@ -1,0 +1,89 @@
+"""Makes room for a new task without changing what the network already computes."""
+
+import numpy as np
+
+from dvn_tf.architecture import Architecture
+from dvn_tf.errors import DvnError
+from dvn_tf.layout import Layout
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.tasks import Task
+
+
+def widest_task(architecture: Architecture) -> int:
+    """The task whose top level has the most channels, the latest among equals."""
+    layout = architecture.layout
+
+    def rank(task: int) -> tuple[float, int]:
+        return round(sum(layout.widths[unit - 1] for unit in layout.units(task)), 9), task
+
+    return max(range(1, len(layout.table) + 1), key=rank)
+
+
+def grow(
+    old: VirtualNetwork, task: Task, layout: Layout, *, seed: int = 0, dtype: str = "float32"
+) -> VirtualNetwork:
+    """A new network with `old`'s weights, one more task, and a layout that continues `old`'s.
+
+    A level that an old task gains starts out computing what its top level did. The new task starts
+    from the widest old task's input layer and batch norms, since the old units expect those.
+    """
+    _check_continues(old.layout, layout)
+    backbone = old.architecture.backbone.name
+    net = VirtualNetwork([*old.tasks, task], backbone, layout, seed=seed, dtype=dtype)
+    old_units, new_task = len(old.layout.widths), len(net.tasks)
+    donor = widest_task(old.architecture)
+
+    kept = {weight.name: weight for weight in old.weights}
+    for part, weight in net.parts():
+        if weight.name in kept:
+            weight.assign(kept[weight.name])
+        elif part.kind == "block" and part.units[0] > old_units >= part.units[1]:
+            weight.assign(np.zeros(weight.shape, np.float32))
+
+    for unit, block in net.input_layers[new_task].blocks.items():
+        given = old.input_layers[donor].blocks.get(unit)
+        if given is not None and given.shape == block.shape:
+            block.assign(given)
+    for number, level in set(net.layout.pairs()) - set(old.layout.pairs()):
+        source = old.layout.locate(donor if number == new_task else number)
+        _copy_norms(old, source, net, (number, level))
+        if number != new_task:
+            _copy_head(old, source, net, (number, level))
+    return net
+
+
+def _check_continues(old: Layout, new: Layout) -> None:
+    rows_kept = all(now[: len(was)] == was for was, now in zip(old.table, new.table, strict=False))
+    if not rows_kept or new.widths[: len(old.widths)] != old.widths:
+        raise DvnError("a grown layout must keep every old level and every old unit's width")
+
+
+def _owners(net: VirtualNetwork, pair: tuple[int, int], widths: list[int]) -> np.ndarray:
+    """The unit of each of a level's channels, over layers of the given widths."""
+    layers = [net.architecture.channels(*pair, width) for width in widths]
+    return np.concatenate([np.repeat(list(sizes), list(sizes.values())) for sizes in layers])
+
+
+def _copy_norms(
+    old: VirtualNetwork, source: tuple[int, int], net: VirtualNetwork, target: tuple[int, int]
+) -> None:
+    widths = [step.width for step in net.architecture.backbone.steps if step.op == "norm"]
+    have, want = _owners(old, source, widths), _owners(net, target, widths)
+    for given, weight in zip(old.norms[source].weights, net.norms[target].weights, strict=True):
+        values = weight.numpy()
+        values[..., np.isin(want, have)] = given.numpy()[..., np.isin(have, want)]
+        weight.assign(values)
+
+
+def _copy_head(
+    old: VirtualNetwork, source: tuple[int, int], net: VirtualNetwork, target: tuple[int, int]
+) -> None:
+    widths = [net.architecture.backbone.steps[-1].width]
+    have, want = _owners(old, source, widths), _owners(net, target, widths)
+    head = net.heads[target]
+    for given, weight in zip(old.heads[source].weights, head.weights, strict=True):
+        values = given.numpy()
+        if weight is head.kernels[0] or weight is head.input_scale:
+            values = np.zeros(weight.shape, np.float32) if values.ndim > 1 else weight.numpy()
+            values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
+        weight.assign(values)

@@ -1,0 +1,72 @@
+"""A method as data: a layout, and phases that say what learns, from what, and for how long."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from dvn_tf.errors import DvnError
+from dvn_tf.layout import Layout
+
+
+@dataclass(frozen=True)
+class Part:
+    """A piece of the network, which trains or is frozen as a whole.
+
+    - `block`: the kernels from `units[0]` to `units[1]`. It belongs to no task.
+    - `input`: the channels of `task`'s input layer that feed `units[0]`.
+    - `norm`, `head`: the batch norms and the head of (`task`, `level`), which uses `units`.
+    """
+
+    kind: Literal["block", "input", "norm", "head"]
+    units: tuple[int, ...]
+    task: int | None = None
+    level: int | None = None
+
+
+def everything(part: Part) -> bool:
+    """Freezes nothing."""
+    return True
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of training, with a fresh optimizer and a learning-rate schedule of its own.
+
+    Every level of the `labelled` tasks gets cross-entropy. Every level of the `distilled` tasks
+    imitates the old network, on the labelled task's images. Tasks are numbers from 1. The phase
+    lasts `share` of the recipe's steps, at `rate` times its learning rate.
+    """
+
+    name: str
+    labelled: Sequence[int]
+    distilled: Sequence[int] = ()
+    trains: Callable[[Part], bool] = everything
+    share: float = 1.0
+    rate: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.labelled or (self.distilled and len(self.labelled) > 1):
+            raise DvnError(
+                f'phase "{self.name}" must have a labelled task, and only one if it distils; '
+                f"got {list(self.labelled)}"
+            )
+        if not (self.share > 0 and self.rate > 0):
+            raise DvnError(
+                f'share and rate must be above 0 in phase "{self.name}"; '
+                f"got {self.share} and {self.rate}"
+            )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a method decides.
+
+    The last two fields shape the task that `extend` adds. `hidden` is its `Task.hidden`. With
+    `old_input`, its images are fitted to the widest old task's, so that it can reuse that
+    task's input layer.
+    """
+
+    layout: Layout
+    phases: Sequence[Phase]
+    hidden: tuple[int, ...] = ()
+    old_input: bool = False
