@@ -1,0 +1,81 @@
+"""usage: dvn export MODEL --out=DIR [--format=saved_model] [--task=NAME] [--level=L]
+
+Writes each (task, level) as a model that needs none of this package, or all of them as one bundle.
+Every file is run and compared with the network before any is moved into place.
+MODEL is a run folder or a .keras file.
+"""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+from absl import flags
+
+from dvn_tf.cli import arguments, console
+from dvn_tf.errors import DvnError
+
+
+def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("out", None, "The folder to write to.", flag_values=values)
+    flags.DEFINE_string(
+        "format", "saved_model", "saved_model, keras, litert, onnx or bundle.", flag_values=values
+    )
+    flags.DEFINE_multi_string(
+        "task",
+        None,
+        "Only this task. Repeat it for several. NAME=SOURCE also gives the images for int8.",
+        flag_values=values,
+    )
+    flags.DEFINE_integer("level", None, "Only this level.", flag_values=values)
+    flags.DEFINE_string(
+        "quantize", None, "int8, for litert: calibrated on training images.", flag_values=values
+    )
+    arguments.define_json(values)
+
+
+def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
+    model = arguments.one_model(positional)
+    if not values.out:
+        raise DvnError("say where to write, as in --out=exports")
+    texts = values.task or []
+    tasks = [arguments.task_reference(text.partition("=")[0]) or "" for text in texts]
+    sources = arguments.task_sources([text for text in texts if "=" in text])
+    console.load_tensorflow()
+    from dvn_tf.export.writing import export
+
+    with _converters_muted(), console.progress() as progress:
+        rows = export(
+            model,
+            values.out,
+            values.format,
+            task=tasks or None,
+            level=values.level,
+            quantize=values.quantize,
+            data={arguments.task_reference(name): source for name, source in sources.items()},
+            progress=progress,
+        )
+    console.print_rows(rows, values.json, {"difference": "{:.1e}".format})
+
+
+@contextlib.contextmanager
+def _converters_muted() -> Iterator[None]:
+    """Drops what converters print, much of it from C++, and keeps our notes and progress."""
+    with contextlib.ExitStack() as stack:
+        if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0":
+            stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+            yield
+            return
+        nowhere = stack.enter_context(open(os.devnull, "w"))  # noqa: PTH123
+        stack.enter_context(contextlib.redirect_stdout(nowhere))
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        if sys.stderr is sys.__stderr__:
+            ours = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")
+            stack.enter_context(contextlib.redirect_stderr(stack.enter_context(ours)))
+        for descriptor in (1, 2):
+            original = os.dup(descriptor)
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, descriptor)
+            os.dup2(nowhere.fileno(), descriptor)
+        yield

@@ -1,0 +1,128 @@
+"""The formats of a single (task, level): how each is written, and run by its own engine."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+ONNX_OPSET = 17
+
+Outputs = dict[str, np.ndarray]
+Runner = Callable[[np.ndarray], Outputs]
+
+
+@dataclass(frozen=True)
+class Converter:
+    """`suffix` follows `level-L` in the path. `needs` are modules of the extra of that name."""
+
+    suffix: str
+    write: Callable[[keras.Model, Path], None]
+    open: Callable[[Path], Runner]
+    needs: tuple[str, ...] = ()
+
+
+def _serving(model: keras.Model) -> Any:
+    def serve(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        logits = model(images, training=False)
+        return {"logits": logits, "probabilities": tf.nn.softmax(logits)}
+
+    signature = [tf.TensorSpec(model.input_shape, tf.float32, name="images")]
+    return tf.function(serve, input_signature=signature, autograph=False)
+
+
+def _write_saved_model(model: keras.Model, path: Path) -> None:
+    # Tracking the variables alone, and not the model as well, stores each of them once.
+    module = tf.Module()
+    module.weights = [weight.value for weight in model.weights]
+    module.serve = _serving(model)
+    tf.saved_model.save(module, str(path), signatures={"serving_default": module.serve})
+
+
+def _open_saved_model(path: Path) -> Runner:
+    with tf.device("CPU"):
+        loaded = tf.saved_model.load(str(path))
+
+    def run(images: np.ndarray) -> Outputs:
+        with tf.device("CPU"):
+            outputs = loaded.signatures["serving_default"](images=tf.constant(images))
+        return {name: value.numpy() for name, value in outputs.items()}
+
+    return run
+
+
+def _write_keras(model: keras.Model, path: Path) -> None:
+    model.save(path)
+
+
+def _open_keras(path: Path) -> Runner:
+    def run(images: np.ndarray) -> Outputs:
+        with tf.device("CPU"):
+            return {"logits": keras.saving.load_model(path)(images).numpy()}
+
+    return run
+
+
+def write_litert(model: keras.Model, path: Path, calibration: np.ndarray | None = None) -> None:
+    """With calibration images, every tensor is an integer, the input and outputs too."""
+    with tempfile.TemporaryDirectory() as folder:
+        _write_saved_model(model, Path(folder))
+        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+        if calibration is not None:
+
+            def batches() -> Iterator[list[np.ndarray]]:
+                return ([image[None].astype(np.float32)] for image in calibration)
+
+            converter.optimizations = [tf.lite.Optimize.DEFAULT]
+            converter.representative_dataset = batches
+            converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
+            converter.inference_input_type = converter.inference_output_type = tf.int8
+        path.write_bytes(converter.convert())
+
+
+def open_litert(path: Path) -> Runner:
+    """Runs a float or an int8 file, from float pixels to float outputs."""
+    from ai_edge_litert.interpreter import Interpreter
+
+    runner = Interpreter(model_content=path.read_bytes()).get_signature_runner()
+    given, returned = runner.get_input_details()["images"], runner.get_output_details()
+
+    def run(images: np.ndarray) -> Outputs:
+        if given["dtype"] == np.float32:
+            return dict(runner(images=images.astype(np.float32)))
+        scale, zero = given["quantization"]
+        outputs = runner(images=np.rint(images / scale + zero).clip(-128, 127).astype(np.int8))
+        for name, details in returned.items():
+            scale, zero = details["quantization"]
+            outputs[name] = (outputs[name].astype(np.float32) - zero) * scale
+        return dict(outputs)
+
+    return run
+
+
+def _write_onnx(model: keras.Model, path: Path) -> None:
+    import tf2onnx
+
+    serve = _serving(model)
+    proto, _ = tf2onnx.convert.from_function(serve, serve.input_signature, opset=ONNX_OPSET)
+    path.write_bytes(proto.SerializeToString())
+
+
+def _open_onnx(path: Path) -> Runner:
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
+    names = ["logits", "probabilities"]
+    return lambda images: dict(zip(names, session.run(names, {"images": images}), strict=True))
+
+
+CONVERTERS = {
+    "saved_model": Converter("/1", _write_saved_model, _open_saved_model),
+    "keras": Converter(".keras", _write_keras, _open_keras),
+    "litert": Converter(".tflite", write_litert, open_litert, ("ai_edge_litert.interpreter",)),
+    "onnx": Converter(".onnx", _write_onnx, _open_onnx, ("onnx", "tf2onnx", "onnxruntime")),
+}

@@ -1,0 +1,100 @@
+"""Gets finished exports into their folder, all or none, and over nothing but earlier exports."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from dvn_tf import files, runs
+from dvn_tf.errors import DvnError
+from dvn_tf.runtime import bundle
+from dvn_tf.tasks import Task
+
+LABELS = "labels.txt"
+BUNDLE_FILES = (bundle.WEIGHTS, bundle.GRAPHS, bundle.MANIFEST)
+_SAVED_MODEL_FILES = {"saved_model.pb", "fingerprint.pb", "variables", "assets"}
+
+
+def labels(task: Task) -> bytes:
+    """One class a line. A line break inside a name is spelt out, as `\\n`."""
+    lines = (
+        "".join(c if c.splitlines() == [c] else ascii(c)[1:-1] for c in name)
+        for name in task.classes
+    )
+    return "".join(f"{line}\n" for line in lines).encode(errors="backslashreplace")
+
+
+def check_level_target(out: Path, task: Task, target: Path) -> None:
+    """Refuses to replace anything but an export of a task with these same classes."""
+    path, listed = out / target, out / task.name / LABELS
+    _check_folders(path.parent)
+    ours = listed.is_file() and listed.read_bytes() == labels(task)
+    if os.path.lexists(listed) and not ours:
+        raise _in_the_way(listed, f'does not list the classes of task "{task.name}"')
+    if os.path.lexists(path):
+        if path.suffix:
+            ours = ours and path.is_file()
+        else:
+            ours = ours and path.is_dir() and {p.name for p in path.iterdir()} <= _SAVED_MODEL_FILES
+        if not ours:
+            raise _in_the_way(path, "is not just an earlier export of this task")
+
+
+def check_bundle_target(out: Path) -> None:
+    """Refuses to replace anything but a bundle, which may be a damaged one."""
+    _check_folders(out)
+    if (out / runs.RECORD).exists():
+        raise DvnError(f"a bundle needs a folder of its own, and {out} is a run; use another --out")
+    present = [out / name for name in BUNDLE_FILES if os.path.lexists(out / name)]
+    manifest = out / bundle.MANIFEST
+    marked = manifest.is_file() and bundle.KIND.encode() in manifest.read_bytes()
+    for path in present:
+        if not path.is_file() or not (marked or len(present) == len(BUNDLE_FILES)):
+            raise _in_the_way(path, "is not part of a bundle")
+
+
+@contextlib.contextmanager
+def staged(out: Path, targets: Sequence[Path]) -> Iterator[Path]:
+    """Gives a folder to fill. If all goes well, its `targets` then move to `out`."""
+    out = out.resolve()
+    # The nearest folder that exists is on the same file system, so that a move is a rename.
+    near = next(folder for folder in (out, *out.parents) if folder.exists())
+    with (
+        files.writing(out),
+        tempfile.TemporaryDirectory(prefix=files.PARTIAL_PREFIX, dir=near) as scratch,
+    ):
+        new, inside = Path(scratch, "new"), out.relative_to(near)
+        (new / inside).mkdir(parents=True)
+        yield new / inside
+        for path in new.rglob("*"):
+            if path.is_file():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+        with contextlib.ExitStack() as undo:
+            for index, target in enumerate(inside / target for target in targets):
+                # A folder that is not there yet moves whole, with the later targets in it.
+                absent = [p for p in reversed(target.parents) if not (near / p).exists()]
+                moving = absent[0] if absent else target
+                if (new / moving).exists():
+                    if os.path.lexists(near / moving):
+                        _move(near / moving, Path(scratch, f"old{index}"), undo)
+                    _move(new / moving, near / moving, undo)
+            undo.pop_all()
+
+
+def _move(source: Path, target: Path, undo: contextlib.ExitStack) -> None:
+    source.rename(target)
+    undo.callback(target.rename, source)
+
+
+def _check_folders(folder: Path) -> None:
+    for path in (folder, *folder.parents):
+        if os.path.lexists(path) and not path.is_dir():
+            raise _in_the_way(path, "is not a folder")
+
+
+def _in_the_way(path: Path, reason: str) -> DvnError:
+    return DvnError(
+        f"{path} is in the way: it {reason}. Nothing was written; move it, or use another --out"
+    )

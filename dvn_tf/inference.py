@@ -1,0 +1,197 @@
+"""`info`, `predict`, `plan` and `profile`. On a bundle, none of them loads TensorFlow."""
+
+import contextlib
+import functools
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.images import Shape, find_images, load_pixels
+from dvn_tf.progress import Progress, silent
+from dvn_tf.runtime import Runtime
+from dvn_tf.runtime.budgets import Budget, parse_budget
+from dvn_tf.runtime.bundle import Bundle, is_bundle
+from dvn_tf.runtime.engine import Engines, check_threads, onnxruntime
+from dvn_tf.runtime.measuring import measure
+from dvn_tf.runtime.models import describe
+from dvn_tf.runtime.planner import Planner, Tasks
+from dvn_tf.tasks import either, is_whole
+
+if TYPE_CHECKING:
+    from dvn_tf.network.loading import Model
+
+Row = dict[str, Any]
+_BATCH = 64
+
+
+def info(model: "Model") -> list[Row]:
+    """The task, level, units, parameters, macs and bytes of every (task, level).
+
+    `model` is a run folder, a `.keras` file, a bundle or a `VirtualNetwork`, as for the others.
+    """
+    return describe(model)[0].rows()
+
+
+def predict(
+    model: "Model",
+    images: Any,
+    task: int | str | None = None,
+    *,
+    level: int | None = None,
+    budget: Budget | None = None,
+    progress: Progress = silent,
+) -> list[Row]:
+    """Classifies images, at the top level, the given one, or the best within a budget.
+
+        predict("runs/demo", ["shirt.jpg", "more/"], "garments")[0]["label"]
+
+    `images` is a file, a folder, an image array, a batch, or a list of files and folders or of
+    arrays. A model with one task needs no `task`. Rows have path (None for an array), task, level,
+    label, and probabilities by class name.
+    """
+    if level is not None and budget is not None:
+        raise DvnError("give a level or a budget, not both")
+    architecture, accuracies = describe(model)
+    if task is None and len(architecture.tasks) > 1:
+        raise DvnError(f"say which task, with --task: {either(architecture.layout.names)}")
+    number, level = architecture.layout.locate(1 if task is None else task, level)
+    known = architecture.task(number)
+    if budget is not None:
+        planner = Planner(architecture, accuracies)
+        budget = parse_budget(budget, planner.whole)
+        level = planner.plan(planner.request(number), budget)[known.name]
+    items = _items(images, known.image_shape)
+    rows = []
+    with _classifier(model, known.name, level, budget) as classify:
+        for start in range(0, len(items), _BATCH):
+            batch = items[start : start + _BATCH]
+            answers = classify(load_pixels(batch, known.image_shape))
+            if not np.isfinite(answers).all():
+                raise DvnError(f'task "{known.name}" gives NaN at level {level}; train it again')
+            rows += [
+                {
+                    "path": str(item) if isinstance(item, Path) else None,
+                    "task": known.name,
+                    "level": level,
+                    "label": known.classes[answer.argmax()],
+                    "probabilities": dict(zip(known.classes, answer.tolist(), strict=True)),
+                }
+                for item, answer in zip(batch, answers, strict=True)
+            ]
+            progress("predicting", len(rows), len(items))
+    return rows
+
+
+def plan(
+    model: "Model",
+    budget: Budget,
+    tasks: Tasks | None = None,
+    *,
+    priorities: Mapping[Any, float] | None = None,
+    min_accuracy: float | Mapping[Any, float] | None = None,
+    max_milliseconds: float | None = None,
+    dense: bool = False,
+    threads: int = 1,
+    progress: Progress = silent,
+) -> list[Row]:
+    """The best level for each task, with all of them resident together within the budget.
+
+        plan("runs/demo", "25%", ["garments", "accessories"], priorities={"garments": 2})
+
+    The options are `Runtime`'s and its `activate`'s. Rows have task, level, accuracy (None if not
+    measured), the level's bytes alone, and the whole plan's `total_bytes`.
+    """
+    architecture, accuracies = describe(model)
+    check_threads(threads)
+    planner = Planner(architecture, accuracies, dense)
+    request = planner.request(tasks, priorities, min_accuracy, max_milliseconds)
+    limit = parse_budget(budget, planner.whole)
+    levels = planner.plan(request, limit)
+    if max_milliseconds is not None:
+        with _as_bundle(model, progress) as path, contextlib.closing(Bundle(path)) as bundle:
+            timer = functools.partial(Engines(bundle, threads).median, dense=dense)
+            levels = planner.plan(request, limit, timer)
+    return [
+        {
+            "task": task,
+            "level": level,
+            "accuracy": accuracies.get((task, level)),
+            "bytes": planner.bytes({task: level}),
+            "total_bytes": planner.bytes(levels),
+        }
+        for task, level in levels.items()
+    ]
+
+
+def profile(
+    model: "Model",
+    *,
+    dense: bool = False,
+    threads: int = 1,
+    runs: int = 50,
+    progress: Progress = silent,
+) -> list[Row]:
+    """Measures every (task, level) on this machine, as `Runtime` serves it.
+
+    Rows have task, level, the median `milliseconds` and the `p95_milliseconds` of `runs` single
+    images, the `bytes` of real memory that the level adds to a fresh process, that whole process's
+    `process_bytes`, and the `weight_bytes` that a budget counts.
+    """
+    check_threads(threads)
+    if not is_whole(runs):
+        raise DvnError(f"runs must be at least 1; got {runs!r}")
+    levels, rows = info(model), []
+    import_extra("psutil", "runtime", "Profiling")
+    onnxruntime()
+    with _as_bundle(model, progress) as path:
+        for done, row in enumerate(levels):
+            progress("profiling", done, len(levels))
+            task, level = row["task"], row["level"]
+            found = measure(path, task, level, bool(dense), threads, runs)
+            rows.append({"task": task, "level": level, **found, "weight_bytes": row["bytes"]})
+    progress("profiling", len(levels), len(levels))
+    return rows
+
+
+def _items(images: Any, shape: Shape) -> Any:
+    """Paths, to be read a batch at a time, or else all the pixels."""
+    listed = [images] if isinstance(images, str | os.PathLike) else images
+    if isinstance(listed, Iterator):
+        listed = list(listed)
+    if isinstance(listed, list | tuple) and all(isinstance(i, str | os.PathLike) for i in listed):
+        return find_images(listed)
+    return load_pixels(listed, shape)
+
+
+@contextlib.contextmanager
+def _classifier(
+    model: Any, task: str, level: int, budget: Budget | None
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    if is_bundle(model):
+        with Runtime(model, budget) as runtime:
+            runtime.activate({task: level})
+            yield functools.partial(runtime.predict, task)
+        return
+    import tensorflow as tf
+
+    from dvn_tf.network.loading import as_network
+
+    net = as_network(model)
+    yield lambda pixels: tf.nn.softmax(net(pixels, task, level)).numpy()
+
+
+@contextlib.contextmanager
+def _as_bundle(model: Any, progress: Progress) -> Iterator[Path]:
+    if is_bundle(model):
+        yield Path(model).expanduser()
+        return
+    from dvn_tf.export.writing import export
+
+    with tempfile.TemporaryDirectory() as folder:
+        export(model, folder, "bundle", progress=progress)
+        yield Path(folder)

@@ -1,0 +1,31 @@
+"""What any kind of MODEL is, and how accurate, without loading its network."""
+
+import os
+from typing import Any
+
+from dvn_tf import runs
+from dvn_tf.architecture import Architecture
+from dvn_tf.errors import DvnError
+from dvn_tf.runtime.bundle import Bundle, is_bundle
+from dvn_tf.runtime.planner import Accuracies
+
+
+def describe(model: Any) -> tuple[Architecture, Accuracies]:
+    """The architecture and measured accuracies of a bundle, run, `.keras` file or network."""
+    if is_bundle(model):
+        bundle = Bundle(model)
+        bundle.close()
+        return bundle.architecture, bundle.accuracies
+    if not isinstance(model, str | os.PathLike):
+        if not isinstance(getattr(model, "architecture", None), Architecture):
+            raise DvnError(f"model must be a path or a VirtualNetwork; got {type(model).__name__}")
+        return model.architecture, {}
+    architecture, record = runs.read_architecture(model), runs.find_record(model)
+    try:
+        rows = [row for row in (record["results"] if record else ()) if row["accuracy"] is not None]
+        accuracies = {(row["task"], row["level"]): float(row["accuracy"]) for row in rows}
+        if not all(0 <= accuracy <= 1 for accuracy in accuracies.values()):
+            raise ValueError("an accuracy is not from 0 to 1")
+    except (KeyError, TypeError, ValueError) as error:
+        raise DvnError(f"the results in {runs.RECORD} of {model} are damaged: {error}") from error
+    return architecture, accuracies

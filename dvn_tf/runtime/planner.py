@@ -1,0 +1,197 @@
+"""Chooses a level for each task that must run, within a budget."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dvn_tf.architecture import BYTES_PER_WEIGHT, Architecture
+from dvn_tf.errors import DvnError
+from dvn_tf.runtime import search
+from dvn_tf.runtime.budgets import write_budget
+
+Accuracies = Mapping[tuple[str, int], float]
+Levels = dict[str, int]
+Tasks = int | str | Iterable[int | str] | Mapping[Any, int | None]
+Timer = Callable[[str, int], float]
+
+UNMEASURED_GAIN = 0.01
+FRONTIER_ROWS = 12
+_SCORE_STEPS = 10**10  # Whole scores make ties exact.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a plan must do. `tasks` gives each one's fixed level, or None to leave it open."""
+
+    tasks: Mapping[str, int | None]
+    priorities: Mapping[str, float] = field(default_factory=dict)
+    min_accuracy: Mapping[str, float] = field(default_factory=dict)
+    max_milliseconds: float | None = None
+
+
+class Planner:
+    """Plans for one network. With `dense`, every level has its own copy of its blocks."""
+
+    def __init__(
+        self, architecture: Architecture, accuracies: Accuracies, dense: bool = False
+    ) -> None:
+        self.architecture, self.accuracies = architecture, accuracies
+        self.whole = BYTES_PER_WEIGHT * architecture.stored_parameters()
+        # Blocks (i, o) and (o, i) are always resident together, so they count as one.
+        self._sizes = {
+            (i, o): BYTES_PER_WEIGHT * architecture.block_parameters({(i, o), (o, i)})
+            for i, o in architecture.layout.blocks()
+            if i <= o
+        }
+        self._costs = {}
+        for task, level in architecture.layout.pairs():
+            units = sorted(architecture.layout.units(task, level))
+            blocks = frozenset(itertools.combinations_with_replacement(units, 2))
+            own = architecture.input_parameters(task, units)
+            own = BYTES_PER_WEIGHT * (own + architecture.private_parameters(task, level))
+            if dense:
+                own, blocks = own + sum(self._sizes[block] for block in blocks), frozenset()
+            self._costs[architecture.task(task).name, level] = own, blocks
+
+    def request(
+        self,
+        tasks: Tasks | None = None,
+        priorities: Mapping[Any, float] | None = None,
+        min_accuracy: float | Mapping[Any, float] | None = None,
+        max_milliseconds: float | None = None,
+    ) -> Request:
+        """Checks what a caller asks for, and puts names for task numbers."""
+        layout = self.architecture.layout
+        if tasks is None:
+            tasks = layout.names
+        elif isinstance(tasks, str) or not isinstance(tasks, Iterable):
+            tasks = [tasks]
+        asked = tasks.items() if isinstance(tasks, Mapping) else [(task, None) for task in tasks]
+        levels = {
+            self.architecture.task(task).name: None if at is None else layout.locate(task, at)[1]
+            for task, at in asked
+        }
+        if min_accuracy is not None and not isinstance(min_accuracy, Mapping):
+            min_accuracy = dict.fromkeys(levels, min_accuracy)
+        weights = self._by_name("priorities", priorities, levels)
+        floors = self._by_name("min_accuracy", min_accuracy, levels)
+        for value in weights.values():
+            _check("a priority must be a number above 0", value, lambda x: 0 < x < math.inf)
+        for value in floors.values():
+            _check("min_accuracy must be from 0 to 1", value, lambda x: 0 <= x <= 1)
+        if max_milliseconds is not None:
+            _check("max_milliseconds must be above 0", max_milliseconds, lambda x: x > 0)
+        return Request(levels, weights, floors, max_milliseconds)
+
+    def bytes(self, levels: Mapping[str, int]) -> int:
+        """The weights that these levels keep resident."""
+        options = [search.Option(at, 0, *self._costs[task, at]) for task, at in levels.items()]
+        return search.total_bytes(options, self._sizes)
+
+    def least(self, request: Request) -> int:
+        """The smallest budget that meets a request, apart from its latency limit."""
+        return search.total_bytes(
+            search.cheapest(self._menu(request, 0, None), self._sizes), self._sizes
+        )
+
+    def plan(self, request: Request, budget: int, timer: Timer | None = None) -> Levels:
+        """The levels with the highest sum of priority times accuracy; the smallest among equals."""
+        if not request.tasks:
+            return {}
+        menu = self._menu(request, budget, timer)
+        start = search.cheapest(menu, self._sizes)
+        if (least := search.total_bytes(start, self._sizes)) > budget:
+            raise DvnError(
+                f"nothing fits in a budget of {budget:,} bytes: the least budget for "
+                f"{', '.join(request.tasks)} is {least:,} bytes ({write_budget(least)}). "
+                "Raise the budget, or ask for less"
+            )
+        choice = search.best(menu, self._sizes, budget, start)
+        return {task: option.level for task, option in zip(request.tasks, choice, strict=True)}
+
+    def _menu(self, request: Request, budget: int, timer: Timer | None) -> search.Menu:
+        priorities = {task: request.priorities.get(task, 1) for task in request.tasks}
+        menu = []
+        for task, fixed in request.tasks.items():
+            every = self.architecture.layout.levels(task)
+            measured = all((task, level) in self.accuracies for level in every)
+            worth = {
+                level: self.accuracies[task, level] if measured else UNMEASURED_GAIN * level
+                for level in ([fixed] if fixed else every)
+            }
+            if floor := request.min_accuracy.get(task):
+                worth = _accurate(task, worth if measured else {}, floor)
+            if timer and request.max_milliseconds is not None:
+                # A level that cannot fit is never loaded, not even to time it.
+                times = {at: timer(task, at) for at in worth if self.bytes({task: at}) <= budget}
+                worth = _quick(task, worth, times, request.max_milliseconds)
+            scale = _SCORE_STEPS * priorities[task] / max(priorities.values())
+            menu.append(
+                [
+                    search.Option(level, round(scale * value), *self._costs[task, level])
+                    for level, value in worth.items()
+                ]
+            )
+        return menu
+
+    def _by_name(self, what: str, given: Any, tasks: Mapping[str, Any]) -> dict[str, float]:
+        if given is not None and not isinstance(given, Mapping):
+            raise DvnError(f"{what} must be {{task: number}}; got {given!r}")
+        named = {self.architecture.task(task).name: value for task, value in (given or {}).items()}
+        if absent := [task for task in named if task not in tasks]:
+            raise DvnError(f'{what} may name only tasks that are to run; got "{absent[0]}"')
+        return named
+
+
+def frontier(architecture: Architecture, accuracies: Accuracies) -> list[tuple[int, Levels]]:
+    """Best plans for all tasks together, with their bytes, from the least budget upwards."""
+    planner = Planner(architecture, accuracies)
+    request = planner.request()
+    least, top = planner.least(request), planner.bytes(planner.plan(request, planner.whole))
+    # Few enough plans are all visited. Otherwise budgets fall by equal ratios.
+    few = math.prod(map(len, architecture.layout.table)) <= 256
+    marks = np.geomspace(least, top, FRONTIER_ROWS).round().astype(int).clip(least).tolist()
+    rows: list[tuple[int, Levels]] = []
+    budget = top
+    while budget >= least:
+        levels = planner.plan(request, budget)
+        rows.insert(0, (planner.bytes(levels), levels))
+        below = [mark for mark in marks if mark < rows[0][0]]
+        budget = rows[0][0] - 1 if few else max(below, default=0)
+    spread = np.linspace(0, len(rows) - 1, min(len(rows), FRONTIER_ROWS)).round().astype(int)
+    return [rows[at] for at in spread]
+
+
+def _check(rule: str, value: Any, holds: Callable[[float], bool]) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not holds(float(value)):
+        raise DvnError(f"{rule}; got {value!r}")
+
+
+def _accurate(task: str, accuracies: dict[int, float], floor: float) -> dict[int, float]:
+    if not accuracies:
+        raise DvnError(
+            f'min_accuracy needs measured accuracies, and this model has none for "{task}"; '
+            "use its run folder, or a bundle exported from that"
+        )
+    if max(accuracies.values()) < floor:
+        raise DvnError(
+            f'no budget gives task "{task}" an accuracy of {floor:g}: it reaches '
+            f"{max(accuracies.values()):.4f} at best. Lower min_accuracy"
+        )
+    return {level: value for level, value in accuracies.items() if value >= floor}
+
+
+def _quick(
+    task: str, worth: dict[int, float], times: dict[int, float], limit: float
+) -> dict[int, float]:
+    if times and min(times.values()) > limit:
+        raise DvnError(
+            f'no level of task "{task}" answers in {limit:g} ms here: the quickest that is '
+            f"allowed takes {min(times.values()):.3g} ms. Raise max_milliseconds"
+        )
+    return {level: value for level, value in worth.items() if times.get(level, 0) <= limit}
