@@ -8,6 +8,7 @@ import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dvn_tf.data.labelled import Data
+from dvn_tf.data.lookahead import Lookahead
 from dvn_tf.errors import DvnError
 
 _ORDER, _AUGMENTATION = 0, 1
@@ -44,9 +45,9 @@ def training_batches(
     def order(count: int, epoch: int) -> np.ndarray:
         return np.random.default_rng([_ORDER, epoch, seed]).permutation(count)
 
-    def arrays(step: np.int64) -> list[np.ndarray]:
-        draws = np.random.default_rng([_AUGMENTATION, int(step), seed]).random((batch_size, 3))
-        places = int(step) * batch_size + np.arange(batch_size)[mine]
+    def arrays(step: int) -> list[np.ndarray]:
+        draws = np.random.default_rng([_AUGMENTATION, step, seed]).random((batch_size, 3))
+        places = step * batch_size + np.arange(batch_size)[mine]
         result = []
         for task in tasks.values():
             count = len(task.train)
@@ -56,8 +57,12 @@ def training_batches(
             result += [_augment(task.train.take(rows), draws[mine], task), task.train.labels[rows]]
         return result
 
+    ahead = Lookahead(arrays)
+
     def batch(step: tf.Tensor) -> dict[str, tuple[tf.Tensor, tf.Tensor]]:
-        flat = tf.numpy_function(arrays, [step], [tf.uint8, tf.int32] * len(tasks), stateful=False)
+        flat = tf.numpy_function(
+            ahead.get, [step], [tf.uint8, tf.int32] * len(tasks), stateful=False
+        )
         return {
             name: (
                 tf.ensure_shape(flat[2 * at], (size, *task.image_shape)),
@@ -67,9 +72,9 @@ def training_batches(
         }
 
     options = tf.data.Options()
-    options.autotune.enabled = False
+    options.autotune.enabled = False  # It would add a prefetch; see Lookahead.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF
-    return tf.data.Dataset.counter(first_step).map(batch).prefetch(2).with_options(options)
+    return tf.data.Dataset.counter(first_step).map(batch).with_options(options)
 
 
 def _augment(images: np.ndarray, draws: np.ndarray, task: Data) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What every reader returns: images not yet decoded, with their labels and parts."""
 
 import bisect
+import contextlib
 import itertools
 import re
 import unicodedata
@@ -108,7 +109,8 @@ class Arrays:
 
 def class_name(text: str) -> str:
     """One spelling for names that look alike: composed accents, single spaces, one line."""
-    text = text.encode("utf-8", "backslashreplace").decode()
+    with contextlib.suppress(UnicodeError):  # A folder's name that the locale could not decode.
+        text = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", re.sub("[\u200b\ufeff]", "", text))
     return " ".join(unicodedata.normalize("NFC", text).split())
 

@@ -79,6 +79,6 @@ def _decode(path: Path) -> str:
                 if "\0" not in text:
                     return text
     raise DvnError(
-        f'a label table must be text of at most 2 GB in UTF-8, UTF-16 or Windows-1252; "{path}" '
-        'is not, and is no zip or tar archive either. Save a table as "CSV UTF-8"'
+        "a label table must be text in UTF-8, UTF-16 or Windows-1252, of at most 2 GB and without "
+        f'NUL bytes; "{path}" is not, nor is it a zip or tar archive. Save a table as "CSV UTF-8"'
     )

@@ -3,12 +3,22 @@
 import logging
 import os
 import re
+import sys
 import unicodedata
 from pathlib import Path
 
 import numpy as np
 
-from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels, some
+from dvn_tf.data.listing import (
+    PARTS,
+    TRAIN,
+    Files,
+    Listing,
+    class_name,
+    index_labels,
+    is_number,
+    some,
+)
 from dvn_tf.data.readers.table_text import read_rows
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
@@ -41,7 +51,6 @@ def read_table(path: Path, source: Source) -> Listing:
     width = max(at for at, name in enumerate(header) if name) + 1
 
     listed: dict[tuple[str, int], str] = {}
-    spellings: dict[str, str] = {}
     repeated, unlabelled, comments = [], [], []
     for line, cells in rows:
         where = f'line {line} of "{path}"'
@@ -70,7 +79,7 @@ def read_table(path: Path, source: Source) -> Listing:
                 f'the column "{header[columns[2]]}" must say train, val or test; {where} has '
                 f'"{split}". Correct it, or ignore the column with ,split_column=none'
             )
-        key, name = (_locate(root, file), part), spellings.setdefault(label, class_name(label))
+        key, name = (_locate(root, file), part), sys.intern(class_name(label))
         if key in listed:
             if listed[key] != name:
                 raise DvnError(
@@ -97,8 +106,17 @@ def read_table(path: Path, source: Source) -> Listing:
             f'as "{keys[0][0]}". Give the images\' folder with ,root=FOLDER'
         )
     classes, labels = index_labels([listed[key] for key in keys])
+    _warn_of_numbers(classes, path)
     parts = np.array([part for _, part in keys], np.int8)
     return Listing(Files([file for file, _ in keys]), classes, labels, parts)
+
+
+def _warn_of_numbers(classes: tuple[str, ...], path: Path) -> None:
+    """Labels stay text, so says where a spreadsheet seems to have rewritten or lost numbers."""
+    odd = [name for name in classes if not is_number(name)]
+    rewritten = [name for name in odd if re.fullmatch(r"\d+[.,]0+|[\d.,]+E[+-]\d+|#.+[!?A]", name)]
+    if strays := rewritten or (odd if len(odd) == 1 and len(classes) > 2 else []):
+        _log.warning('Labels are text, so in "%s" each of %s is a class.', path, some(strays))
 
 
 def _key(name: str) -> str:
@@ -141,6 +159,8 @@ def _locate(root: str, cell: str) -> str:
     slashed = cell.replace("\\", "/")
     spellings = [slashed, cell, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
     endings = ("", ".jpg", ".png", ".jpeg", ".JPG", ".JPEG", ".tif")
+    # The file system's own encoding may be ASCII, where names on disk are still UTF-8.
+    spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
     for ending in endings:
         for spelling in dict.fromkeys(spellings):
             if os.path.isfile(file := os.path.join(root, spelling + ending)):  # noqa: PTH113, PTH118

@@ -1,0 +1,150 @@
+"""How reading scales with the number of images, and how fast batches come from the cache.
+
+    python -m experiments.benchmarks.data --cifar_png=DIR --tiny_imagenet=DIR
+
+`--cifar_png` holds CIFAR-10 as train/CLASS/*.png. It takes a few minutes, on Linux. Targets: ten
+times the images cost at most 12 times the time and 1.3 times the peak private memory; batches
+come at least 5 times as fast as WRN-14-2 consumes them, and faster than Keras reads the folder.
+
+Each read runs in a fresh process without TensorFlow, whose memory would hide any growth. Private
+memory is RssAnon: it leaves out the mapped cache, which the system can take back at any time.
+"""
+
+import json
+import multiprocessing
+import os
+import re
+import shutil
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from absl import app, flags
+
+import dvn_tf as dvn
+
+_CIFAR = flags.DEFINE_string("cifar_png", None, "CIFAR-10 as train/CLASS/*.png.")
+_TINY = flags.DEFINE_string("tiny_imagenet", None, "Tiny ImageNet's folder; left out if not given.")
+_IMAGES = flags.DEFINE_integer("images", 50_000, "The larger read; the smaller is a tenth of it.")
+_REPEATS = flags.DEFINE_integer("repeats", 3, "Reads of each CIFAR folder; the median is shown.")
+_BATCH = flags.DEFINE_integer("batch_size", 128, "Images in a batch.")
+_BATCHES = flags.DEFINE_integer("batches", 300, "Batches timed from each input pipeline.")
+_STEPS = flags.DEFINE_integer("steps", 20, "Training steps timed.")
+
+
+def copy_sample(source: Path, count: int, out: Path) -> Path:
+    """A folder with equally many images of each class. Copying also warms the system's cache."""
+    classes = sorted(path for path in source.iterdir() if path.is_dir())
+    for folder in classes:
+        (out / folder.name).mkdir(parents=True)
+        for file in sorted(folder.glob("*.png"))[: count // len(classes)]:
+            shutil.copyfile(file, out / folder.name / file.name)
+    return out
+
+
+def read(source: str, cache: str) -> dict[str, float]:
+    """Reads a source into an empty cache, takes every training image, and reads it again."""
+    os.environ["DVN_CACHE"] = cache
+    load_data, peak, finished = dvn.load_data, 0, threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not finished.wait(0.01):
+            status = Path("/proc/self/status").read_text()
+            peak = max(peak, int(re.findall(r"RssAnon:\s*(\d+)", status)[0]))
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    start = time.perf_counter()
+    data = load_data(source)
+    first = time.perf_counter() - start
+    for row in range(0, len(data.train), 128):
+        data.train.take(range(row, min(row + 128, len(data.train))))
+    finished.set()
+    watcher.join()
+    start = time.perf_counter()
+    load_data(source)
+    return {
+        "images": len(data.train) + len(data.held_out),
+        "first_read_s": round(first, 2),
+        "cached_read_s": round(time.perf_counter() - start, 2),
+        "peak_private_mib": round(peak / 1024, 1),
+    }
+
+
+def read_afresh(source: Path, scratch: Path, repeats: int) -> dict[str, float]:
+    results = []
+    for _ in range(repeats):
+        with (
+            tempfile.TemporaryDirectory(dir=scratch) as cache,
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
+        ):
+            results.append(process.submit(read, str(source), cache).result())
+    return {key: sorted(result[key] for result in results)[repeats // 2] for key in results[0]}
+
+
+def images_per_second(dataset: Any) -> float:
+    batches = iter(dataset)
+    next(batches)
+    start = time.perf_counter()
+    for _ in range(_BATCHES.value):
+        next(batches)
+    return _BATCHES.value * _BATCH.value / (time.perf_counter() - start)
+
+
+def rates(folder: Path) -> dict[str, float]:
+    """Images a second: ours with crops and flips, Keras' without, and the network's appetite."""
+    import keras
+
+    from dvn_tf.data.batches import training_batches
+
+    batches = training_batches({"a": dvn.load_data(folder)}, batch_size=_BATCH.value, seed=0)
+    ours = images_per_second(batches)
+    stock = keras.utils.image_dataset_from_directory(
+        folder, image_size=(32, 32), batch_size=_BATCH.value, seed=0, verbose=False
+    )
+    theirs = images_per_second(stock.repeat())
+
+    task = dvn.Task("a", classes=10, image_shape=(32, 32, 3))
+    net = dvn.VirtualNetwork([task], backbone="wrn-14-2", dtype="mixed_bfloat16")
+    net.compile(optimizer=keras.optimizers.SGD(0.01, momentum=0.9, nesterov=True))
+    ends: list[float] = []
+    clock = keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda *_: ends.append(time.perf_counter())
+    )
+    # The first steps trace and warm up.
+    net.fit(batches, steps_per_epoch=_STEPS.value + 3, verbose=0, callbacks=[clock], shuffle=False)
+    consumed = _STEPS.value * _BATCH.value / (ends[-1] - ends[2])
+    return {
+        "cache_images_per_s": round(ours),
+        "keras_images_per_s": round(theirs),
+        "wrn_14_2_images_per_s": round(consumed),
+        "cache_over_keras": round(ours / theirs, 1),
+        "cache_over_wrn_14_2": round(ours / consumed, 1),
+    }
+
+
+def main(argv: list[str]) -> None:
+    def show(name: str, figures: dict[str, float]) -> None:
+        print(json.dumps({"case": name, **figures}), flush=True)
+
+    with tempfile.TemporaryDirectory() as temporary:
+        scratch, reads = Path(temporary), []
+        for count in (_IMAGES.value // 10, _IMAGES.value):
+            folder = copy_sample(Path(str(_CIFAR.value), "train"), count, scratch / str(count))
+            reads.append(read_afresh(folder, scratch, _REPEATS.value))
+            show("CIFAR-10 as PNG files", reads[-1])
+        small, large = reads
+        show("larger over smaller", {k: round(large[k] / max(small[k], 0.01), 2) for k in small})
+        if _TINY.value:
+            show("Tiny ImageNet", read_afresh(Path(_TINY.value), scratch, 1))
+        os.environ["DVN_CACHE"] = str(scratch / "cache")
+        show("batches", rates(folder))
+
+
+if __name__ == "__main__":
+    flags.mark_flag_as_required("cifar_png")
+    app.run(main)

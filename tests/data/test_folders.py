@@ -1,0 +1,108 @@
+import io
+import shutil
+import tarfile
+import zipfile
+
+import pytest
+
+from dvn_tf.data import load_data
+from dvn_tf.data.readers import archives
+from dvn_tf.errors import DvnError
+
+PETS = dict.fromkeys(range(10), "cat") | dict.fromkeys(range(100, 110), "dog")
+
+
+def test_nesting_links_scripts_and_junk(tmp_path, paint, seen, caplog):
+    root = tmp_path / "set"
+    paint(root / "cafe\u0301 noir/deep/er/1.jpg", 1)
+    paint(root / "cafe\u0301 noir/no extension", 2)
+    paint(root / "猫/3.png", 3)
+    (root / "猫/more").symlink_to(paint(tmp_path / "elsewhere/4.png", 4).parent)
+    (root / "猫/loop").symlink_to(root)
+    for junk in (".ipynb_checkpoints/a.png", "__MACOSX/猫/b.png", "猫/._3.png", "猫/Thumbs.db"):
+        paint(root / junk, 99)
+    (root / "猫/notes.txt").write_text("notes")
+    paint(root / "preview.png", 98)
+    assert seen(load_data(root)) == {1: "café noir", 2: "café noir", 3: "猫", 4: "猫"}
+    assert "notes.txt" in caplog.text and "preview.png" in caplog.text
+    assert "Thumbs" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["val", "Valid", "VALIDATION", "test"])
+def test_parts_match_classes_by_name(tmp_path, paint, seen, name):
+    paint(tmp_path / "Train/cat/1.png", 1)
+    paint(tmp_path / "Train/dog/2.png", 2)
+    paint(tmp_path / name / "dog/3.png", 3)
+    data = load_data(tmp_path)
+    assert (seen(data, "held_out"), data.split_made) == ({3: "dog"}, False)
+    paint(tmp_path / name / "Cat/4.png", 4)
+    with pytest.raises(DvnError, match='"Cat" in its held-out part only'):
+        load_data(tmp_path)
+
+
+def test_val_is_held_out_before_test(tmp_path, pets, paint, seen):
+    (root := tmp_path / "set").mkdir()
+    pets.rename(root / "train")
+    paint(root / "val/cat/1.png", 50)
+    paint(root / "test/cat/1.png", 60)
+    assert seen(load_data(root), "held_out") == {50: "cat"}
+    assert seen(load_data(root, held_out="test"), "held_out") == {60: "cat"}
+    carved = load_data(f"{root},held_out=0.1")
+    assert (seen(carved), len(carved.held_out), carved.split_made) == (PETS, 2, True)
+
+
+def test_train_can_be_a_class(pets):
+    (pets / "dog").rename(pets / "train")
+    assert load_data(pets).classes == ("cat", "train")
+
+
+def test_empty_lone_and_missing_classes(pets):
+    (pets / "bird").mkdir()
+    with pytest.raises(DvnError, match='"bird" is empty'):
+        load_data(pets)
+    with pytest.raises(DvnError, match="10 images and no subfolders"):
+        load_data(pets / "cat")
+    for name in ("bird", "dog"):
+        shutil.rmtree(pets / name)
+    with pytest.raises(DvnError, match='only one class, "cat"'):
+        load_data(pets)
+    assert len(load_data(pets, for_evaluation=True).held_out) == 10
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_an_archive_is_its_folder(tmp_path, pets, kind):
+    archive = shutil.make_archive(tmp_path / "packed", kind, tmp_path, "pets")
+    assert load_data(archive).fingerprint == load_data(pets).fingerprint
+    with open(archive, "r+b") as file:  # noqa: PTH123
+        file.truncate(len(file.read()) - 30)
+    with pytest.raises(DvnError, match="cannot unpack"):
+        load_data(archive)
+
+
+def test_links_inside_an_archive_work(tmp_path, pets):
+    (pets / "dog/also.png").symlink_to("0.png")
+    archive = shutil.make_archive(tmp_path / "packed", "gztar", pets)
+    assert load_data(archive).fingerprint == load_data(pets).fingerprint
+
+
+def test_an_archive_stays_in_its_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("DVN_CACHE", str(tmp_path / "a/b/cache"))
+    for number, name in enumerate(["../../../out", str(tmp_path / "out"), "x\\..\\..\\out"]):
+        with zipfile.ZipFile(tmp_path / f"{number}.zip", "w") as archive:
+            archive.writestr(name, "text")
+    with tarfile.open(tmp_path / "3.tar", "w") as archive:
+        link = tarfile.TarInfo("link")
+        link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path)
+        archive.addfile(link)
+        archive.addfile(tarfile.TarInfo("link/out"), io.BytesIO())
+    for name in ("0.zip", "1.zip", "2.zip", "3.tar"):
+        with pytest.raises(DvnError, match="must stay inside"):
+            load_data(tmp_path / name)
+    assert not list(tmp_path.rglob("out"))
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_an_archive_has_a_size_limit(tmp_path, pets, monkeypatch, kind):
+    monkeypatch.setattr(archives, "MAX_BYTES", 500)
+    with pytest.raises(DvnError, match="may unpack to at most"):
+        load_data(shutil.make_archive(tmp_path / "packed", kind, pets))

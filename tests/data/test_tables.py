@@ -1,0 +1,89 @@
+import shutil
+
+import pytest
+
+from dvn_tf.data import load_data
+from dvn_tf.errors import DvnError
+
+CLEAN = """path,label,split
+img/a 1.png,007,train
+img/é.png,NA,train
+img/c.png,café,train
+img/d.png,NA,test
+"""
+VARIANTS = {
+    "clean": CLEAN.encode(),
+    "semicolons": CLEAN.replace(",", ";").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "sep line": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "title": ('Photos, "spring"; label\n,,\n' + CLEAN).encode(),
+    "empty rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
+    "backslashes": CLEAN.replace("/", "\\").encode(),
+    "spaces": CLEAN.replace(",", " ,\u00a0").encode(),
+    "other names": CLEAN.replace("path,label,split", "File Name,CLASS,Subset").encode(),
+    "index column": "".join(f",{line}\n" for line in CLEAN.splitlines()).encode(),
+    "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
+    "kept as text": CLEAN.replace("007", '="007"').encode(),
+    "no extensions": CLEAN.replace(".png", "").encode(),
+    "repeated row": (CLEAN + "./img/c.png,café,TRAIN\n").encode(),
+    "joined tables": (CLEAN * 2).encode(),
+}
+
+
+@pytest.fixture
+def table(tmp_path, paint):
+    for red, name in enumerate(["a 1", "é", "c", "d"]):
+        paint(tmp_path / f"set/img/{name}.png", red)
+    (tmp_path / "set/labels.csv").write_bytes(CLEAN.encode())
+    return tmp_path / "set/labels.csv"
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_give_the_clean_result(table, seen, name):
+    table.write_bytes(VARIANTS[name])
+    data = load_data(table)
+    assert seen(data, "train") == {0: "007", 1: "NA", 2: "café"}
+    assert seen(data, "held_out") == {3: "NA"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "must have a header"),
+        ("path,label\n", "found none"),
+        (CLEAN.partition("\n")[2], "header row with a path column"),
+        (CLEAN.replace("split", "class"), 'has "label", "class". Choose one'),
+        (CLEAN.replace("007", ""), "line 2 .* has no label"),
+        (CLEAN.replace("test", "later"), 'line 5 .* has "later"'),
+        (CLEAN.replace("café", "café, noir"), "line 4 .* quotation marks"),
+        (CLEAN.replace("café", '"café'), "line 4 .* quotation marks"),
+        (CLEAN + "img/c.png,NA,train\n", "an image has one label; line 6"),
+        (CLEAN.replace("img/", "pics/"), "root=FOLDER"),
+        (CLEAN.replace("c.png", "gone.png"), 'gone.png": no such file'),
+    ],
+)
+def test_faults_are_named(table, text, message):
+    table.write_bytes(text.encode())
+    with pytest.raises(DvnError, match=message):
+        load_data(table)
+
+
+def test_options_name_the_columns_and_the_root(tmp_path, table):
+    other = tmp_path / "other.txt"
+    other.write_bytes(CLEAN.replace("path,label,split", "Bild,Art,Teil").encode())
+    options = f"root={table.parent},path_column=Bild,label=art,split_column=Teil"
+    assert load_data(f"{other},{options}").fingerprint == load_data(table).fingerprint
+
+
+def test_a_table_is_found_in_a_folder_or_an_archive(tmp_path, table):
+    archive = shutil.make_archive(tmp_path / "packed", "zip", tmp_path, "set")
+    assert len({load_data(source).fingerprint for source in (table, table.parent, archive)}) == 1
+
+
+def test_rewritten_numbers_stay_text_with_a_warning(table, caplog):
+    table.write_bytes(CLEAN.replace("007", "7.0").encode())
+    assert "7.0" in load_data(table).classes
+    assert 'each of "7.0" is a class' in caplog.text

@@ -1,0 +1,142 @@
+import struct
+import sys
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from dvn_tf import images
+from dvn_tf.errors import DvnError
+from dvn_tf.images import find_images, fit_image, load_pixels, read_image
+
+SHARED = Path(__file__).resolve().parents[2] / "shared/data/images"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
+NOISE = np.random.default_rng(0).integers(0, 256, (6, 10, 3), np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mode", "options"),
+    [
+        *((kind, "RGB", {}) for kind in ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "HEIF")),
+        ("JPEG", "RGB", {"progressive": True}),
+        ("JPEG", "CMYK", {}),
+        ("TIFF", "CMYK", {}),
+    ],
+)
+def test_formats_are_read_by_content(tmp_path, kind, mode, options):
+    if kind == "HEIF":
+        pytest.importorskip("pillow_heif").register_heif_opener()
+    Image.new("RGB", (20, 12), (200, 100, 50)).convert(mode).save(
+        tmp_path / "a.png", kind, **options
+    )
+    pixels = read_image(tmp_path / "a.png")
+    assert (pixels.shape, pixels.dtype) == ((12, 20, 3), np.uint8)
+    assert np.abs(pixels.astype(int) - (200, 100, 50)).max() <= 4
+
+
+def test_heic_names_its_extra(tmp_path, monkeypatch):
+    (tmp_path / "photo").write_bytes(b"\0\0\0\x18ftypheic" + bytes(20))
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    images._formats.cache_clear()
+    with pytest.raises(DvnError, match=r'photo.*"heic" extra'):
+        read_image(find_images([tmp_path])[0])
+
+
+@pytest.mark.parametrize("kind", ["PNG", "TIFF", "PPM"])
+def test_16_bits_are_scaled(tmp_path, kind):
+    Image.fromarray(np.array([[0, 200, 257 * 9, 65535]], np.uint16)).save(tmp_path / "a", kind)
+    assert read_image(tmp_path / "a")[0, :, 1].tolist() == [0, 1, 9, 255]
+
+
+def test_transparency_goes_over_white(tmp_path):
+    rgba = np.array([[[0, 0, 0, 0], [0, 0, 0, 128], [9, 8, 7, 255]]], np.uint8)
+    Image.fromarray(rgba).save(tmp_path / "a.png")
+    assert read_image(tmp_path / "a.png").tolist() == [[[255] * 3, [127] * 3, [9, 8, 7]]]
+    Image.new("P", (1, 1), 0).save(tmp_path / "a.gif", transparency=0)
+    assert read_image(tmp_path / "a.gif").tolist() == [[[255] * 3]]
+
+
+@pytest.mark.parametrize("kind", ["PNG", "TIFF"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation_is_applied(tmp_path, kind, orientation):
+    turned = NOISE.swapaxes(0, 1)
+    stored = [NOISE, NOISE[:, ::-1], NOISE[::-1, ::-1], NOISE[::-1]]
+    stored += [turned, turned[::-1], turned[::-1, ::-1], turned[:, ::-1]]
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(stored[orientation - 1]).save(tmp_path / "a", kind, exif=exif)
+    np.testing.assert_array_equal(read_image(tmp_path / "a"), NOISE)
+
+
+def test_unreadable_files_are_named(tmp_path):
+    Image.fromarray(NOISE).resize((200, 200)).save(tmp_path / "whole.jpg")
+    (tmp_path / "cut.jpg").write_bytes((tmp_path / "whole.jpg").read_bytes()[:1500])
+    (tmp_path / "empty.jpg").touch()
+    (tmp_path / "page.jpg").write_text("<html>Not found</html>")
+    reasons = {"cut": "truncated", "empty": "is empty", "page": "no JPEG", "gone": "no such file"}
+    for name, reason in reasons.items():
+        with pytest.raises(DvnError, match=f"{name}.jpg.*{reason}"):
+            read_image(tmp_path / f"{name}.jpg")
+
+
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
+@pytest.mark.parametrize("side", [16_000, 100_000])
+def test_a_huge_image_is_refused_from_its_header(tmp_path, side):
+    Image.new("L", (1, 1)).save(tmp_path / "a.png")
+    content = bytearray((tmp_path / "a.png").read_bytes())
+    content[16:24] = struct.pack(">II", side, side)
+    content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
+    (tmp_path / "a.png").write_bytes(content)
+    with pytest.raises(DvnError, match="at most 250,000,000 pixels"):
+        read_image(tmp_path / "a.png")
+
+
+def test_fit_crops_the_centre_and_converts_channels():
+    np.testing.assert_array_equal(fit_image(NOISE, (6, 6, 3)), NOISE[:, 2:8])
+    grey = fit_image(NOISE, (6, 10, 1))
+    assert np.abs(grey[..., 0] - NOISE @ [0.299, 0.587, 0.114]).max() <= 0.51
+    np.testing.assert_array_equal(fit_image(grey[..., 0], (6, 10, 3)), grey.repeat(3, 2))
+    stripes = np.tile(np.array([0, 255], np.uint8), (64, 32))
+    assert np.abs(fit_image(stripes, (8, 8, 1)).astype(int) - 127).max() < 10
+
+
+def test_find_images_ignores_junk_and_survives_link_loops(tmp_path):
+    for name in ("b/c/1.PNG", "a/bare", ".hidden/2.png", "__MACOSX/3.png", "a/._4.png"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(NOISE).save(tmp_path / name, "PNG")
+    (tmp_path / "a/notes.txt").write_text("notes")
+    (tmp_path / "b/loop").symlink_to(tmp_path)
+    assert find_images([tmp_path]) == [tmp_path / "a/bare", tmp_path / "b/c/1.PNG"]
+    with pytest.raises(DvnError, match="no such file"):
+        find_images([tmp_path / "gone"])
+
+
+def test_load_pixels_takes_every_form_alike(tmp_path):
+    Image.fromarray(NOISE).save(path := tmp_path / "a.png")
+    forms = [path, str(path), [path], NOISE, NOISE[None], [NOISE], NOISE / 255, NOISE * 1.0]
+    forms += [NOISE.transpose(2, 0, 1), NOISE.astype(np.uint16) * 257, Image.open(path)]
+    for form in forms:
+        np.testing.assert_array_equal(load_pixels(form, (6, 6, 3)), NOISE[None, :, 2:8])
+    greys = NOISE.transpose(2, 0, 1)
+    np.testing.assert_array_equal(load_pixels(greys, (6, 10, 1)), greys[..., None])
+    with pytest.raises(DvnError, match="normalisation"):
+        load_pixels(NOISE / 127.5 - 1, (6, 6, 3))
+
+
+@needs_shared
+def test_pngsuite():
+    assert read_image(SHARED / "pngsuite/basn0g16.png")[0, :4, 0].tolist() == [0, 9, 18, 27]
+    for plain in (SHARED / "pngsuite").glob("basn*.png"):
+        pixels = read_image(plain)
+        assert pixels.shape == (32, 32, 3) and pixels.std() > 10
+        interlaced = plain.with_name(plain.name.replace("basn", "basi"))
+        np.testing.assert_array_equal(read_image(interlaced), pixels)
+
+
+@needs_shared
+def test_photos_in_all_eight_orientations():
+    photos = load_pixels(find_images([SHARED / "exif-orientation"]), (40, 60, 3)).astype(int)
+    assert len(photos) == 8
+    assert np.abs(photos - photos[0]).mean(axis=(1, 2, 3)).max() < 2
