@@ -110,6 +110,14 @@ class Layout:
         tasks = range(1, len(self.table) + 1)
         return [(task, level) for task in tasks for level in self.levels(task)]
 
+    def widest_task(self) -> int:
+        """The task whose top level has the most channels, the latest among equals."""
+
+        def rank(task: int) -> tuple[float, int]:
+            return round(sum(self.widths[unit - 1] for unit in self.units(task)), 9), task
+
+        return max(range(1, len(self.table) + 1), key=rank)
+
     def blocks(self) -> list[tuple[int, int]]:
         """The (input unit, output unit) pairs that some level uses. No other is stored."""
         levels = (level for row in self.table for level in row)

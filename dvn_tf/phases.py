@@ -70,3 +70,18 @@ class Plan:
     phases: Sequence[Phase]
     hidden: tuple[int, ...] = ()
     old_input: bool = False
+
+    def check(self, tasks: int, old_tasks: int) -> None:
+        """Refuses phases that label a task with no data, or distil one with no old network."""
+        if not self.phases:
+            raise DvnError("a plan must have at least one phase; got none")
+        for phase in self.phases:
+            for role, given, valid in (
+                ("labelled", phase.labelled, range(old_tasks + 1, tasks + 1)),
+                ("distilled", phase.distilled, range(1, old_tasks + 1)),
+            ):
+                if not set(given) <= set(valid):
+                    raise DvnError(
+                        f'the {role} tasks of phase "{phase.name}" must be among {list(valid)}; '
+                        f"got {list(given)}"
+                    )

@@ -70,8 +70,8 @@ def _converters_muted() -> Iterator[None]:
         nowhere = stack.enter_context(open(os.devnull, "w"))  # noqa: PTH123
         stack.enter_context(contextlib.redirect_stdout(nowhere))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        if sys.stderr is sys.__stderr__:
-            ours = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")
+        if sys.__stderr__ and sys.stderr is sys.__stderr__:
+            ours = os.fdopen(os.dup(2), "w", 1, sys.__stderr__.encoding, "backslashreplace")
             stack.enter_context(contextlib.redirect_stderr(stack.enter_context(ours)))
         for descriptor in (1, 2):
             original = os.dup(descriptor)

@@ -100,7 +100,8 @@ def _digest(path: Path) -> str:
 
 
 def _check(net: VirtualNetwork, folder: Path, progress: Progress) -> list[dict[str, Any]]:
-    written, rows, pairs = bundle.Bundle(folder), [], net.layout.pairs()
+    written, pairs = bundle.Bundle(folder), net.layout.pairs()
+    rows: list[dict[str, Any]] = []
     try:
         engines = Engines(written)
         for task, level in pairs:

@@ -109,6 +109,14 @@ class _Graph:
         return self.node("Relu", y)
 
     def shortcut(self, x: str, before: list[int], after: list[int]) -> str:
+        if self.dense:
+            # A convolution that picks channels keeps the maps in the engine's quick layout.
+            starts = np.cumsum([0, *after[:-1]])
+            places = np.concatenate(
+                [at + np.arange(n) for at, n in zip(starts, before, strict=True)]
+            )
+            picks = np.arange(sum(after))[:, None] == places
+            return self.node("Conv", x, self.constant(picks[..., None, None]))
         padded = [
             self.node("Pad", piece, self.constant([0, 0, 0, 0, 0, new - old, 0, 0], np.int64))
             for piece, old, new in zip(self.split(x, before), before, after, strict=True)

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import tensorflow as tf
 
+from dvn_tf.network.convolution import convolve
 from dvn_tf.network.layers import batch_norm, join
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
 
-import os
-MERGE = float(os.environ.get("MERGE", 1))
 
 @dataclass(frozen=True, eq=False)
 class Pass:
@@ -40,6 +39,7 @@ def forward(
     passes: Sequence[Pass],
     dtype: str,
     kernels: Mapping[int, tf.Tensor] | None = None,
+    training: bool = False,
 ) -> list[Output]:
     """Runs passes that share their units. `kernels`, by position, replaces the layers' own."""
     architecture, first = net.architecture, passes[0]
@@ -57,7 +57,7 @@ def forward(
                 ys = [net.input_layers[p.task](p.images, units=units, dtype=dtype) for p in passes]
             case "conv":
                 kernel = kernels[position] if kernels else net.convs[position].kernel(units, dtype)
-                ys = _convolve(xs, kernel, step.stride)
+                ys = convolve(xs, kernel, step.stride, training)
             case "norm":
                 ys = []
                 for x, p, weights, seen in zip(xs, passes, norms, moments, strict=True):
@@ -80,14 +80,6 @@ def forward(
             statistics = tf.stack([join(moment, 0) for moment in zip(*seen, strict=True)])
         outputs.append(Output(logits, statistics))
     return outputs
-
-
-def _convolve(xs: Sequence[tf.Tensor], kernel: tf.Tensor, stride: int) -> list[tf.Tensor]:
-    """Joins the batches where the kernel outweighs them, so that it is read only once."""
-    alike = len(xs) > 1 and all(x.shape.is_fully_defined() and x.shape == xs[0].shape for x in xs)
-    if alike and MERGE * kernel.shape.num_elements() > xs[0].shape.num_elements():
-        return tf.split(tf.nn.conv2d(tf.concat(xs, 0), kernel, stride, "SAME"), len(xs))
-    return [tf.nn.conv2d(x, kernel, stride, "SAME") for x in xs]
 
 
 def _shortcut(x: tf.Tensor, before: Sequence[int], after: Sequence[int]) -> tf.Tensor:

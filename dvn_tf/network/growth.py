@@ -2,21 +2,10 @@
 
 import numpy as np
 
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError
 from dvn_tf.layout import Layout
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.tasks import Task
-
-
-def widest_task(architecture: Architecture) -> int:
-    """The task whose top level has the most channels, the latest among equals."""
-    layout = architecture.layout
-
-    def rank(task: int) -> tuple[float, int]:
-        return round(sum(layout.widths[unit - 1] for unit in layout.units(task)), 9), task
-
-    return max(range(1, len(layout.table) + 1), key=rank)
 
 
 def grow(
@@ -27,11 +16,11 @@ def grow(
     A level that an old task gains starts out computing what its top level did. The new task starts
     from the widest old task's input layer and batch norms, since the old units expect those.
     """
-    _check_continues(old.layout, layout)
+    check_continues(old.layout, layout)
     backbone = old.architecture.backbone.name
     net = VirtualNetwork([*old.tasks, task], backbone, layout, seed=seed, dtype=dtype)
     old_units, new_task = len(old.layout.widths), len(net.tasks)
-    donor = widest_task(old.architecture)
+    donor = old.layout.widest_task()
 
     kept = {weight.name: weight for weight in old.weights}
     for part, weight in net.parts():
@@ -52,7 +41,8 @@ def grow(
     return net
 
 
-def _check_continues(old: Layout, new: Layout) -> None:
+def check_continues(old: Layout, new: Layout) -> None:
+    """Refuses a layout that would change the meaning of an old level."""
     rows_kept = all(now[: len(was)] == was for was, now in zip(old.table, new.table, strict=False))
     if not rows_kept or new.widths[: len(old.widths)] != old.widths:
         raise DvnError("a grown layout must keep every old level and every old unit's width")

@@ -56,7 +56,7 @@ def join(tensors: Sequence[tf.Tensor], axis: int) -> tf.Tensor:
 
 
 class UnitConv(_Slices):
-    """A convolution with one kernel block for each pair of units that some level uses."""
+    """A convolution's kernel, as one block for each pair of units that some level uses."""
 
     def __init__(self, architecture: Architecture, position: int, rng: np.random.Generator) -> None:
         super().__init__(f"conv{position}")
@@ -79,9 +79,6 @@ class UnitConv(_Slices):
         """The dense kernel of these units alone."""
         rows = [join([self.blocks[i, o].value for o in units], axis=3) for i in units]
         return tf.cast(join(rows, axis=2), dtype)
-
-    def call(self, x: tf.Tensor, *, units: Units) -> tf.Tensor:
-        return tf.nn.conv2d(x, self.kernel(units, x.dtype), self.stride, "SAME")
 
 
 class InputConv(_Slices):

@@ -1,4 +1,4 @@
-"""The paper's two losses. Each returns one value for each image."""
+"""The paper's two losses."""
 
 import tensorflow as tf
 
@@ -14,3 +14,14 @@ def distillation(logits: tf.Tensor, old_logits: tf.Tensor) -> tf.Tensor:
     """L_D: cross-entropy between softened outputs, with no T² factor, as in LwF."""
     targets = tf.stop_gradient(tf.nn.softmax(old_logits / TEMPERATURE))
     return tf.nn.softmax_cross_entropy_with_logits(targets, logits / TEMPERATURE)
+
+
+def score(logits: tf.Tensor, target: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The mean loss against labels or old logits, and the summed loss, hits and images."""
+    if target.dtype.is_integer:
+        each, answers = cross_entropy(logits, target), target
+    else:
+        each, answers = distillation(logits, target), tf.argmax(target, 1, tf.int32)
+    hits = tf.cast(tf.equal(tf.argmax(logits, 1, tf.int32), answers), tf.float32)
+    totals = tf.reduce_sum(tf.stack([each, hits, tf.ones_like(hits)]), axis=1)
+    return tf.reduce_mean(each), totals

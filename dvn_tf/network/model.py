@@ -12,10 +12,11 @@ from dvn_tf.architecture import Architecture, Cost
 from dvn_tf.errors import DvnError
 from dvn_tf.formats import MODEL_FORMAT, check_version
 from dvn_tf.layout import Layout
-from dvn_tf.network import extraction
+from dvn_tf.network import extraction, sampling
 from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.layers import Head, InputConv, LevelNorms, Parts, UnitConv
-from dvn_tf.network.objective import Batch, Objective, score
+from dvn_tf.network.losses import score
+from dvn_tf.network.objective import Batch, Objective
 from dvn_tf.network.update import Update, move_statistics
 from dvn_tf.phases import Phase
 from dvn_tf.tasks import Task
@@ -133,11 +134,13 @@ class VirtualNetwork(keras.Model):
                 )
         if not 0 <= weight_decay < math.inf:
             raise DvnError(f"weight_decay must be 0 or more; got {weight_decay!r}")
+        if sample_levels:
+            sampling.check_nested(self.layout)
         super().compile(optimizer=optimizer, jit_compile=jit_compile, **kwargs)
         names = [f"{self.tasks[t - 1].name}_level{level}" for t, level in self.layout.pairs()]
         self._means = [keras.metrics.Mean(n) for n in ("loss", *(f"{n}_accuracy" for n in names))]
         objective = Objective(self, Phase("joint", self._task_numbers))
-        self._update = Update(objective, self.optimizer, weight_decay, sample_levels)
+        self.update = Update(objective, self.optimizer, weight_decay, sample_levels)
 
     @property
     def metrics(self) -> list[keras.metrics.Metric]:
@@ -145,7 +148,7 @@ class VirtualNetwork(keras.Model):
 
     def train_step(self, data: Mapping[Any, Any]) -> dict[str, tf.Tensor]:
         """One update from the summed losses of every level of every task in the batch."""
-        return self._record(self._update(self._batch(data)))
+        return self._record(self.update(self._batch(data)))
 
     def test_step(self, data: Mapping[Any, Any]) -> dict[str, tf.Tensor]:
         """Scores every level of every task in the batch."""
@@ -183,13 +186,13 @@ class VirtualNetwork(keras.Model):
             return {}
         return {
             "optimizer": keras.optimizers.serialize(self.optimizer),
-            "weight_decay": self._update.decay,
-            "sample_levels": self._update.sample_levels,
+            "weight_decay": self.update.decay,
+            "sample_levels": self.update.sample_levels,
         }
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(**config | {"optimizer": keras.optimizers.deserialize(config["optimizer"])})
-        self.optimizer.build(list(self._update.objective.weights.values()))
+        self.optimizer.build(list(self.update.objective.weights.values()))
 
     def _record(self, scores: tf.Tensor) -> dict[str, tf.Tensor]:
         losses, hits, images = tf.unstack(scores, axis=1)

@@ -1,10 +1,15 @@
 """One training step: gradients, decay, the optimizer, and batch-norm statistics."""
 
+import functools
+from dataclasses import dataclass
+
 import keras
 import tensorflow as tf
 
+from dvn_tf.network import sampling
+from dvn_tf.network.gradients import Differentiator, Job, groups, in_lanes
 from dvn_tf.network.layers import LevelNorms
-from dvn_tf.network.objective import Batch, Objective
+from dvn_tf.network.objective import Batch, Objective, Term
 
 STATISTICS_RATE = 0.1
 
@@ -14,38 +19,33 @@ def move_statistics(
 ) -> None:
     """Moves the stored means and variances towards a batch's."""
     stored = tf.convert_to_tensor(norms.statistics.value)
-    # A float16 overflow skips the step, and must not stay in the statistics either.
-    seen = tf.where(tf.math.is_finite(seen), seen, stored)
     norms.statistics.assign(stored + rate * (seen - stored))
 
 
+@dataclass(eq=False)
 class Update:
     """Applies an objective to its network, once a call, on each replica."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        optimizer: keras.optimizers.Optimizer,
-        decay: float,
-        sample_levels: bool = False,
-    ) -> None:
-        self.objective, self.optimizer = objective, optimizer
-        self.decay, self.sample_levels = decay, sample_levels
+    objective: Objective
+    optimizer: keras.optimizers.Optimizer
+    decay: float
+    sample_levels: bool = False
+    seed: int = 0
 
     def __call__(self, batch: Batch) -> tf.Tensor:
         """Returns, for each (task, level), the summed loss, the hits and the images."""
-        net, optimizer = self.objective.net, self.optimizer
-        weights = {n: w for n, w in self.objective.weights.items() if w.trainable}
+        net, optimizer, weights = self.objective.net, self.optimizer, self.objective.weights
         if not optimizer.built:
             optimizer.build(list(weights.values()))
-        step = tf.identity(optimizer.iterations.value)
+        step = tf.convert_to_tensor(optimizer.iterations.value)
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
 
         def scale(loss: tf.Tensor) -> tf.Tensor:
             # The optimizer sums the replicas' gradients.
             return optimizer.scale_loss(loss / replicas)
 
-        outcome = self.objective.differentiate(self.objective.terms(batch), scale)
+        differentiate = Differentiator(net, {n: w.value for n, w in weights.items()}, scale)
+        outcome = in_lanes(net, self._jobs(batch, differentiate, step))
         decay = scale(tf.constant(self.decay, tf.float32))
         pairs = []
         for name, weight in weights.items():
@@ -60,3 +60,15 @@ class Update:
         for pair, seen in outcome.statistics.items():
             move_statistics(net.norms[pair], seen, rate)
         return tf.stack([outcome.scores.get(pair, tf.zeros(3)) for pair in net.layout.pairs()])
+
+    def _jobs(self, batch: Batch, differentiate: Differentiator, step: tf.Tensor) -> list[Job]:
+        net, always = self.objective.net, []
+        sampled: dict[int, list[Term]] = {}
+        for term in self.objective.terms(batch):
+            if self.sample_levels and sampling.is_sampled(net.layout, term):
+                sampled.setdefault(term.route.task, []).append(term)
+            else:
+                always.append(term)
+        one_of = functools.partial(sampling.one_of, differentiate, step, self.seed)
+        jobs: list[Job] = [(differentiate, group) for group in groups(net, always)]
+        return jobs + [(one_of, candidates) for candidates in sampled.values()]

@@ -15,6 +15,9 @@ from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engine, Engines, give_memory_back
 from dvn_tf.runtime.planner import Levels, Planner, Request, Tasks
 
+# The engine joins, folds and reorders a dense level's kernels, each time into a new copy.
+_COPIES_WHILE_LOADING = 4
+
 
 @dataclass(eq=False)
 class _Active:
@@ -43,7 +46,7 @@ class Runtime:
         budget: The bytes of resident weights: a number, or `40MB`, `1.5 GiB`, `25%`. The default
             is 100%, one copy of all the bundle's weights.
         dense: Whether levels run as dense models, which are quicker but share no blocks. By
-            default a level does where the budget has room for its copy.
+            default a level does where the budget has room to make its copy.
         threads: The threads that one prediction uses.
     """
 
@@ -188,12 +191,13 @@ class Runtime:
         return levels
 
     def _dense_choice(self, levels: Levels, budget: int, request: Request) -> set[str]:
-        """The tasks whose dense copy fits beside the blocks that it is made from."""
+        """The tasks whose dense model can be made beside the shared blocks, within the budget."""
         if self._dense is not None:
             return set(levels) if self._dense else set()
         room, chosen = budget - self._planner.bytes(levels), set()
         for task in sorted(levels, key=lambda task: -request.priorities.get(task, 1)):
-            if (copy := self._planner.bytes({task: levels[task]})) <= room:
+            copy = self._planner.bytes({task: levels[task]})
+            if _COPIES_WHILE_LOADING * copy <= room:
                 room -= copy
                 chosen.add(task)
         return chosen

@@ -113,7 +113,7 @@ def rates(folder: Path) -> dict[str, float]:
     net.compile(optimizer=keras.optimizers.SGD(0.01, momentum=0.9, nesterov=True))
     ends: list[float] = []
     clock = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda *_: ends.append(time.perf_counter())
+        on_train_batch_end=lambda batch, logs: ends.append(time.perf_counter())
     )
     # The first steps trace and warm up.
     net.fit(batches, steps_per_epoch=_STEPS.value + 3, verbose=0, callbacks=[clock], shuffle=False)

@@ -19,12 +19,14 @@ def test_nesting_links_scripts_and_junk(tmp_path, paint, seen, caplog):
     paint(root / "猫/3.png", 3)
     (root / "猫/more").symlink_to(paint(tmp_path / "elsewhere/4.png", 4).parent)
     (root / "猫/loop").symlink_to(root)
+    (root / "itself").symlink_to(root)
+    (root / "moved class").symlink_to("nowhere")
     for junk in (".ipynb_checkpoints/a.png", "__MACOSX/猫/b.png", "猫/._3.png", "猫/Thumbs.db"):
         paint(root / junk, 99)
     (root / "猫/notes.txt").write_text("notes")
     paint(root / "preview.png", 98)
     assert seen(load_data(root)) == {1: "café noir", 2: "café noir", 3: "猫", 4: "猫"}
-    assert "notes.txt" in caplog.text and "preview.png" in caplog.text
+    assert all(name in caplog.text for name in ("notes.txt", "preview.png", "moved class"))
     assert "Thumbs" not in caplog.text
 
 

@@ -1,6 +1,7 @@
 """Images in one folder for each class, perhaps below train/ and val/ or test/."""
 
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,10 +15,11 @@ _log = logging.getLogger(__name__)
 
 
 def contents(folder: Path) -> tuple[list[Path], list[Path]]:
-    """A folder's visible subfolders and files."""
-    entries = visible(folder)
+    """A folder's visible subfolders and files. A link back up the tree is neither."""
+    entries, real = visible(folder), folder.resolve()
+    subfolders = (folder / name for name, is_folder in entries if is_folder)
     return (
-        [folder / name for name, is_folder in entries if is_folder],
+        [sub for sub in subfolders if not real.is_relative_to(sub.resolve())],
         [folder / name for name, is_folder in entries if not is_folder],
     )
 
@@ -48,6 +50,8 @@ def read_classes(folder: Path) -> Listing:
                 "source" + (f", such as {some(tables)}" if tables else "")
             )
         warn_of_loose(loose)
+        if broken := [file for file in files if not os.path.exists(file)]:  # noqa: PTH110
+            _log.warning("Left out links that lead nowhere: %s.", some(broken))
         for subfolder in subfolders:
             before = len(paths)
             for path in walk(subfolder):
@@ -103,4 +107,4 @@ def _part(folder: Path) -> int | None:
 
 
 def _subfolders(folder: Path) -> list[Path]:
-    return [folder / name for name, is_folder in visible(folder) if is_folder]
+    return contents(folder)[0]

@@ -1,0 +1,38 @@
+"""usage: dvn extend MODEL --task=NAME=SOURCE --run_dir=DIR
+
+Teaches a trained network a new task, without the old tasks' data. MODEL is never changed.
+The backbone and the units are MODEL's.
+"""
+
+from absl import flags
+
+import dvn_tf
+from dvn_tf import methods, runs
+from dvn_tf.backbones import parse_backbone
+from dvn_tf.cli import arguments, console, training_flags
+from dvn_tf.errors import DvnError
+from dvn_tf.tasks import either
+
+
+def define(values: flags.FlagValues) -> None:
+    """Adds this command's flags."""
+    training_flags.define_tasks(values)
+    text = "distill (the paper's method), or exact, which leaves every old output bit-identical."
+    flags.DEFINE_string("keep", "distill", text, flag_values=values)
+    text = either(list(methods.available("extend"))) + "."
+    flags.DEFINE_string("method", "dvn", text, flag_values=values)
+    training_flags.define(values)
+    flags.DEFINE_string("backbone", None, "If given, it must be MODEL's.", flag_values=values)
+
+
+def run(values: flags.FlagValues, positional: list[str]) -> None:
+    """Extends, and prints the results."""
+    model, task = arguments.one_model(positional), arguments.task_sources(values.task)
+    options = training_flags.options(values) | {"keep": values.keep, "method": values.method}
+    backbone = runs.read_architecture(model).backbone.name
+    if values.backbone and parse_backbone(values.backbone).name != backbone:
+        raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
+    console.load_tensorflow()
+    with console.progress() as progress:
+        rows = dvn_tf.extend(model, task, values.run_dir, progress=progress, **options)
+    training_flags.print_results(rows, values)

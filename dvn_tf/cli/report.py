@@ -1,0 +1,20 @@
+"""usage: dvn report RUN... [--out=FILE]
+
+Writes one self-contained page about a run, or one that compares several.
+"""
+
+from absl import flags
+
+import dvn_tf
+from dvn_tf.cli import console
+
+
+def define(values: flags.FlagValues) -> None:
+    """Adds this command's flags."""
+    text = "The page to write. By default RUN/report.html, or comparison.html for several runs."
+    flags.DEFINE_string("out", None, text, flag_values=values)
+
+
+def run(values: flags.FlagValues, positional: list[str]) -> None:
+    """Writes the page, and prints its path."""
+    print(console.printable(str(dvn_tf.report(*positional, out=values.out))))

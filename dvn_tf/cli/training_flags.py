@@ -1,0 +1,82 @@
+"""The flags and the closing words that `demo`, `train` and `extend` share."""
+
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from dvn_tf.cli import arguments, console
+from dvn_tf.training.settings import Settings
+
+_OPTIONS = {
+    "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or the paper's 200."),
+    "batch_size": (
+        flags.DEFINE_integer,
+        "Images of each task in a step, over all devices: 128, or fewer for a small data set.",
+    ),
+    "image_size": (flags.DEFINE_integer, "Fits images to a square of this side."),
+    "recipe": (flags.DEFINE_string, "default (warm-up, then linear decay) or paper."),
+    "learning_rate": (flags.DEFINE_float, "The peak learning rate, in place of the recipe's."),
+    "weight_decay": (flags.DEFINE_float, "The L2 decay, in place of the recipe's."),
+    "sample_levels": (
+        flags.DEFINE_bool,
+        "Trains three of each task's levels in a step: the lowest, the top, and one at random.",
+    ),
+    "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
+    "precision": (flags.DEFINE_string, "auto, float32, bfloat16 or float16."),
+    "seed": (flags.DEFINE_integer, "Decides the first weights, the order and the augmentation."),
+    "strategy": (flags.DEFINE_string, "auto, single, mirrored or multi_worker."),
+    "checkpoint_seconds": (flags.DEFINE_float, "The longest time between checkpoints."),
+}
+
+
+def define(values: flags.FlagValues, run_dir: str | None = None) -> None:
+    """Adds `--run_dir`, `--json`, and a flag for each field of `Settings`."""
+    flags.DEFINE_string("run_dir", run_dir, "The folder for the run's files.", flag_values=values)
+    for name, (define_flag, text) in _OPTIONS.items():
+        define_flag(name, getattr(Settings, name), text, flag_values=values)
+    arguments.define_json(values)
+
+
+def define_tasks(values: flags.FlagValues) -> None:
+    """Adds `--task`."""
+    text = (
+        "NAME=SOURCE. A SOURCE is an image folder or its archive, a CSV or .npz file, an official "
+        "data set, or tfds:NAME. Options follow after commas, as in ,flip=false or ,limit=1000."
+    )
+    flags.DEFINE_multi_string("task", None, text, flag_values=values)
+
+
+def options(values: flags.FlagValues) -> dict[str, Any]:
+    """The options that the user gave, checked before TensorFlow loads."""
+    given = {name: values[name].value for name in _OPTIONS if values[name].present}
+    Settings.of(given)
+    return given
+
+
+def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -> None:
+    """Prints accuracy and size by task and level, and what to try next."""
+    if values.json:
+        console.print_rows(rows, as_json=True)
+        return
+    columns = ("task", "level", "units", "parameters", "bytes", "before", "accuracy", "agreement")
+    used = [column for column in columns if any(column in row for row in rows)]
+    names = {"accuracy": "after"} if "before" in used else {}
+    print(file=sys.stderr)
+    console.print_rows([{names.get(c, c): row.get(c) for c in used} for row in rows])
+    if "agreement" in used:
+        print(
+            "\nAgreement is how often the old and the new network give the same answer on the new "
+            "task's images. It is not accuracy: that needs the old task's own images."
+        )
+    run, task = shlex.quote(values.run_dir), shlex.quote(rows[-1]["task"])
+    advice = (
+        f"\nThe report is {Path(values.run_dir, 'report.html')}. Next, try:\n"
+        f"  dvn info {run}\n"
+        f"  dvn predict {run} --task={task} --level=1 IMAGE_OR_FOLDER\n"
+        f"  dvn export {run} --out=exported"
+    )
+    print(console.printable(advice))

@@ -1,0 +1,128 @@
+"""`train`, `extend` and `demo`: sources and a method in, a run folder out."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dvn_tf import methods
+from dvn_tf.architecture import Architecture
+from dvn_tf.backbones import parse_backbone
+from dvn_tf.data import demo_sources
+from dvn_tf.errors import DvnError
+from dvn_tf.layout import Layout, check_unit_count
+from dvn_tf.network.growth import check_continues
+from dvn_tf.network.loading import Model
+from dvn_tf.progress import Progress, silent
+from dvn_tf.runs import PathLike
+from dvn_tf.tasks import Task
+from dvn_tf.training import folder
+from dvn_tf.training.cluster import connect
+from dvn_tf.training.parent import Parent
+from dvn_tf.training.run import Run
+from dvn_tf.training.settings import Settings
+from dvn_tf.training.sources import check_sources, training_data
+
+
+def train(
+    tasks: Mapping[str, Any],
+    run_dir: PathLike,
+    *,
+    backbone: str = "wrn-14-2",
+    method: str | methods.Method = "dvn",
+    units: int | None = None,
+    layout: Layout | None = None,
+    progress: Progress = silent,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Trains one network on several tasks, or continues the same run in `run_dir`.
+
+        train({"pets": "photos/pets", "signs": "signs.csv,flip=false"}, "runs/first", epochs=20)
+
+    A source is anything that `load_data` takes. `layout` replaces the method's own. The options
+    are the flags of `dvn train`. Returns each (task, level)'s cost and held-out accuracy.
+    """
+    settings, path = Settings.of(options), _run_dir(run_dir)
+    check_sources(tasks)
+    name, make_plan = methods.find(method, "train")
+    if units is not None:
+        check_unit_count(units)
+        units = int(units)
+    plan = make_plan(len(tasks), units)
+    plan = plan if layout is None else dataclasses.replace(plan, layout=layout)
+    plan.check(len(tasks), old_tasks=0)
+    # Shapes are checked on stand-in tasks first, since reading the data may take minutes.
+    Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], backbone, plan.layout)
+    cluster = connect(settings.strategy)
+
+    data = training_data(tasks, settings, progress)
+    found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
+    architecture = Architecture.of(found, backbone, plan.layout)
+    choices = {"method": name, "backbone": parse_backbone(backbone).name}
+    choices |= {"units": len(architecture.layout.widths)}  # type: ignore[dict-item]
+    return Run(path, architecture, plan, data, settings, choices, cluster).execute(progress)
+
+
+def extend(
+    model: Model,
+    task: Mapping[str, Any],
+    run_dir: PathLike,
+    *,
+    keep: str = "distill",
+    method: str | methods.Method = "dvn",
+    progress: Progress = silent,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Teaches a trained network one more task, in a new run folder. `model` is left as it is.
+
+        extend("runs/first", {"weather": "photos/weather"}, "runs/second", keep="exact")
+
+    Returns rows as `train` does. An old task's have `before` and `after` where its held-out
+    images are still at hand, and otherwise `agreement`, which is not accuracy.
+    """
+    settings, path = Settings.of(options), _run_dir(run_dir)
+    check_sources(task)
+    if len(task) != 1:
+        raise DvnError(f"extend adds one task at a time; got {len(task)}. Run it once for each")
+    name, make_plan = methods.find(method, "extend", keep)
+    cluster = connect(settings.strategy)
+    with cluster.watching_peers(), cluster.strategy.scope():
+        parent = Parent(model)
+    old, (new_name,) = parent.net.architecture, task
+    if parent.path and path.resolve().is_relative_to(parent.path):
+        raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
+    if new_name in old.layout.names:
+        raise DvnError(f'the model already has a task "{new_name}"; give the new one another name')
+    plan = make_plan(old.layout)
+    plan.check(len(old.tasks) + 1, old_tasks=len(old.tasks))
+    check_continues(old.layout, plan.layout)
+    Architecture.of([*old.tasks, Task(new_name, 2, (8, 8, 1))], old.backbone.name, plan.layout)
+    shape = old.task(old.layout.widest_task()).image_shape if plan.old_input else None
+    if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
+        raise DvnError(
+            f"{name} reuses the old input layer, so its images are {shape[0]}x{shape[1]}; "
+            f"got image_size={settings.image_size}"
+        )
+
+    data = training_data(task, settings, progress, shape)
+    parent.find_held_out(progress)
+    new = Task(new_name, data[new_name].classes, data[new_name].image_shape, hidden=plan.hidden)
+    architecture = Architecture.of([*old.tasks, new], old.backbone.name, plan.layout)
+    choices = {"method": name, "keep": keep, "backbone": old.backbone.name}
+    return Run(path, architecture, plan, data, settings, choices, cluster, parent).execute(progress)
+
+
+def demo(
+    run_dir: PathLike = "runs/demo", *, progress: Progress = silent, **options: Any
+) -> list[dict[str, Any]]:
+    """Trains garments and accessories, on the Fashion-MNIST sample that ships in the package."""
+    defaults = {"backbone": "wrn-8-1", "epochs": 8, "batch_size": 64}
+    return train(demo_sources(), run_dir, progress=progress, **defaults | options)
+
+
+def _run_dir(run_dir: PathLike) -> Path:
+    if not str(run_dir or "").strip():
+        raise DvnError("give a folder for the run's files, as --run_dir=DIR")
+    path = Path(run_dir).expanduser()
+    folder.check_usable(path)
+    return path

@@ -1,0 +1,1 @@
+"""The recipe, the one loop, checkpoints, and tf.distribute."""

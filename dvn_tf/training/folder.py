@@ -1,0 +1,139 @@
+"""The run folder: who may train in it, and whether it holds this very run."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+import tensorflow as tf
+
+from dvn_tf import files, runs
+from dvn_tf.errors import DvnError
+
+LOCK = ".lock"
+TENSORBOARD = "tensorboard"
+
+
+def check_usable(run_dir: Path) -> None:
+    """Refuses a path that holds something other than a run."""
+    if run_dir.exists() and not run_dir.is_dir():
+        raise DvnError(f"run_dir must be a folder; {run_dir} is a file")
+    if (run_dir / runs.RECORD).exists():
+        runs.read_record(run_dir)
+    elif run_dir.is_dir() and any(not p.name.startswith(".") for p in run_dir.iterdir()):
+        raise DvnError(f"{run_dir} holds files that are not a run; choose a new or empty run_dir")
+
+
+@contextlib.contextmanager
+def locked(run_dir: Path) -> Iterator[None]:
+    """Keeps other processes out. The system frees the lock however this one ends."""
+    lock = filelock.FileLock(run_dir / LOCK, blocking=False)
+    with files.writing(run_dir):
+        run_dir.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout as error:
+            raise DvnError(
+                f"another process is training in {run_dir}; wait for it, or choose another run_dir"
+            ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """How two records differ in what decides the weights. A source may have moved."""
+
+    def changes(was: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+        return [f"{k} was {was[k]}, and is now {now[k]}" for k in was if was[k] != now.get(k)]
+
+    def basics(record: Mapping[str, Any]) -> dict[str, Any]:
+        return {"the command": record["command"], "the task list": list(record["data"])}
+
+    if found := changes(basics(stored), basics(wanted)):
+        return found
+    found = changes(stored["settings"], wanted["settings"])
+    for name, was in stored["data"].items():
+        now = wanted["data"][name]
+        if was["trained"] and was["fingerprint"] != now["fingerprint"]:
+            found.append(
+                f'the data of task "{name}" has changed ({was["train"]:,} training images from '
+                f"{was['source'] or 'memory'} then, {now['train']:,} from "
+                f"{now['source'] or 'memory'} now)"
+            )
+        switches = {key: was[key] for key in ("flip", "crop") if was["trained"]}
+        found += [f'in task "{name}", {change}' for change in changes(switches, now)]
+    if not found and stored["architecture"] != wanted["architecture"]:
+        found.append("the layout has changed")
+    if stored["parent"] and stored["parent"]["fingerprint"] != wanted["parent"]["fingerprint"]:
+        found.append(f"the old model is not the one that was at {stored['parent']['path']}")
+    return found
+
+
+def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
+    """Writes a new run's record, or returns that of the same run begun earlier."""
+    check_usable(run_dir)
+    if (run_dir / runs.RECORD).exists():
+        stored = runs.read_record(run_dir)
+        if found := differences(stored, record):
+            raise DvnError(
+                f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "
+                "Choose another run_dir, or repeat that run's command to continue it"
+            )
+        if stored["finished"]:
+            return stored
+    for partial in run_dir.glob(f"**/{files.PARTIAL_PREFIX}*"):
+        partial.unlink()
+    write_record(run_dir, record)
+    return dict(record)
+
+
+def write_record(run_dir: Path, record: Mapping[str, Any]) -> None:
+    """Replaces `run.json`."""
+    files.write_text(run_dir / runs.RECORD, json.dumps(record, indent=1) + "\n")
+
+
+class MetricsLog:
+    """`metrics.jsonl` and TensorBoard's events, both begun again from a checkpoint's lines."""
+
+    def __init__(self, run_dir: Path, history: Sequence[Mapping[str, Any]]) -> None:
+        self.path = run_dir / runs.METRICS
+        files.write_text(self.path, "".join(json.dumps(line) + "\n" for line in history))
+        self.events = run_dir / TENSORBOARD
+        for old in self.events.glob("events.out.tfevents.*"):
+            old.unlink()
+        with self._writing_events():
+            self.writer = tf.summary.create_file_writer(str(self.events))
+        self._summarise(history)
+
+    def append(self, line: Mapping[str, Any]) -> None:
+        """Adds one epoch."""
+        with files.writing(self.path), self.path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps(line) + "\n")
+        self._summarise([line])
+
+    def _summarise(self, lines: Sequence[Mapping[str, Any]]) -> None:
+        with self._writing_events(), self.writer.as_default():
+            for line in lines:
+                values = {name: line[name] for name in ("loss", "learning_rate")}
+                for row in line["levels"]:
+                    for name in row.keys() - {"task", "level"}:
+                        values[f"{name}/{row['task']}/level{row['level']}"] = row[name]
+                for tag, value in values.items():
+                    tf.summary.write(tag, float(value), line["step"], _SCALAR, name="scalar")
+            self.writer.flush()
+
+    @contextlib.contextmanager
+    def _writing_events(self) -> Iterator[None]:
+        try:
+            yield
+        except tf.errors.OpError as error:
+            raise DvnError(f"cannot write {self.events}: {error.message}") from error
+
+
+# A serialised SummaryMetadata that names the "scalars" plugin. `tf.summary.scalar` would write
+# the same, but needs TensorBoard installed.
+_SCALAR = tf.compat.v1.SummaryMetadata(plugin_data={"plugin_name": "scalars"}).SerializeToString()

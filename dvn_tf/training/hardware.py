@@ -1,0 +1,59 @@
+"""What this machine has, and the precision that suits it."""
+
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+
+import dvn_tf
+
+
+def _cpu_facts() -> dict[str, str]:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        return {}
+    pairs = (line.partition(":") for line in lines)
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def _gpus() -> list[dict[str, Any]]:
+    details = tf.config.experimental.get_device_details
+    return [details(gpu) for gpu in tf.config.get_visible_devices("GPU")]
+
+
+def best_precision(capabilities: list[tuple[int, int]], cpu_flags: list[str]) -> str:
+    """The 16-bit type that the weakest GPU, or else the CPU, has instructions for."""
+    if capabilities:
+        weakest = min(capabilities)
+        return "bfloat16" if weakest >= (8, 0) else "float16" if weakest >= (7, 0) else "float32"
+    return "bfloat16" if {"avx512_bf16", "amx_bf16"} & set(cpu_flags) else "float32"
+
+
+def dtype_policy(precision: str) -> str:
+    """The Keras policy for a `precision` setting."""
+    if precision == "auto":
+        one_dnn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "1") != "0"
+        flags = _cpu_facts().get("flags", "").split() if one_dnn else []
+        precision = best_precision([g.get("compute_capability", (0, 0)) for g in _gpus()], flags)
+    return precision if precision == "float32" else f"mixed_{precision}"
+
+
+def describe() -> dict[str, Any]:
+    """The hardware, for `run.json`."""
+    return {
+        "system": platform.platform(),
+        "cpu": _cpu_facts().get("model name", platform.processor()),
+        "cores": os.cpu_count(),
+        "gpus": [gpu.get("device_name", "unknown") for gpu in _gpus()],
+    }
+
+
+def versions() -> dict[str, str]:
+    """The software, for `run.json`."""
+    others = {name: importlib.metadata.version(name) for name in ("keras", "numpy", "pillow")}
+    ours = {"dvn-tf": dvn_tf.__version__, "python": platform.python_version()}
+    return ours | {"tensorflow": tf.__version__} | others

@@ -1,0 +1,61 @@
+"""The two recipes. Both are SGD with Nesterov momentum of 0.9."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dvn_tf.errors import DvnError
+from dvn_tf.phases import Phase
+from dvn_tf.training.settings import Settings
+
+MOMENTUM = 0.9
+WARM_UP = 0.15
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every number that the optimizer needs."""
+
+    name: str
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    weight_decay: float
+    steps_per_epoch: int
+
+    @classmethod
+    def of(cls, settings: Settings, images: int, replicas: int = 1) -> "Recipe":
+        """Fills in what the settings leave open. `images` is the largest task's count."""
+        paper = settings.recipe == "paper"
+        # A few hundred photos in batches of 128 would make too few steps.
+        fitting = 128 if paper else min(128, max(16, 2 ** int(math.log2(images / 16))))
+        batch_size = settings.batch_size or math.ceil(fitting / replicas) * replicas
+        if batch_size % replicas:
+            raise DvnError(
+                f"batch_size is global, so it must be a multiple of the {replicas} replicas; "
+                f"got {batch_size}"
+            )
+        rate = 0.1 if paper else 0.1 * math.sqrt(batch_size / 128)
+        decay = 1e-4 if paper else 5e-4
+        return cls(
+            name=settings.recipe,
+            epochs=settings.epochs or (200 if paper else 30),
+            batch_size=batch_size,
+            learning_rate=settings.learning_rate or rate,
+            weight_decay=decay if settings.weight_decay is None else settings.weight_decay,
+            steps_per_epoch=math.ceil(images / batch_size),
+        )
+
+    def rate(self, step: int, steps: int) -> float:
+        """The learning rate at one of a phase's steps, from 0."""
+        if self.name == "paper":
+            return self.learning_rate / 10 ** ((step >= steps * 0.5) + (step >= steps * 0.75))
+        done = (step + 0.5) / steps
+        return self.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+
+    def spans(self, phases: Sequence[Phase]) -> list[range]:
+        """The run's steps that each phase takes. A very short run may leave a phase none."""
+        steps = self.epochs * self.steps_per_epoch
+        ends = [round(steps * share) for share in itertools.accumulate(p.share for p in phases)]
+        return [range(start, end) for start, end in itertools.pairwise([0, *ends])]

@@ -1,0 +1,165 @@
+"""One run from start to end: its folder, its network, the loop, and the results."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dvn_tf import files, runs
+from dvn_tf.architecture import Architecture
+from dvn_tf.data import Data
+from dvn_tf.errors import DvnError
+from dvn_tf.formats import RUN_FORMAT
+from dvn_tf.network.growth import grow
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.network.sampling import check_nested
+from dvn_tf.phases import Plan
+from dvn_tf.progress import Progress
+from dvn_tf.report.page import report
+from dvn_tf.training import checkpoints, folder, hardware
+from dvn_tf.training.cluster import Cluster
+from dvn_tf.training.loop import Loop
+from dvn_tf.training.parent import Parent
+from dvn_tf.training.recipe import Recipe
+from dvn_tf.training.scoring import Scorer, without_confusion
+from dvn_tf.training.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything decided before training. `choices` are the command's own settings."""
+
+    run_dir: Path
+    architecture: Architecture
+    plan: Plan
+    data: Mapping[str, Data]
+    settings: Settings
+    choices: Mapping[str, Any]
+    cluster: Cluster
+    parent: Parent | None = None
+
+    def execute(self, progress: Progress) -> list[dict[str, Any]]:
+        """Starts, continues or recognises the run, and returns its results."""
+        cluster = self.cluster
+        if self.settings.sample_levels:
+            check_nested(self.architecture.layout)
+        largest = max(len(data.train) for data in self.data.values())
+        recipe = Recipe.of(self.settings, largest, cluster.replicas)
+        mine = json.loads(json.dumps(self._record(recipe)))
+        with cluster.watching_peers(), contextlib.ExitStack() as stack:
+
+            def begin() -> bytes:
+                stack.enter_context(folder.locked(self.run_dir))
+                return json.dumps(folder.begin(self.run_dir, mine)).encode()
+
+            record = json.loads(cluster.from_chief(begin))
+            if found := folder.differences(record, mine):
+                raise DvnError(f"this worker's run is not the chief's: {'; '.join(found)}")
+            if record["finished"]:
+                _log.info("The run in %s is already finished.", self.run_dir)
+            else:
+                self._train(record, recipe, progress)
+            if cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
+                report(self.run_dir)
+        return _rows(record)
+
+    def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
+        cluster, old = self.cluster, self.parent.net if self.parent else None
+        stored = cluster.from_chief(lambda: checkpoints.newest(self.run_dir / runs.CHECKPOINTS))
+        state = checkpoints.decode(stored)
+        del stored
+        with cluster.strategy.scope():
+            net = self._network()
+        _log.info(
+            "Training %s with %d units in %s, on %d device(s): %d epochs, batches of %d.",
+            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
+            *(cluster.replicas, recipe.epochs, recipe.batch_size),
+        )
+        scorer = Scorer(net, cluster)
+        loop = Loop(net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state)
+        loop.run(self.plan.phases, progress)
+
+        splits = {name: data.held_out for name, data in self.data.items()}
+        splits = (self.parent.held_out if self.parent else {}) | splits
+        scored = [
+            row
+            for name, split in splits.items()
+            for row in scorer.rows(net.layout.locate(name)[0], split, progress=progress)
+        ]
+        record |= {"finished": True, "seconds": state.seconds, "results": without_confusion(scored)}
+        if self.parent:
+            (new,) = self.data.values()
+            record["retention"] = self.parent.retention(scorer, scored, new.held_out, progress)
+        if cluster.is_chief:
+            self._write_results(net, record, scored)
+
+    def _network(self) -> VirtualNetwork:
+        tasks, layout = self.architecture.tasks, self.architecture.layout
+        seed, dtype = self.settings.seed, hardware.dtype_policy(self.settings.precision)
+        if self.parent:
+            return grow(self.parent.net, tasks[-1], layout, seed=seed, dtype=dtype)
+        return VirtualNetwork(tasks, self.architecture.backbone.name, layout, seed=seed, dtype=dtype)
+
+    def _write_results(
+        self, net: VirtualNetwork, record: Mapping[str, Any], scored: list[dict[str, Any]]
+    ) -> None:
+        # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
+        plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
+        for (_, weight), (_, trained) in zip(plain.parts(), net.parts(), strict=True):
+            weight.assign(trained.numpy())
+        with files.replacing(self.run_dir / runs.MODEL) as partial:
+            plain.save(partial)
+        files.write_text(self.run_dir / runs.CONFUSION, json.dumps(scored))
+        (self.run_dir / runs.REPORT).unlink(missing_ok=True)
+        folder.write_record(self.run_dir, record)
+
+    def _record(self, recipe: Recipe) -> dict[str, Any]:
+        # These do not decide the weights, or do so only through the data's fingerprint.
+        free = ("strategy", "checkpoint_seconds", "skip_unreadable")
+        settings = {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in free}
+        settings |= {key: value for key, value in vars(recipe).items() if key in settings}
+        data = {
+            name: {
+                "trained": True,
+                "source": data.source,
+                "fingerprint": data.fingerprint,
+                "train": len(data.train),
+                "held_out": len(data.held_out),
+                "split_made": data.split_made,
+                "flip": data.flip,
+                "crop": data.crop,
+                "skipped": len(data.skipped),
+                "skipped_files": data.skipped,
+            }
+            for name, data in self.data.items()
+        }
+        used = {"replicas": self.cluster.replicas, "workers": self.cluster.workers}
+        used |= {"dtype": hardware.dtype_policy(self.settings.precision)}  # type: ignore[dict-item]
+        return {
+            "format_version": RUN_FORMAT,
+            "command": "extend" if self.parent else "train",
+            "finished": False,
+            "settings": {**self.choices, **settings},
+            "parent": self.parent.identity() if self.parent else None,
+            "data": (self.parent.inherited_data() if self.parent else {}) | data,
+            "architecture": self.architecture.to_json(),
+            "versions": hardware.versions(),
+            "hardware": hardware.describe() | used,
+            "results": [],
+            "retention": [],
+        }
+
+
+def _rows(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Each (task, level)'s cost, with whatever was measured of it."""
+    rows = Architecture.from_json(record["architecture"]).rows()
+    for known in (record["results"], record["retention"]):
+        measured = {(row["task"], row["level"]): row for row in known}
+        rows = [row | measured.get((row["task"], row["level"]), {}) for row in rows]
+    return rows

@@ -1,0 +1,72 @@
+"""What a run is asked to do, checked before any long work."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from dvn_tf.errors import DvnError
+from dvn_tf.tasks import MAX_SIDE, either, is_whole
+
+RECIPES = ("default", "paper")
+PRECISIONS = ("auto", "float32", "bfloat16", "float16")
+STRATEGIES = ("auto", "single", "mirrored", "multi_worker")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options that `train` and `extend` share. None leaves a value to the recipe or data."""
+
+    recipe: str = "default"
+    epochs: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    weight_decay: float | None = None
+    sample_levels: bool = False
+    image_size: int | None = None
+    skip_unreadable: bool = False
+    precision: str = "auto"
+    seed: int = 0
+    strategy: str = "auto"
+    checkpoint_seconds: float = 300
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("recipe", RECIPES),
+            ("precision", PRECISIONS),
+            ("strategy", STRATEGIES),
+        ):
+            self._require(name, getattr(self, name) in choices, either(choices))
+        for name, least, most in (
+            ("epochs", 1, 1_000_000),
+            ("batch_size", 2, 65_536),
+            ("image_size", 4, MAX_SIDE),
+            ("seed", 0, 2**31 - 1),
+        ):
+            value = getattr(self, name)
+            if value is not None or name == "seed":
+                self._require(name, is_whole(value, least, most), f"from {least} to {most:,}")
+                object.__setattr__(self, name, int(value))
+        for name, rule in (
+            ("learning_rate", "above 0"),
+            ("weight_decay", "0 or more"),
+            ("checkpoint_seconds", "0 or more"),
+        ):
+            value = getattr(self, name)
+            if value is not None or name == "checkpoint_seconds":
+                ok = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
+                self._require(name, ok and (value != 0 or rule != "above 0"), rule)
+                object.__setattr__(self, name, float(value))
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Settings":
+        """Reads a caller's keywords."""
+        if unknown := sorted(options.keys() - cls.__dataclass_fields__.keys()):
+            raise DvnError(
+                f"an option must be {either(list(cls.__dataclass_fields__))}; got {unknown[0]!r}"
+            )
+        return cls(**options)
+
+    def _require(self, name: str, ok: bool, rule: str) -> None:
+        if not ok:
+            raise DvnError(f"{name} must be {rule}; got {getattr(self, name)!r}")

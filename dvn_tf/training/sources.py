@@ -1,0 +1,89 @@
+"""Loads the data of a run's tasks."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dvn_tf.data import Data, load_data
+from dvn_tf.errors import DvnError
+from dvn_tf.progress import Progress
+from dvn_tf.tasks import Task, check_task_name, check_tasks
+from dvn_tf.training.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def naming(task: str) -> Iterator[None]:
+    """Says which task a source's error is about."""
+    try:
+        yield
+    except DvnError as error:
+        raise DvnError(f'task "{task}": {error}') from error
+
+
+def check_sources(sources: Any) -> None:
+    """Refuses anything but a source for each of some well-named tasks."""
+    if not isinstance(sources, Mapping) or not sources:
+        raise DvnError(
+            'give at least one task, as --task=NAME=SOURCE, or from Python as {"NAME": source}'
+        )
+    for name in sources:
+        check_task_name(name)
+    check_tasks([Task(name, 2, (1, 1, 1)) for name in sources])
+
+
+def training_data(
+    sources: Mapping[str, Any],
+    settings: Settings,
+    progress: Progress,
+    image_shape: tuple[int, int, int] | None = None,
+) -> dict[str, Data]:
+    """Reads and checks every source, and logs a table of what was found."""
+    found = {}
+    for name, source in sources.items():
+        with naming(name):
+            found[name] = load_data(
+                source,
+                image_size=settings.image_size,
+                image_shape=image_shape,
+                skip_unreadable=settings.skip_unreadable,
+                progress=progress,
+            )
+    rows = [_summary(name, data) for name, data in found.items()]
+    _log.info("Found %s", rows, extra={"rows": rows})
+    return found
+
+
+def _summary(name: str, data: Data) -> dict[str, Any]:
+    names = ", ".join(data.classes)
+    return {
+        "task": name,
+        "classes": len(data.classes),
+        "training": len(data.train),
+        "held out": len(data.held_out),
+        **({"skipped": len(data.skipped)} if data.skipped else {}),
+        "image": "x".join(map(str, data.image_shape)),
+        "names": names if len(names) <= 28 else names[:25] + "...",
+    }
+
+
+def recorded_data(record: Mapping[str, Any] | None, task: Task, progress: Progress) -> Data:
+    """The held-out part of the source that a run recorded for a task."""
+    entry = record["data"].get(task.name) if record else None
+    if not entry or not entry["source"]:
+        raise DvnError("the model does not record a source for it")
+    return evaluation_data(entry["source"], task, bool(entry["skipped"]), progress)
+
+
+def evaluation_data(source: Any, task: Task, skip_unreadable: bool, progress: Progress) -> Data:
+    """A source's images to score, in a trained task's shape and class order."""
+    return load_data(
+        source,
+        image_shape=task.image_shape,
+        classes=task.classes,
+        skip_unreadable=skip_unreadable,
+        for_evaluation=True,
+        progress=progress,
+    )

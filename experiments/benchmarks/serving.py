@@ -1,0 +1,170 @@
+"""Measures the bundle, the runtime and the planner against their targets.
+
+    python -m experiments.benchmarks.serving
+
+ResNet-42 with four tasks of 64 pixels, on one thread. It takes about two minutes and 2 GiB.
+Each memory figure is the resident set of a fresh process. Timings that are compared take turns.
+"""
+
+import concurrent.futures
+import functools
+import itertools
+import multiprocessing
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from absl import app, flags
+
+import dvn_tf as dvn
+from dvn_tf.runtime import Runtime
+
+_BACKBONE = flags.DEFINE_string("backbone", "resnet-42", "The targets are for the default.")
+_ROUNDS = flags.DEFINE_integer("rounds", 15, "Turns that each timing takes.", lower_bound=1)
+
+MIB = 2**20
+SHAPE = (64, 64, 3)
+TASKS = [dvn.Task(f"task{number}", 50, SHAPE) for number in range(1, 5)]
+LEVELS = range(1, 5)
+IMAGE = np.random.default_rng(0).integers(0, 256, (1, *SHAPE), np.uint8)
+FIRST = TASKS[0].name
+
+Line = tuple[str, float, str, float]  # what, the figure, "<=" or ">=", the target
+
+
+def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a function in a new process."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def prepare(folder: Path, backbone: str) -> int:
+    """Writes the bundle and the rivals' files. Returns the bytes of one copy of the weights."""
+    net = dvn.VirtualNetwork(TASKS, backbone, seed=0)
+    dvn.export(net, folder / "bundle", "bundle")
+    dvn.export(net, folder / "dense", "onnx", level=4)
+    many = [dvn.Task(f"task{number}", 10, SHAPE) for number in range(1, 17)]
+    for units in (4, 16):
+        layout = dvn.Layout.paper(16, units)
+        dvn.VirtualNetwork(many, "wrn-8-4", layout, seed=0).save(folder / f"units{units}.keras")
+    return 4 * sum(int(np.prod(weight.shape)) for weight in net.trainable_weights)
+
+
+def runtime_memory(bundle: Path, steps: Sequence[Mapping[str, int]]) -> float:
+    """The MiB of a process that has served each set of levels in turn."""
+    runtime = Runtime(bundle)
+    for levels in steps:
+        for task in runtime.activate(levels):
+            runtime.predict(task, IMAGE)
+    return psutil.Process().memory_info().rss / MIB
+
+
+def separate_memory(folder: Path) -> float:
+    """The MiB of a process that serves each task's ONNX export, as one would without a bundle."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    sessions = [onnxruntime.InferenceSession(path, options) for path in folder.glob("*/*.onnx")]
+    for session in sessions:
+        session.run(None, {"images": IMAGE.astype(np.float32)})
+    return psutil.Process().memory_info().rss / MIB
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def in_turns(calls: Sequence[Callable[[], Any]]) -> list[float]:
+    """Each call's median milliseconds. A turn starts with an untimed call, to warm the caches."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(_ROUNDS.value):
+        for call, seen in zip(calls, times, strict=True):
+            seen += [1000 * seconds(call) for _ in range(4)][1:]
+    return [statistics.median(seen) for seen in times]
+
+
+def serving(bundle: Path, level: int, dense: bool) -> Callable[[], Any]:
+    runtime = Runtime(bundle, "200%", dense=dense)
+    runtime.activate({FIRST: level})
+    return functools.partial(runtime.predict, FIRST, IMAGE)
+
+
+def memory(folder: Path, weights: int) -> Iterator[Line]:
+    bundle, top = folder / "bundle", {task.name: 4 for task in TASKS}
+    on_disk = sum(file.stat().st_size for file in bundle.iterdir())
+    yield f"bundle on disk / weights ({weights / MIB:.0f} MiB)", on_disk / weights, "<=", 1.1
+    together = fresh(runtime_memory, bundle, [top])
+    apart = fresh(separate_memory, folder / "dense")
+    yield "process, four tasks at level 4, MiB", together, "<=", 260
+    yield f"  / four dense models ({apart:.0f} MiB)", together / apart, "<=", 1 / 3
+    alone = fresh(runtime_memory, bundle, [{FIRST: 1}])
+    yield "process, one task at level 1, MiB", alone, "<=", 100
+    yield "  after level 4, MiB", fresh(runtime_memory, bundle, [top, {FIRST: 1}]), "<=", 100
+
+
+def changes(folder: Path) -> Iterator[Line]:
+    with Runtime(folder / "bundle") as runtime:
+        for what, tasks in (("one task", TASKS[:1]), ("four tasks", TASKS)):
+            times = []
+            for pair in itertools.permutations(LEVELS, 2):
+                before, after = ({task.name: level for task in tasks} for level in pair)
+                runtime.activate(before)
+                times.append(seconds(functools.partial(runtime.activate, after)))
+            yield f"slowest change of level, {what}, s", max(times), "<=", 0.2
+    for units in (4, 16):
+        plans = [
+            functools.partial(dvn.plan, folder / f"units{units}.keras", f"{share}%")
+            for share in (30, 50, 70, 90)
+        ]
+        yield f"slowest plan, 16 tasks on {units} units, s", max(map(seconds, plans)), "<=", 1
+
+
+def latency(bundle: Path) -> Iterator[Line]:
+    import torch
+
+    from experiments.benchmarks.torch_peer import SlicedNetwork
+
+    for mode, dense in (("shared", False), ("dense", True)):
+        low, top = in_turns([serving(bundle, level, dense) for level in (1, 4)])
+        yield f"{mode}: level 4 / level 1 ({top:.1f} / {low:.2f} ms)", top / low, ">=", 10
+    torch.set_num_threads(1)
+    peer = SlicedNetwork(TASKS, _BACKBONE.value, len(LEVELS)).eval()
+    pixels = torch.from_numpy(IMAGE).permute(0, 3, 1, 2).float()
+    with torch.inference_mode():
+        for level in LEVELS:
+            eager = functools.partial(peer, pixels, 1, level)
+            theirs, ours = in_turns([eager, serving(bundle, level, dense=True)])
+            what = f"level {level}: PyTorch / dense ({theirs:.1f} / {ours:.1f} ms)"
+            yield what, theirs / ours, ">=", 1.5
+
+
+def main(argv: Sequence[str]) -> int:
+    if argv[1:]:
+        raise app.UsageError(f"this takes flags only; got {argv[1]!r}")
+    missed = 0
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        weights = fresh(prepare, folder, _BACKBONE.value)
+        print(f"{'what':<50}{'figure':>9}  target")
+        lines = itertools.chain(
+            memory(folder, weights), changes(folder), latency(folder / "bundle")
+        )
+        for what, figure, sign, target in lines:
+            met = figure <= target if sign == "<=" else figure >= target
+            missed += not met
+            verdict = "met" if met else "MISSED"
+            print(f"{what:<50}{figure:>9.3f}  {sign} {target:<6.3g}{verdict}", flush=True)
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    app.run(main)

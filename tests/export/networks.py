@@ -1,0 +1,86 @@
+"""Tiny untrained networks whose norms matter, for the tests of exports and serving."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import dvn_tf as dvn
+from dvn_tf.formats import RUN_FORMAT
+
+ROOT = Path(__file__).parents[2]
+PETS = dvn.Task("pets", ["cat", "dog", "line\nbreak"], (9, 13, 1))
+SIGNS = dvn.Task("signs", 4, (50, 70, 3), hidden=[6])
+_SHAPES = {
+    "paper": ([PETS, dvn.Task("signs", 4, (8, 8, 3))], "wrn-8-1", None),
+    # Unequal units, levels that are not nested, one level alone, a stride and a hidden layer.
+    "odd": (
+        [PETS, SIGNS],
+        "resnet-10-0.125",
+        dvn.Layout([[[1], [3, 2]], [[2, 1, 3]]], [0.2, 0.3, 0.5]),
+    ),
+    # Blocks of over a mebibyte, which the runtime maps.
+    "wide": ([dvn.Task(name, 3, (8, 8, 3)) for name in "ab"], "wrn-8-8", None),
+}
+
+
+@functools.cache
+def network(kind):
+    net, rng = dvn.VirtualNetwork(*_SHAPES[kind], seed=0), np.random.default_rng(0)
+    for norms in net.norms.values():
+        size = norms.scale.shape
+        norms.scale.assign(rng.uniform(0.7, 2, size))
+        norms.offset.assign(rng.normal(0, 0.3, size))
+        norms.statistics.assign(np.stack([rng.normal(0, 0.3, size), rng.uniform(0.5, 2, size)]))
+    for head in net.heads.values():
+        for bias in head.biases:
+            bias.assign(rng.normal(0, 0.3, bias.shape))
+    return net
+
+
+def pixels(task, count=3):
+    rng = np.random.default_rng(1)
+    brightness = rng.uniform(0.1, 1, (count, 1, 1, 1))
+    return (rng.integers(0, 256, (count, *task.image_shape)) * brightness).astype(np.uint8)
+
+
+def softmax(logits):
+    powers = np.exp(np.asarray(logits, np.float64))
+    return powers / powers.sum(1, keepdims=True)
+
+
+def levels(net):
+    return [(net.tasks[task - 1], level) for task, level in net.layout.pairs()]
+
+
+def write_run(folder, net, accuracies, sources=None):
+    folder.mkdir(exist_ok=True)
+    net.save(folder / "model.keras")
+    results = [{"task": t, "level": at, "accuracy": a} for (t, at), a in accuracies.items()]
+    record = {
+        "format_version": RUN_FORMAT,
+        "command": "train",
+        "finished": True,
+        "settings": {},
+        "architecture": net.architecture.to_json(),
+        "data": {name: {"source": str(source)} for name, source in (sources or {}).items()},
+        "results": results,
+        "retention": [],
+    }
+    (folder / "run.json").write_text(json.dumps(record))
+    return folder
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
