@@ -1,11 +1,11 @@
 """Deep virtual networks: one network, trained once, for several tasks at several budgets.
 
-These names are the public API, with `dvn_tf.runtime`. Each loads when it is first used, so
+These names are the public API, with `dvn_tf.runtime.Runtime`. Each loads when it is first used, so
 importing the package does not load TensorFlow.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -16,9 +16,19 @@ _MODULES = {
     "Plan": "phases",
     "Task": "tasks",
     "VirtualNetwork": "network.model",
+    "demo": "learning",
+    "evaluate": "evaluation",
+    "export_model": "export.writing",
+    "extend": "learning",
+    "info": "inference",
     "load": "network.loading",
     "load_data": "data",
+    "plan": "inference",
+    "predict": "inference",
+    "profile": "inference",
     "read_image": "images",
+    "train": "learning",
+    "write_report": "report.page",
 }
 __all__ = list(_MODULES)
 

@@ -18,7 +18,9 @@ class NewerFormatError(DvnError):
 def check_version(what: object, found: Any, newest: int) -> None:
     """Refuses a file from a later release, or with no version."""
     if not is_whole(found):
-        raise DvnError(f"{what} has no format version, so dvn-tf did not write it, or it is damaged")
+        raise DvnError(
+            f"{what} has no format version, so dvn-tf did not write it, or it is damaged"
+        )
     if found > newest:
         raise NewerFormatError(
             f"{what} has format version {found}, which is newer than this dvn-tf reads "

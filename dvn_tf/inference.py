@@ -190,8 +190,8 @@ def _as_bundle(model: Any, progress: Progress) -> Iterator[Path]:
     if is_bundle(model):
         yield Path(model).expanduser()
         return
-    from dvn_tf.export.writing import export
+    from dvn_tf.export.writing import export_model
 
     with tempfile.TemporaryDirectory() as folder:
-        export(model, folder, "bundle", progress=progress)
+        export_model(model, folder, "bundle", progress=progress)
         yield Path(folder)

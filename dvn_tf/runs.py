@@ -49,6 +49,15 @@ def find_record(model: object) -> dict[str, Any] | None:
     return read_record(path) if (path / RECORD).is_file() else None
 
 
+def result_rows(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each (task, level)'s cost, with whatever was measured of it."""
+    rows = Architecture.from_json(record["architecture"]).rows()
+    for known in (record["results"], record["retention"]):
+        measured = {(row["task"], row["level"]): row for row in known}
+        rows = [row | measured.get((row["task"], row["level"]), {}) for row in rows]
+    return rows
+
+
 def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
     """The lines of `metrics.jsonl`, one for each epoch."""
     path = Path(run_dir).expanduser() / METRICS

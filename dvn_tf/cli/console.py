@@ -17,6 +17,7 @@ import rich.table
 import rich.text
 
 from dvn_tf.progress import Progress
+from dvn_tf.words import percent, size
 
 SECONDS_BETWEEN_PLAIN_LINES = 15
 Row = Mapping[str, Any]
@@ -25,20 +26,6 @@ Row = Mapping[str, Any]
 def printable(text: str) -> str:
     """Spells out control characters, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-
-
-def size(count: float) -> str:
-    """Bytes as people write them."""
-    for unit in ("B", "kB", "MB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} GB"
-
-
-def percent(share: float) -> str:
-    """A share of 1 as a percentage."""
-    return f"{share:.1%}"
 
 
 _FORMATS: dict[str, Callable[[Any], str]] = {

@@ -43,10 +43,10 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     tasks = [arguments.task_reference(text.partition("=")[0]) or "" for text in texts]
     sources = arguments.task_sources([text for text in texts if "=" in text])
     console.load_tensorflow()
-    from dvn_tf.export.writing import export
+    from dvn_tf.export.writing import export_model
 
     with _converters_muted(), console.progress() as progress:
-        rows = export(
+        rows = export_model(
             model,
             values.out,
             values.format,

@@ -9,6 +9,7 @@ from typing import Any
 
 from absl import flags
 
+from dvn_tf import words
 from dvn_tf.cli import arguments, console
 from dvn_tf.errors import DvnError
 
@@ -72,7 +73,7 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             threads=values.threads,
             progress=progress,
         )
-    console.print_rows(rows, values.json, {"total_bytes": console.size})
+    console.print_rows(rows, values.json, {"total_bytes": words.size})
 
 
 def _by_task(flag: str, texts: Sequence[str]) -> dict[Any, float]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from absl import flags
 
+from dvn_tf import words
 from dvn_tf.cli import arguments, console
 from dvn_tf.errors import DvnError
 
@@ -47,4 +48,4 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
 
 def _likeliest(probabilities: Mapping[str, float]) -> str:
     names = sorted(probabilities, key=lambda name: -probabilities[name])[:CLASSES_SHOWN]
-    return ", ".join(f"{name} {console.percent(probabilities[name])}" for name in names)
+    return ", ".join(f"{name} {words.percent(probabilities[name])}" for name in names)

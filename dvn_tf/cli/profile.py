@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
+from dvn_tf import words
 from dvn_tf.cli import arguments, console
 
 
@@ -30,5 +31,5 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
         rows = profile(
             model, dense=values.dense, threads=values.threads, runs=values.runs, progress=progress
         )
-    sizes = dict.fromkeys(("process_bytes", "weight_bytes"), console.size)
+    sizes = dict.fromkeys(("process_bytes", "weight_bytes"), words.size)
     console.print_rows(rows, values.json, sizes)

@@ -17,4 +17,4 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Writes the page, and prints its path."""
-    print(console.printable(str(dvn_tf.report(*positional, out=values.out))))
+    print(console.printable(str(dvn_tf.write_report(*positional, out=values.out))))

@@ -10,6 +10,7 @@ from absl import flags
 
 from dvn_tf.cli import arguments, console
 from dvn_tf.training.settings import Settings
+from dvn_tf.words import AGREEMENT
 
 _OPTIONS = {
     "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or the paper's 200."),
@@ -68,10 +69,7 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
     print(file=sys.stderr)
     console.print_rows([{names.get(c, c): row.get(c) for c in used} for row in rows])
     if "agreement" in used:
-        print(
-            "\nAgreement is how often the old and the new network give the same answer on the new "
-            "task's images. It is not accuracy: that needs the old task's own images."
-        )
+        print(f"\n{AGREEMENT}")
     run, task = shlex.quote(values.run_dir), shlex.quote(rows[-1]["task"])
     advice = (
         f"\nThe report is {Path(values.run_dir, 'report.html')}. Next, try:\n"

@@ -1,4 +1,4 @@
-"""`export`: check the request, write and run every file, then move them into place."""
+"""`export_model`: check the request, write and run every file, then move them into place."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ FORMATS = (*CONVERTERS, "bundle")
 Row = dict[str, Any]
 
 
-def export(
+def export_model(
     model: Model,
     out: runs.PathLike,
     format: str = "saved_model",
@@ -36,7 +36,7 @@ def export(
 ) -> list[Row]:
     """Writes each (task, level) as a model that needs none of our code, or all as one bundle.
 
-        export("runs/demo", "exports", format="onnx", task="garments", level=1)
+        export_model("runs/demo", "exports", format="onnx", task="garments", level=1)
 
     Every file is run by its own engine and compared with the network before any is moved to `out`.
 

@@ -42,7 +42,9 @@ def convolve(
 def _suits_winograd(x: tf.TensorShape, kernel: tf.TensorShape, stride: int) -> bool:
     """The transforms grow with the square of the map's area, the saving with the channels."""
     area = x[1] * x[2]
-    return not tf.config.get_visible_devices("GPU") and area <= 64 and kernel[3] >= max(64, 3 * area)
+    return (
+        not tf.config.get_visible_devices("GPU") and area <= 64 and kernel[3] >= max(64, 3 * area)
+    )
 
 
 @functools.cache

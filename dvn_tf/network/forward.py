@@ -43,7 +43,10 @@ def forward(
 ) -> list[Output]:
     """Runs passes that share their units. `kernels`, by position, replaces the layers' own."""
     architecture, first = net.architecture, passes[0]
-    backbone, units = architecture.backbone, tuple(sorted(net.layout.units(first.task, first.level)))
+    backbone, units = (
+        architecture.backbone,
+        tuple(sorted(net.layout.units(first.task, first.level))),
+    )
     widths = {step.width for step in backbone.steps}
     channels = {width: architecture.channels(first.task, first.level, width) for width in widths}
     norms = [iter(net.norms[p.task, p.level].split()) for p in passes]

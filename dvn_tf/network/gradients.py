@@ -96,7 +96,9 @@ def in_lanes(net: "VirtualNetwork", jobs: Sequence[Job]) -> Outcome:
             routes = [dataclasses.replace(r, images=tf.identity(r.images)) for r, _ in terms]
         outcome = run([Term(route, t.target) for route, t in zip(routes, terms, strict=True)])
         # The input layers' gradients are the last that a backward pass computes.
-        last = [g for name, summands in outcome.gradients.items() if name in inputs for g in summands]
+        last = [
+            g for name, summands in outcome.gradients.items() if name in inputs for g in summands
+        ]
         lanes[0] = (load + work(job), last or list(outcome.scores.values()))
         total.add(outcome)
     return total

@@ -170,7 +170,9 @@ class VirtualNetwork(keras.Model):
         check_version("this model", config.get("format_version"), MODEL_FORMAT)
         stored = Architecture.from_json(config)
         name, dtype = str(config["name"]), str(config["dtype"])
-        return cls(stored.tasks, stored.backbone.name, stored.layout, seed=0, name=name, dtype=dtype)
+        return cls(
+            stored.tasks, stored.backbone.name, stored.layout, seed=0, name=name, dtype=dtype
+        )
 
     def save_own_variables(self, store: Any) -> None:
         # By name, so that stored files outlast changes in how Keras walks through layers.

@@ -63,7 +63,9 @@ def one_of(
         got = dataclasses.replace(differentiate, sources=sources)([term], cut)
         return (
             {
-                name: got.gradients[name][0] if name in got.gradients else tf.zeros(s.shape, s.dtype)
+                name: got.gradients[name][0]
+                if name in got.gradients
+                else tf.zeros(s.shape, s.dtype)
                 for name, s in sources.items()
             },
             [got.statistics.get(pair, now) for pair, now in zip(pairs, stored, strict=True)],

@@ -95,7 +95,9 @@ class Loop:
                     )
         if caught.number and self.cluster.workers == 1:
             self._save(variables)
-            raise Stopped("stopped, and saved; run the same command again to continue", caught.number)
+            raise Stopped(
+                "stopped, and saved; run the same command again to continue", caught.number
+            )
 
     def _compile(self, phase: Phase) -> tuple[Any, dict[str, keras.Variable]]:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
@@ -138,7 +140,9 @@ class Loop:
     def _check_finite(self, scores: np.ndarray) -> None:
         if not np.isfinite(scores).all():
             task, level = self.net.layout.pairs()[int(np.argmin(np.isfinite(scores[:, 0])))]
-            raise self._diverged(f'the loss of task "{self.net.layout.names[task - 1]}", level {level}')
+            raise self._diverged(
+                f'the loss of task "{self.net.layout.names[task - 1]}", level {level}'
+            )
 
     def _diverged(self, what: str) -> DvnError:
         return DvnError(
@@ -199,4 +203,6 @@ class Loop:
             if name in self.state.arrays:
                 variable.assign(self.state.arrays[name])
             elif not name.startswith("loss_scale"):  # other hardware may have had no use for it
-                raise DvnError(f"the checkpoint in {self.run_dir} is another run's: it lacks {name}")
+                raise DvnError(
+                    f"the checkpoint in {self.run_dir} is another run's: it lacks {name}"
+                )

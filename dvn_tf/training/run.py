@@ -19,7 +19,7 @@ from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
 from dvn_tf.phases import Plan
 from dvn_tf.progress import Progress
-from dvn_tf.report.page import report
+from dvn_tf.report.page import write_report
 from dvn_tf.training import checkpoints, folder, hardware
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop
@@ -66,8 +66,8 @@ class Run:
             else:
                 self._train(record, recipe, progress)
             if cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
-                report(self.run_dir)
-        return _rows(record)
+                write_report(self.run_dir)
+        return runs.result_rows(record)
 
     def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
         cluster, old = self.cluster, self.parent.net if self.parent else None
@@ -82,7 +82,9 @@ class Run:
             *(cluster.replicas, recipe.epochs, recipe.batch_size),
         )
         scorer = Scorer(net, cluster)
-        loop = Loop(net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state)
+        loop = Loop(
+            net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state
+        )
         loop.run(self.plan.phases, progress)
 
         splits = {name: data.held_out for name, data in self.data.items()}
@@ -104,7 +106,9 @@ class Run:
         seed, dtype = self.settings.seed, hardware.dtype_policy(self.settings.precision)
         if self.parent:
             return grow(self.parent.net, tasks[-1], layout, seed=seed, dtype=dtype)
-        return VirtualNetwork(tasks, self.architecture.backbone.name, layout, seed=seed, dtype=dtype)
+        return VirtualNetwork(
+            tasks, self.architecture.backbone.name, layout, seed=seed, dtype=dtype
+        )
 
     def _write_results(
         self, net: VirtualNetwork, record: Mapping[str, Any], scored: list[dict[str, Any]]
@@ -154,12 +158,3 @@ class Run:
             "results": [],
             "retention": [],
         }
-
-
-def _rows(record: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Each (task, level)'s cost, with whatever was measured of it."""
-    rows = Architecture.from_json(record["architecture"]).rows()
-    for known in (record["results"], record["retention"]):
-        measured = {(row["task"], row["level"]): row for row in known}
-        rows = [row | measured.get((row["task"], row["level"]), {}) for row in rows]
-    return rows

@@ -66,7 +66,9 @@ class MaskedNetwork(keras.Model):
             for task, level in self.shapes.layout.pairs():
                 images, labels = data[self.shapes.tasks[task - 1].name]
                 logits = self.logits(images, task, level)
-                loss += tf.reduce_mean(tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits))
+                loss += tf.reduce_mean(
+                    tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+                )
         weights = self.trainable_weights
         self.optimizer.apply(tape.gradient(loss, weights), weights)
         return {"loss": loss}

@@ -47,8 +47,8 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
 def prepare(folder: Path, backbone: str) -> int:
     """Writes the bundle and the rivals' files. Returns the bytes of one copy of the weights."""
     net = dvn.VirtualNetwork(TASKS, backbone, seed=0)
-    dvn.export(net, folder / "bundle", "bundle")
-    dvn.export(net, folder / "dense", "onnx", level=4)
+    dvn.export_model(net, folder / "bundle", "bundle")
+    dvn.export_model(net, folder / "dense", "onnx", level=4)
     many = [dvn.Task(f"task{number}", 10, SHAPE) for number in range(1, 17)]
     for units in (4, 16):
         layout = dvn.Layout.paper(16, units)

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from dvn_tf.cli.main import dispatch
-from dvn_tf.export.writing import export
+from dvn_tf.export.writing import export_model
 from dvn_tf.inference import predict
 from tests.export.networks import ROOT, network, pixels, python, softmax, write_run
 
@@ -15,7 +15,7 @@ ACCURACIES = {("pets", 1): 0.7, ("pets", 2): 0.8, ("signs", 1): 0.9, ("signs", 2
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, net = tmp_path_factory.mktemp("serving"), network("paper")
-    export(write_run(folder / "run", net, ACCURACIES), folder / "bundle", "bundle")
+    export_model(write_run(folder / "run", net, ACCURACIES), folder / "bundle", "bundle")
     (folder / "photos").mkdir()
     for index, image in enumerate(pixels(net.tasks[1], 70)):
         Image.fromarray(image).save(folder / f"photos/{index:02}.png")

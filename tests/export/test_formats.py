@@ -8,7 +8,7 @@ import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
 
 import dvn_tf as dvn
-from dvn_tf.export.writing import export
+from dvn_tf.export.writing import export_model
 from tests.export.networks import PETS, levels, network, pixels, python, softmax, write_run
 
 
@@ -32,7 +32,7 @@ def run_onnx(path, images):
 )
 def test_every_level_gives_the_networks_outputs(tmp_path, format, suffix, run):
     net = network("odd")
-    rows = export(net, tmp_path, format)
+    rows = export_model(net, tmp_path, format)
     for row, (task, level) in zip(rows, levels(net), strict=True):
         assert row["path"] == str(tmp_path / task.name / f"level-{level}.{suffix}")
         images = pixels(task, 5).astype(np.float32)
@@ -57,7 +57,7 @@ print(json.dumps({name: value.numpy().tolist() for name, value in outputs.items(
 @pytest.mark.slow
 def test_a_saved_model_needs_none_of_our_code_and_holds_its_weights_once(tmp_path):
     net = network("wide")
-    export(net, tmp_path, task="b", level=1)
+    export_model(net, tmp_path, task="b", level=1)
     folder, images = tmp_path / "b/level-1/1", pixels(net.tasks[1], 7).astype(np.float32)
     np.save(tmp_path / "images.npy", images)
     outputs = json.loads(python("-c", SERVE, folder, tmp_path / "images.npy").stdout)
@@ -71,14 +71,14 @@ def test_a_saved_model_needs_none_of_our_code_and_holds_its_weights_once(tmp_pat
 
 def test_a_mixed_precision_network_exports_in_float32(tmp_path):
     net = dvn.VirtualNetwork([PETS], "wrn-8-1", seed=0, dtype="mixed_bfloat16")
-    assert export(net, tmp_path, "keras", level=1)[0]["difference"] < 1e-5
+    assert export_model(net, tmp_path, "keras", level=1)[0]["difference"] < 1e-5
 
 
 def test_int8_is_all_integers_and_reports_its_true_accuracy(tmp_path):
     net, task = network("paper"), network("paper").tasks[1]
     np.savez(tmp_path / "signs.npz", images=pixels(task, 200), labels=np.arange(200) % 4)
     run = write_run(tmp_path / "run", net, {}, {"signs": tmp_path / "signs.npz"})
-    [row] = export(run, tmp_path / "out", "litert", task="signs", level=2, quantize="int8")
+    [row] = export_model(run, tmp_path / "out", "litert", task="signs", level=2, quantize="int8")
 
     interpreter = Interpreter(row["path"])
     assert {t["dtype"] for t in interpreter.get_tensor_details()} <= {np.int8, np.int32}
@@ -95,4 +95,4 @@ def test_int8_is_all_integers_and_reports_its_true_accuracy(tmp_path):
     (tmp_path / "signs.npz").unlink()
     for model in (run, net):
         with pytest.raises(dvn.DvnError, match="--task=signs=SOURCE"):
-            export(model, tmp_path / "other", "litert", task="signs", quantize="int8")
+            export_model(model, tmp_path / "other", "litert", task="signs", quantize="int8")

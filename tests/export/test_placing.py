@@ -8,7 +8,7 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf.export.converters import CONVERTERS
-from dvn_tf.export.writing import export
+from dvn_tf.export.writing import export_model
 from tests.export.networks import PETS, network
 
 
@@ -30,7 +30,7 @@ def contents(folder):
 )
 def test_a_bad_request_writes_nothing(tmp_path, options, message):
     with pytest.raises(dvn.DvnError, match=message):
-        export(network("paper"), tmp_path / "out", **options)
+        export_model(network("paper"), tmp_path / "out", **options)
     assert not contents(tmp_path)
 
 
@@ -45,7 +45,7 @@ def test_a_bad_request_writes_nothing(tmp_path, options, message):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, format, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(dvn.DvnError, match=f'"{extra}" extra'):
-        export(network("paper"), tmp_path, format)
+        export_model(network("paper"), tmp_path, format)
 
 
 def test_an_export_that_disagrees_leaves_nothing(tmp_path, monkeypatch):
@@ -56,7 +56,7 @@ def test_an_export_that_disagrees_leaves_nothing(tmp_path, monkeypatch):
 
     monkeypatch.setitem(CONVERTERS, "keras", dataclasses.replace(CONVERTERS["keras"], write=write))
     with pytest.raises(dvn.DvnError, match='"pets", level 2 does not agree'):
-        export(network("paper"), tmp_path / "deep/out", "keras")
+        export_model(network("paper"), tmp_path / "deep/out", "keras")
     assert not contents(tmp_path)
 
 
@@ -64,12 +64,12 @@ def test_weights_of_nan_are_not_exported(tmp_path):
     net = dvn.VirtualNetwork([PETS], "wrn-8-1", seed=0)
     net.heads[1, 2].biases[0].assign(np.full(3, np.nan))
     with pytest.raises(dvn.DvnError, match="NaN"):
-        export(net, tmp_path / "out", "bundle")
+        export_model(net, tmp_path / "out", "bundle")
     assert not contents(tmp_path)
 
 
 def test_a_failed_move_puts_the_earlier_export_back(tmp_path, monkeypatch):
-    export(network("odd"), tmp_path, "bundle")
+    export_model(network("odd"), tmp_path, "bundle")
     before, rename = contents(tmp_path), Path.rename
 
     def failing(source, target):
@@ -79,7 +79,7 @@ def test_a_failed_move_puts_the_earlier_export_back(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Path, "rename", failing)
     with pytest.raises(dvn.DvnError, match="the disk is full"):
-        export(network("paper"), tmp_path, "bundle")
+        export_model(network("paper"), tmp_path, "bundle")
     assert contents(tmp_path) == before
 
 
@@ -99,15 +99,15 @@ def test_a_users_file_is_never_replaced(tmp_path, format, mine):
     (tmp_path / mine).write_text("mine")
     before = contents(tmp_path)
     with pytest.raises(dvn.DvnError, match="is in the way"):
-        export(network("paper"), tmp_path, format)
+        export_model(network("paper"), tmp_path, format)
     assert contents(tmp_path) == before
 
 
 def test_exporting_again_replaces_only_the_export(tmp_path):
-    [first] = export(network("paper"), tmp_path, task="pets", level=1)
+    [first] = export_model(network("paper"), tmp_path, task="pets", level=1)
     graph = Path(first["path"], "saved_model.pb").read_bytes()
     (tmp_path / "pets/notes.txt").write_text("mine")
-    export(network("odd"), tmp_path, task="pets", level=1)
+    export_model(network("odd"), tmp_path, task="pets", level=1)
     assert Path(first["path"], "saved_model.pb").read_bytes() != graph
     assert (tmp_path / "pets/notes.txt").read_text() == "mine"
     assert [path.name for path in tmp_path.iterdir()] == ["pets"]

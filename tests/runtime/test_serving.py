@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dvn_tf import DvnError
-from dvn_tf.export.writing import export
+from dvn_tf.export.writing import export_model
 from dvn_tf.formats import BUNDLE_FORMAT
 from dvn_tf.runtime import Runtime
 from tests.export.networks import levels, network, pixels, python, softmax
@@ -18,7 +18,7 @@ from tests.export.networks import levels, network, pixels, python, softmax
 def bundles(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bundles")
     for kind in ("paper", "odd", "wide"):
-        export(network(kind), folder / kind, "bundle")
+        export_model(network(kind), folder / kind, "bundle")
     return folder
 
 
@@ -146,7 +146,7 @@ def test_a_newer_bundle_and_another_folder_are_refused(copy, tmp_path):
 
 def test_a_new_export_does_not_disturb_a_running_runtime(copy):
     net, runtime = network("wide"), Runtime(copy)
-    export(network("paper"), copy, "bundle")
+    export_model(network("paper"), copy, "bundle")
     runtime.activate()
     images = pixels(net.tasks[0])
     np.testing.assert_allclose(runtime.predict("a", images), softmax(net(images, "a")), atol=1e-5)

@@ -1,0 +1,1 @@
+"""Pages of tables and plots, from a run's files. Nothing here loads TensorFlow."""

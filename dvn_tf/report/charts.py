@@ -1,0 +1,87 @@
+"""Line charts. Users' names stay out of them, in captions and legends that are HTML text."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
+
+import matplotlib as mpl
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from dvn_tf.report.markup import Html, tag
+from dvn_tf.words import size
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444", "#8c6d31")
+MARKERS = "os^Dv"
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dvn",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+class Line(NamedTuple):
+    """Points, and which entry of the legend they belong to, from 0."""
+
+    points: Sequence[tuple[float, float]]
+    entry: int
+    dashed: bool = False
+
+
+def colour(entry: int) -> str:
+    """The colour of a legend's entry."""
+    return COLOURS[entry % len(COLOURS)]
+
+
+def legend(labels: Iterable[str]) -> Html:
+    """Each label beside its colour and marker."""
+    entries = (
+        tag("span", tag("b", "●■▲◆▼"[at % len(MARKERS)], style=f"color:{colour(at)}"), f" {label}")
+        for at, label in enumerate(labels)
+    )
+    return tag("p", *entries, class_="legend")
+
+
+def chart(
+    lines: Sequence[Line], x: Literal["epoch", "weights"], y: Literal["accuracy", "loss"]
+) -> Html:
+    """An image of the lines, held in the page."""
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((4.2, 2.8))
+        axes = figure.add_axes((0.16, 0.16, 0.79, 0.8))
+        for points, entry, dashed in (line for line in lines if line.points):
+            marked = len(points) <= (1 if dashed else 20)
+            axes.plot(
+                *zip(*points, strict=True),
+                color=colour(entry),
+                linestyle="--" if dashed else "-",
+                linewidth=1 if dashed else 1.6,
+                marker=MARKERS[entry % len(MARKERS)] if marked else "",
+                markersize=4.5,
+                markerfacecolor="white" if dashed else colour(entry),
+            )
+        axes.set(xlabel=x, ylabel=y)
+        axes.grid(color="#e6e6e6")
+        if x == "weights":
+            axes.set_xlim(0, axes.dataLim.x1 * 1.08)
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
+            axes.xaxis.set_major_formatter(lambda value, _: size(value))
+        else:
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
+        if y == "accuracy":
+            # At least four points tall, so that noise does not look like a trend.
+            low, high = axes.get_ylim()
+            middle = (low + high) / 2
+            axes.set_ylim(
+                max(min(low, middle - 0.02), -0.005), min(max(high, middle + 0.02), 1.005)
+            )
+            axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    return tag("img", src=source, alt=f"{y} against {x}")

@@ -1,0 +1,21 @@
+"""Figures as people write them, for the terminal and the report alike."""
+
+
+def size(count: float) -> str:
+    """Bytes, in powers of 1,000."""
+    for unit in ("B", "kB", "MB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} GB"
+
+
+def percent(share: float) -> str:
+    """A share of 1 as a percentage."""
+    return f"{share:.1%}"
+
+
+AGREEMENT = (
+    "Agreement is how often the old and the new network give the same answer on the new task's "
+    "images. It is not accuracy: that needs the old task's own images."
+)

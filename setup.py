@@ -1,0 +1,41 @@
+"""The dvn-tf distribution. The tools' settings are in pyproject.toml."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+EXTRAS = {
+    "heic": ["pillow-heif>=1.0"],
+    "litert": ["ai-edge-litert>=2.0"],
+    "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "tf2onnx>=1.17", "psutil>=6"],
+    "runtime": ["onnxruntime>=1.22", "psutil>=6"],
+}
+ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
+DEV = ["build", "hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"]
+
+setup(
+    name="dvn-tf",
+    version=re.findall(r'__version__ = "(.+)"', (ROOT / "dvn_tf/__init__.py").read_text())[0],
+    description="Deep virtual networks: one network for several image tasks and memory budgets",
+    long_description=(ROOT / "README.md").read_text("utf-8"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.11",
+    packages=find_packages(include=["dvn_tf*"]),
+    package_data={"dvn_tf": ["py.typed", "report/*.css", "data/sample/*"]},
+    install_requires=[
+        "absl-py>=2.0",
+        "filelock>=3.15",
+        "importlib_resources",  # tensorflow-datasets needs it, and does not say so
+        "keras>=3.16,<4",
+        "matplotlib>=3.8",
+        "numpy>=2.0",
+        "Pillow>=11.3",
+        "rich>=13",
+        "tensorflow>=2.22,<3",
+        "tensorflow-datasets>=4.9.10",
+    ],
+    extras_require={**EXTRAS, "all": ALL, "dev": ALL + DEV},
+    entry_points={"console_scripts": ["dvn = dvn_tf.cli.main:main"]},
+)
