@@ -7,6 +7,8 @@ importing the package does not load TensorFlow.
 import importlib
 from typing import Any
 
+from dvn_tf.environment import prefer_one_dnn as _prefer_one_dnn
+
 __version__ = "0.1.0"
 
 _MODULES = {
@@ -31,6 +33,8 @@ _MODULES = {
     "write_report": "report.page",
 }
 __all__ = list(_MODULES)
+
+_prefer_one_dnn()
 
 
 def __getattr__(name: str) -> Any:
