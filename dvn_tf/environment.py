@@ -4,6 +4,8 @@ import os
 import platform
 import sys
 
+ONE_DNN = "TF_ENABLE_ONEDNN_OPTS"
+
 
 def prefer_one_dnn() -> None:
     """Switches oneDNN on for every x86 CPU, unless the user has chosen.
@@ -12,4 +14,4 @@ def prefer_one_dnn() -> None:
     kernels train these networks up to three times as slowly. It reads the variable as it loads.
     """
     if "tensorflow" not in sys.modules and platform.machine().lower() in ("x86_64", "amd64"):
-        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+        os.environ.setdefault(ONE_DNN, "1")

@@ -14,7 +14,7 @@ def float_logits(net: VirtualNetwork, task: int, level: int, images: np.ndarray)
     """The network's logits in true float32, whatever precision it trains in."""
     with tf.device("CPU"):  # A GPU's float32 convolutions may round to fewer bits.
         route = Pass(task, level, tf.constant(images))
-        return np.asarray(forward(net, [route], "float32")[0].logits)
+        return np.asarray(forward(net, route, "float32").logits)
 
 
 class Probe:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from dvn_tf.network import winograd
-from dvn_tf.network.layers import join
+from dvn_tf.network.operations import join
 
 
 def convolve(

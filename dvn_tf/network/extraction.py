@@ -9,6 +9,7 @@ import numpy as np
 
 from dvn_tf.backbones import NORM_EPSILON, PIXEL_MEAN, PIXEL_SCALE, Backbone
 from dvn_tf.network.layers import Head
+from dvn_tf.network.operations import assemble, read
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -18,9 +19,8 @@ _FLOAT32 = {"dtype": "float32"}  # whatever Keras' global policy is
 
 def level_norms(net: "VirtualNetwork", task: int, level: int) -> dict[int, list[np.ndarray]]:
     """The scale, offset, mean and variance of each `norm` step, by its position."""
-    layers = zip(
-        net.architecture.backbone.positions("norm"), net.norms[task, level].split(), strict=True
-    )
+    norms, positions = net.norms[task, level], net.architecture.backbone.positions("norm")
+    layers = zip(positions, read(norms.active()).split(norms.sizes), strict=True)
     return {position: [vector.numpy() for vector in vectors] for position, vectors in layers}
 
 
@@ -56,7 +56,7 @@ def extract(net: "VirtualNetwork", task: int, level: int) -> keras.Model:
         match step.op:
             case "input" | "conv":
                 layer = net.convs[position] if step.inputs else net.input_layers[task]
-                weights = [layer.kernel(units).numpy()]
+                weights = [assemble(read(layer.active(units))).numpy()]
                 if position in folds:
                     gain, shift = affine(norms[folds[position]])
                     weights = [weights[0] * gain, shift]

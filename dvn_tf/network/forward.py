@@ -1,14 +1,19 @@
-"""Walks the backbone's steps for (task, level)s that use the same units."""
+"""Walks the backbone's steps.
+
+`run` is a pure function of tensors, so one traced copy of it serves every level of one size.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import tensorflow as tf
 
+from dvn_tf.backbones import Backbone
+from dvn_tf.layout import Units
+from dvn_tf.network import operations as ops
 from dvn_tf.network.convolution import convolve
-from dvn_tf.network.layers import batch_norm, join
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -26,74 +31,112 @@ class Pass:
     images: tf.Tensor
     live_from: float = math.inf
 
+    def units(self, net: "VirtualNetwork") -> Units:
+        """The level's units, in the order in which tensors hold them."""
+        return tuple(sorted(net.layout.units(self.task, self.level)))
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that `run` needs to know of passes that share their units, apart from tensors.
+
+    `channels` has, for each step, each unit's channels. `frozen` has, for each pass, how many of
+    the first units use stored statistics, and `strides` its input layer's stride.
+    """
+
+    backbone: Backbone
+    channels: tuple[tuple[int, ...], ...]
+    frozen: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: str
+
+    @classmethod
+    def of(cls, net: "VirtualNetwork", passes: Sequence[Pass], dtype: str) -> Self:
+        """The form of these passes."""
+        backbone, units = net.architecture.backbone, passes[0].units(net)
+        sizes = {width: net.layout.channels(width) for width in {s.width for s in backbone.steps}}
+        channels = tuple(tuple(sizes[step.width][u] for u in units) for step in backbone.steps)
+        frozen = tuple(sum(u < p.live_from for u in units) for p in passes)
+        strides = tuple(net.tasks[p.task - 1].stride for p in passes)
+        return cls(backbone, channels, frozen, strides, dtype)
+
+
+class Own(NamedTuple):
+    """The weights that a (task, level) has to itself."""
+
+    input: ops.Blocks
+    norms: ops.NormWeights
+    head: ops.HeadWeights
+
 
 class Output(NamedTuple):
-    """A pass's float32 logits, and the statistics that it used, shaped as `LevelNorms` has them."""
+    """A pass's float32 logits, and the statistics that it used if any were the batch's."""
 
     logits: tf.Tensor
     statistics: tf.Tensor | None
 
 
-def forward(
-    net: "VirtualNetwork",
-    passes: Sequence[Pass],
-    dtype: str,
-    kernels: Mapping[int, tf.Tensor] | None = None,
+def weights(
+    net: "VirtualNetwork", passes: Sequence[Pass]
+) -> tuple[dict[int, ops.Blocks], list[Own]]:
+    """The variables of passes that share units: the blocks by position, and each pass's own."""
+    units = passes[0].units(net)
+    own = [
+        Own(
+            net.input_layers[p.task].active(units),
+            net.norms[p.task, p.level].active(),
+            net.heads[p.task, p.level].active(),
+        )
+        for p in passes
+    ]
+    return {position: conv.active(units) for position, conv in net.convs.items()}, own
+
+
+def forward(net: "VirtualNetwork", route: Pass, dtype: str) -> Output:
+    """Runs one pass on the network's own weights."""
+    return run(Form.of(net, [route], dtype), [route.images], *ops.read(weights(net, [route])))[0]
+
+
+def run(
+    form: Form,
+    images: Sequence[tf.Tensor],
+    blocks: Mapping[int, ops.Blocks],
+    own: Sequence[Own],
     training: bool = False,
 ) -> list[Output]:
-    """Runs passes that share their units. `kernels`, by position, replaces the layers' own."""
-    architecture, first = net.architecture, passes[0]
-    backbone, units = (
-        architecture.backbone,
-        tuple(sorted(net.layout.units(first.task, first.level))),
-    )
-    widths = {step.width for step in backbone.steps}
-    channels = {width: architecture.channels(first.task, first.level, width) for width in widths}
-    norms = [iter(net.norms[p.task, p.level].split()) for p in passes]
-    moments: list[list[tuple[tf.Tensor, tf.Tensor]]] = [[] for _ in passes]
+    """Takes each pass from pixels to logits."""
+    steps, channels = form.backbone.steps, form.channels
+    sizes = [sum(channels[position]) for position in form.backbone.positions("norm")]
+    norms = [iter(each.norms.split(sizes)) for each in own]
+    moments: list[list[tuple[tf.Tensor, tf.Tensor]]] = [[] for _ in own]
 
     maps: list[list[tf.Tensor]] = []  # [step][pass]
-    for position, step in enumerate(backbone.steps):
-        xs = maps[step.inputs[0]] if step.inputs else []
+    for position, step in enumerate(steps):
+        xs = maps[step.inputs[0]] if step.inputs else images
         match step.op:
             case "input":
-                ys = [net.input_layers[p.task](p.images, units=units, dtype=dtype) for p in passes]
+                kernels = [ops.assemble(each.input, form.dtype) for each in own]
+                ys = list(map(ops.input_layer, xs, kernels, form.strides))
             case "conv":
-                kernel = kernels[position] if kernels else net.convs[position].kernel(units, dtype)
-                ys = convolve(xs, kernel, step.stride, training)
+                ys = convolve(xs, ops.assemble(blocks[position], form.dtype), step.stride, training)
             case "norm":
                 ys = []
-                for x, p, weights, seen in zip(xs, passes, norms, moments, strict=True):
-                    frozen = sum(n for u, n in channels[step.width].items() if u < p.live_from)
-                    y, mean, variance = batch_norm(x, next(weights), frozen)
+                for x, frozen, weights, seen in zip(xs, form.frozen, norms, moments, strict=True):
+                    stored = sum(channels[position][:frozen])
+                    y, mean, variance = ops.batch_norm(x, next(weights), stored)
                     ys.append(tf.nn.relu(y))
                     seen.append((mean, variance))
             case "shortcut":
-                before = list(channels[backbone.input_width(position)].values())
-                ys = [_shortcut(x, before, list(channels[step.width].values())) for x in xs]
+                ys = [ops.shortcut(x, channels[step.inputs[0]], channels[position]) for x in xs]
             case "add":
                 ys = [x + y for x, y in zip(xs, maps[step.inputs[1]], strict=True)]
         maps.append(ys)
 
     outputs = []
-    for p, x, seen in zip(passes, maps[-1], moments, strict=True):
-        logits = net.heads[p.task, p.level](_average(x))
+    for each, frozen, x, seen in zip(own, form.frozen, maps[-1], moments, strict=True):
+        logits = ops.classify(x, each.head)
         statistics = None
-        if p.live_from <= units[-1]:
-            statistics = tf.stack([join(moment, 0) for moment in zip(*seen, strict=True)])
+        if frozen < len(channels[0]):
+            statistics = tf.stack([ops.join(moment, 0) for moment in zip(*seen, strict=True)])
         outputs.append(Output(logits, statistics))
     return outputs
-
-
-def _shortcut(x: tf.Tensor, before: Sequence[int], after: Sequence[int]) -> tf.Tensor:
-    """Pools, then pads each unit apart: padding the whole would move channels between units."""
-    slices = tf.split(tf.nn.avg_pool2d(x, 2, 2, "SAME"), before, axis=3)
-    padded = [
-        tf.pad(piece, [[0, 0], [0, 0], [0, 0], [0, new - old]])
-        for piece, old, new in zip(slices, before, after, strict=True)
-    ]
-    return join(padded, axis=3)
-
-
-def _average(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_mean(tf.cast(x, tf.float32), axis=(1, 2))

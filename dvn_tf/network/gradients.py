@@ -1,22 +1,18 @@
-"""The gradient of a sum of terms, taken group by group so that memory stays bounded."""
+"""The gradient of a group of terms that share their units."""
 
-import collections
-import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Any
 
 import tensorflow as tf
 
-from dvn_tf.network.forward import forward
+from dvn_tf.network import forward
+from dvn_tf.network.forward import Form, Own
 from dvn_tf.network.losses import score
-from dvn_tf.network.objective import Term
-
-if TYPE_CHECKING:
-    from dvn_tf.network.model import VirtualNetwork
-
-GROUPS_AT_ONCE = 2
-MOST_TERMS_IN_A_GROUP = 4
+from dvn_tf.network.objective import Objective, Term
+from dvn_tf.network.operations import Blocks
 
 Pair = tuple[int, int]
 
@@ -39,66 +35,76 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Differentiator:
-    """Differentiates `scale(loss)` with respect to `sources`, which are named tensors."""
+    """Differentiates `scale` times the loss. `values` has every weight's value, by name.
 
-    net: "VirtualNetwork"
-    sources: Mapping[str, tf.Tensor]
-    scale: Callable[[tf.Tensor], tf.Tensor]
+    The way through the network and back is a function of its own, kept in `traced`, and optimised
+    once for all groups of one form. So start-up grows with the number of sizes, not of levels.
+    """
 
-    def __call__(
-        self, group: Sequence[Term], kernels: Callable[[], Mapping[int, tf.Tensor]] = dict
-    ) -> Outcome:
-        """Goes forward and back through terms that share their units."""
-        outcome, loss, routes = Outcome(), tf.zeros([]), [term.route for term in group]
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(self.sources)
-            outputs = forward(self.net, routes, self.net.compute_dtype, kernels(), training=True)
-            for (route, target), (logits, statistics) in zip(group, outputs, strict=True):
-                mean, scores = score(logits, target)
-                loss += mean
-                if statistics is not None:
-                    outcome.statistics[route.task, route.level] = statistics
-                    # A fused ReLU turns NaN into 0, which would hide a run that has blown up.
-                    sound = tf.math.is_finite(tf.reduce_sum(statistics))
-                    scores = tf.where(sound, scores, float("nan"))
-                outcome.scores[route.task, route.level] = scores
-            loss = self.scale(loss)
-        gradients = tape.gradient(loss, self.sources)
-        outcome.gradients = {name: [g] for name, g in gradients.items() if g is not None}
+    objective: Objective
+    values: Mapping[str, tf.Tensor]
+    scale: tf.Tensor
+    traced: dict[Any, Callable[..., Any]]
+
+    def __call__(self, group: Sequence[Term]) -> Outcome:
+        """Goes forward and back."""
+        net, routes = self.objective.net, [term.route for term in group]
+        variables = forward.weights(net, routes)
+        names = [weight.name for weight in tf.nest.flatten(variables)]
+        wanted = tuple(name in self.objective.weights for name in names)
+        key = Form.of(net, routes, net.compute_dtype), wanted
+        if key not in self.traced:
+            self.traced[key] = tf.function(
+                functools.partial(_forward_and_back, *key),
+                autograph=False,
+                experimental_attributes={"_noinline": True},
+            )
+        blocks, own = tf.nest.pack_sequence_as(variables, [self.values[name] for name in names])
+        images, targets = [route.images for route in routes], [term.target for term in group]
+        gradients, scores, statistics = self.traced[key](
+            images, targets, blocks, [_for_any_classes(each) for each in own], self.scale
+        )
+        outcome = Outcome()
+        for name, gradient in zip(itertools.compress(names, wanted), gradients, strict=True):
+            gradient.set_shape(self.values[name].shape)
+            outcome.gradients.setdefault(name, []).append(gradient)
+        for route, totals, seen in zip(routes, scores, statistics, strict=True):
+            outcome.scores[route.task, route.level] = totals
+            if seen is not None:
+                outcome.statistics[route.task, route.level] = seen
         return outcome
 
 
-Job = tuple[Callable[[Sequence[Term]], Outcome], Sequence[Term]]
+def _for_any_classes(own: Own) -> Own:
+    """Hides the number of classes, so that tasks which differ only in that share a trace."""
+
+    def hide(weights: list[tf.Tensor]) -> list[tf.Tensor]:
+        shape = (*weights[-1].shape[:-1], None)
+        return [*weights[:-1], tf.compat.v1.placeholder_with_default(weights[-1], shape)]
+
+    head = own.head._replace(kernels=hide(own.head.kernels), biases=hide(own.head.biases))
+    return own._replace(head=head)
 
 
-def groups(net: "VirtualNetwork", terms: Sequence[Term]) -> list[list[Term]]:
-    """Terms with the same units, which can share one assembled kernel."""
-    alike = collections.defaultdict(list)
-    for term in terms:
-        alike[frozenset(net.layout.units(term.route.task, term.route.level))].append(term)
-    size = MOST_TERMS_IN_A_GROUP
-    return [same[at : at + size] for same in alike.values() for at in range(0, len(same), size)]
-
-
-def in_lanes(net: "VirtualNetwork", jobs: Sequence[Job]) -> Outcome:
-    """Runs jobs a few at a time. All at once, every network's activations would be held."""
-
-    def work(job: Job) -> int:
-        return sum(net.cost(term.route.task, term.route.level).macs for term in job[1])
-
-    inputs = {weight.name for part, weight in net.parts() if part.kind == "input"}
-    lanes: list[tuple[int, list[tf.Tensor]]] = [(0, [])] * GROUPS_AT_ONCE
-    total = Outcome()
-    for job in sorted(jobs, key=work, reverse=True):
-        lanes.sort(key=lambda lane: lane[0])
-        (load, awaited), (run, terms) = lanes[0], job
-        with tf.control_dependencies(awaited):
-            routes = [dataclasses.replace(r, images=tf.identity(r.images)) for r, _ in terms]
-        outcome = run([Term(route, t.target) for route, t in zip(routes, terms, strict=True)])
-        # The input layers' gradients are the last that a backward pass computes.
-        last = [
-            g for name, summands in outcome.gradients.items() if name in inputs for g in summands
-        ]
-        lanes[0] = (load + work(job), last or list(outcome.scores.values()))
-        total.add(outcome)
-    return total
+def _forward_and_back(
+    form: Form,
+    wanted: Sequence[bool],
+    images: list[tf.Tensor],
+    targets: list[tf.Tensor],
+    blocks: Mapping[int, Blocks],
+    own: list[Own],
+    scale: tf.Tensor,
+) -> tuple[list[tf.Tensor], list[tf.Tensor], list[tf.Tensor | None]]:
+    """The wanted gradients, and each pass's scores and statistics."""
+    sources = list(itertools.compress(tf.nest.flatten((blocks, own)), wanted))
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(sources)
+        outputs = forward.run(form, images, blocks, own, training=True)
+        scored = [score(out.logits, target) for out, target in zip(outputs, targets, strict=True)]
+        loss = scale * tf.add_n([mean for mean, _ in scored])
+    scores = []
+    for (_, totals), (_, seen) in zip(scored, outputs, strict=True):
+        # A fused ReLU turns NaN into 0, which would hide a run that has blown up.
+        sound = seen is None or tf.math.is_finite(tf.reduce_sum(seen))
+        scores.append(tf.where(sound, totals, float("nan")))
+    return tape.gradient(loss, sources) if sources else [], scores, [o.statistics for o in outputs]

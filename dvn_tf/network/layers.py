@@ -1,4 +1,4 @@
-"""The layers. Each holds disjoint slices, and reads only those of the units that it is given."""
+"""The layers. Each holds disjoint slices, and hands out only those that a level uses."""
 
 import itertools
 import math
@@ -7,11 +7,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from dvn_tf.architecture import Architecture
-from dvn_tf.backbones import NORM_EPSILON, PIXEL_MEAN, PIXEL_SCALE
 from dvn_tf.layout import Units
+from dvn_tf.network.operations import Blocks, HeadWeights, NormWeights
 from dvn_tf.phases import Part
 
 Parts = Iterator[tuple[Part, keras.Variable]]
@@ -50,11 +49,6 @@ def _widest_level(rows: Sequence[Sequence[Units]], units: Units, sizes: Mapping[
     return max(sum(sizes[u] for u in level) for level in levels if set(units) <= set(level))
 
 
-def join(tensors: Sequence[tf.Tensor], axis: int) -> tf.Tensor:
-    """Concatenates, adding no op for a single tensor."""
-    return tf.convert_to_tensor(tensors[0]) if len(tensors) == 1 else tf.concat(tensors, axis)
-
-
 class UnitConv(_Slices):
     """A convolution's kernel, as one block for each pair of units that some level uses."""
 
@@ -75,10 +69,9 @@ class UnitConv(_Slices):
         """Each weight, with the part that it belongs to."""
         return ((Part("block", pair), block) for pair, block in self.blocks.items())
 
-    def kernel(self, units: Units, dtype: str = "float32") -> tf.Tensor:
-        """The dense kernel of these units alone."""
-        rows = [join([self.blocks[i, o].value for o in units], axis=3) for i in units]
-        return tf.cast(join(rows, axis=2), dtype)
+    def active(self, units: Units) -> Blocks:
+        """The blocks that join these units."""
+        return [[self.blocks[i, o] for o in units] for i in units]
 
 
 class InputConv(_Slices):
@@ -101,13 +94,9 @@ class InputConv(_Slices):
         """Each weight, with the part that it belongs to."""
         return ((Part("input", (u,), self.task), block) for u, block in self.blocks.items())
 
-    def kernel(self, units: Units, dtype: str = "float32") -> tf.Tensor:
-        """The kernel that feeds these units."""
-        return tf.cast(join([self.blocks[unit].value for unit in units], axis=3), dtype)
-
-    def call(self, pixels: tf.Tensor, *, units: Units, dtype: str) -> tf.Tensor:
-        x = tf.cast((tf.cast(pixels, tf.float32) - PIXEL_MEAN) / PIXEL_SCALE, dtype)
-        return tf.nn.conv2d(x, self.kernel(units, dtype), self.stride, "SAME")
+    def active(self, units: Units) -> Blocks:
+        """The blocks that feed these units."""
+        return [[self.blocks[unit] for unit in units]]
 
 
 class LevelNorms(_Slices):
@@ -132,30 +121,9 @@ class LevelNorms(_Slices):
         """Each weight, with the part that it belongs to."""
         return ((self.part, weight) for weight in self.weights)
 
-    def split(self) -> list[tuple[tf.Tensor, ...]]:
-        """Each layer's scale, offset, mean and variance."""
-        whole = (self.scale.value, self.offset.value, *tf.unstack(self.statistics.value))
-        return list(zip(*(tf.split(vector, self.sizes) for vector in whole), strict=True))
-
-
-def batch_norm(
-    x: tf.Tensor, weights: Sequence[tf.Tensor], frozen: int
-) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Fused batch norm. The first `frozen` channels use stored statistics, the rest the batch's.
-
-    Returns the output, and the mean and variance that it used.
-    """
-    scale, offset, mean, variance = weights
-    fused = tf.compat.v1.nn.fused_batch_norm
-    if frozen == 0:
-        return fused(x, scale, offset, epsilon=NORM_EPSILON)
-    if frozen == x.shape[-1]:
-        y = fused(x, scale, offset, mean, variance, NORM_EPSILON, is_training=False)[0]
-        return y, mean, variance
-    old, new = zip(*(tf.split(t, [frozen, -1], axis=-1) for t in (x, *weights)), strict=True)
-    halves = zip(batch_norm(old[0], old[1:], frozen), batch_norm(new[0], new[1:], 0), strict=True)
-    y, mean, variance = (tf.concat(pair, axis=-1) for pair in halves)
-    return y, mean, variance
+    def active(self) -> NormWeights:
+        """The weights, by their role."""
+        return NormWeights(self.scale, self.offset, self.statistics)
 
 
 class Head(_Slices):
@@ -180,10 +148,7 @@ class Head(_Slices):
         """Each weight, with the part that it belongs to."""
         return ((self.part, weight) for weight in self.weights)
 
-    def call(self, features: tf.Tensor) -> tf.Tensor:
-        x = tf.cast(features, tf.float32)
-        if self.input_scale is not None:
-            x = tf.math.l2_normalize(x, axis=-1) * self.input_scale.value
-        for index, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
-            x = tf.matmul(tf.nn.relu(x) if index else x, kernel.value) + bias.value
-        return x
+    def active(self) -> HeadWeights:
+        """The weights, by their role."""
+        scale = [] if self.input_scale is None else [self.input_scale]
+        return HeadWeights(scale, list(self.kernels), list(self.biases))

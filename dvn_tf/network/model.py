@@ -97,7 +97,7 @@ class VirtualNetwork(keras.Model):
         """The float32 logits of a batch. No level means the task's top one."""
         task, level = self.layout.locate(task, level)
         route = Pass(task, level, self._images(task, x), 1 if training else math.inf)
-        logits, statistics = forward(self, [route], self.compute_dtype)[0]
+        logits, statistics = forward(self, route, self.compute_dtype)
         if statistics is not None:
             move_statistics(self.norms[task, level], statistics)
         return logits

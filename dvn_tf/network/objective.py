@@ -54,7 +54,7 @@ class Objective:
             assert self.old is not None
             images = refit(batch[self.phase.labelled[0]][0], net.tasks[task - 1].image_shape)
             top = Pass(*self.old.layout.locate(task), images)
-            target = forward(self.old, [top], net.compute_dtype)[0].logits
+            target = forward(self.old, top, net.compute_dtype).logits
             # The new images are not this task's, so the old units keep their statistics.
             first_new_unit = len(self.old.layout.widths) + 1
             terms += [

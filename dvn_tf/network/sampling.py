@@ -1,16 +1,15 @@
 """Trains one of a task's middle levels in a step, chosen inside the one traced graph."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout, Units
+from dvn_tf.layout import Layout
+from dvn_tf.network import forward
 from dvn_tf.network.gradients import Differentiator, Outcome
 from dvn_tf.network.objective import Term
 
@@ -35,70 +34,29 @@ def one_of(
 ) -> Outcome:
     """Differentiates one of a task's terms, drawn from the seed and the step alone.
 
-    Every branch must return the same tensors. So they all cut their kernels from the widest
-    candidate's, and return its gradient, rather than one for each block.
+    Every branch must return the same tensors. So each gives zeros for the others' weights, and
+    the stored statistics for their batch norms.
     """
-    net, task = differentiate.net, candidates[0].route.task
-    pairs = [(task, term.route.level) for term in candidates]
-    widest = tuple(sorted(net.layout.units(*pairs[-1])))
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(differentiate.sources)
-        wide = {f"{at}": conv.kernel(widest, net.compute_dtype) for at, conv in net.convs.items()}
-    layers = [net.input_layers[task], *(by[p] for by in (net.norms, net.heads) for p in pairs)]
-    names = [w.name for layer in layers for w in layer.weights if w.name in differentiate.sources]
-    sources = wide | {name: differentiate.sources[name] for name in names}
-    stored = [tf.convert_to_tensor(net.norms[pair].statistics.value) for pair in pairs]
+    net, values = differentiate.objective.net, differentiate.values
+    routes = [term.route for term in candidates]
+    pairs = [(route.task, route.level) for route in routes]
+    reached = {w.name for r in routes for w in tf.nest.flatten(forward.weights(net, [r]))}
+    names = [name for name in differentiate.objective.weights if name in reached]
 
     def branch(term: Term) -> Any:
-        units = tuple(sorted(net.layout.units(task, term.route.level)))
-
-        def cut() -> dict[int, tf.Tensor]:
-            kernels, backbone = {}, net.architecture.backbone
-            for at in net.convs:
-                sizes = (backbone.input_width(at), backbone.steps[at].width)
-                inputs, outputs = (_places(net.layout, widest, units, size) for size in sizes)
-                kernels[at] = _take(_take(wide[f"{at}"], inputs, 2), outputs, 3)
-            return kernels
-
-        got = dataclasses.replace(differentiate, sources=sources)([term], cut)
+        got = differentiate([term])
         return (
-            {
-                name: got.gradients[name][0]
-                if name in got.gradients
-                else tf.zeros(s.shape, s.dtype)
-                for name, s in sources.items()
-            },
-            [got.statistics.get(pair, now) for pair, now in zip(pairs, stored, strict=True)],
+            [(got.gradients.get(name) or [tf.zeros_like(values[name])])[0] for name in names],
+            [got.statistics.get(pair, values[net.norms[pair].statistics.name]) for pair in pairs],
             [got.scores.get(pair, tf.zeros(3)) for pair in pairs],
         )
 
-    key = tf.stack([tf.constant(seed * 1000 + task, tf.int64), tf.cast(step, tf.int64)])
+    key = tf.stack([tf.constant(seed * 1000 + routes[0].task, tf.int64), tf.cast(step, tf.int64)])
     choice = tf.random.stateless_uniform((), key, 0, len(candidates), tf.int32, alg="philox")
     branches = [functools.partial(branch, term) for term in candidates]
     gradients, statistics, scores = tf.switch_case(choice, branches)
-    upstream = [gradients.pop(name) for name in wide]
-    gradients |= {
-        name: gradient
-        for name, gradient in tape.gradient(
-            list(wide.values()), differentiate.sources, upstream
-        ).items()
-        if gradient is not None
-    }
     return Outcome(
-        {name: [gradient] for name, gradient in gradients.items()},
+        {name: [gradient] for name, gradient in zip(names, gradients, strict=True)},
         dict(zip(pairs, statistics, strict=True)),
         dict(zip(pairs, scores, strict=True)),
     )
-
-
-def _places(layout: Layout, whole: Units, units: Units, width: int) -> np.ndarray:
-    """Where the channels of `units` lie among those of `whole`."""
-    sizes = layout.channels(width)
-    return np.flatnonzero(np.isin(np.repeat(whole, [sizes[unit] for unit in whole]), units))
-
-
-def _take(kernel: tf.Tensor, places: np.ndarray, axis: int) -> tf.Tensor:
-    first, after = int(places[0]), int(places[-1]) + 1
-    if after - first > len(places):
-        return tf.gather(kernel, places, axis=axis)
-    return tf.split(kernel, [first, after - first, kernel.shape[axis] - after], axis)[1]

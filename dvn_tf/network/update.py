@@ -1,15 +1,18 @@
 """One training step: gradients, decay, the optimizer, and batch-norm statistics."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import keras
 import tensorflow as tf
 
 from dvn_tf.network import sampling
-from dvn_tf.network.gradients import Differentiator, Job, groups, in_lanes
+from dvn_tf.network.gradients import Differentiator
+from dvn_tf.network.lanes import Job, groups, in_lanes
 from dvn_tf.network.layers import LevelNorms
 from dvn_tf.network.objective import Batch, Objective, Term
+from dvn_tf.network.operations import read
 
 STATISTICS_RATE = 0.1
 
@@ -31,6 +34,7 @@ class Update:
     decay: float
     sample_levels: bool = False
     seed: int = 0
+    _traced: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __call__(self, batch: Batch) -> tf.Tensor:
         """Returns, for each (task, level), the summed loss, the hits and the images."""
@@ -39,19 +43,17 @@ class Update:
             optimizer.build(list(weights.values()))
         step = tf.convert_to_tensor(optimizer.iterations.value)
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
-
-        def scale(loss: tf.Tensor) -> tf.Tensor:
-            # The optimizer sums the replicas' gradients.
-            return optimizer.scale_loss(loss / replicas)
-
-        differentiate = Differentiator(net, {n: w.value for n, w in weights.items()}, scale)
+        # The optimizer sums the replicas' gradients.
+        scale = optimizer.scale_loss(tf.constant(1 / replicas))
+        values = read({weight.name: weight for _, weight in net.parts()})
+        differentiate = Differentiator(self.objective, values, scale, self._traced)
         outcome = in_lanes(net, self._jobs(batch, differentiate, step))
-        decay = scale(tf.constant(self.decay, tf.float32))
+        decay = scale * self.decay
         pairs = []
         for name, weight in weights.items():
             if summands := outcome.gradients.get(name):
                 if self.decay and len(weight.shape) > 1:
-                    summands = [*summands, decay * weight.value]
+                    summands = [*summands, decay * values[name]]
                 pairs.append((tf.add_n(summands) if summands[1:] else summands[0], weight))
         optimizer.apply_gradients(pairs)
 

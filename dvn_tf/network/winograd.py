@@ -60,7 +60,7 @@ def _axis(size: int, tile: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _times(matrix: np.ndarray, values: tf.Tensor) -> tf.Tensor:
-    """A constant matrix times each of a stack. The stock gradient would compute the matrix's too."""
+    """A constant matrix times each of a stack. The stock gradient would find the matrix's too."""
 
     @tf.custom_gradient
     def product(values: tf.Tensor) -> tuple[tf.Tensor, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 import dvn_tf
+from dvn_tf.environment import ONE_DNN
 
 
 def _cpu_facts() -> dict[str, str]:
@@ -36,8 +37,7 @@ def best_precision(capabilities: list[tuple[int, int]], cpu_flags: list[str]) ->
 def dtype_policy(precision: str) -> str:
     """The Keras policy for a `precision` setting."""
     if precision == "auto":
-        one_dnn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "1") != "0"
-        flags = _cpu_facts().get("flags", "").split() if one_dnn else []
+        flags = _cpu_facts().get("flags", "").split() if os.environ.get(ONE_DNN) != "0" else []
         precision = best_precision([g.get("compute_capability", (0, 0)) for g in _gpus()], flags)
     return precision if precision == "float32" else f"mixed_{precision}"
 

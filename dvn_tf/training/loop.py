@@ -22,7 +22,8 @@ from dvn_tf.progress import Progress
 from dvn_tf.training import checkpoints
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog
-from dvn_tf.training.recipe import MOMENTUM, Recipe
+from dvn_tf.training.optimizer import FusedNesterov
+from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.settings import Settings
 from dvn_tf.training.signals import caught_signals
@@ -105,7 +106,7 @@ class Loop:
         if not objective.weights:
             raise DvnError(f'phase "{phase.name}" must train something; it freezes every weight')
         with self.cluster.strategy.scope():
-            sgd = keras.optimizers.SGD(0.0, MOMENTUM, nesterov=True)
+            sgd = FusedNesterov()
             net.compile(
                 sgd,
                 weight_decay=self.recipe.weight_decay,

@@ -9,7 +9,6 @@ from dvn_tf.errors import DvnError
 from dvn_tf.phases import Phase
 from dvn_tf.training.settings import Settings
 
-MOMENTUM = 0.9
 WARM_UP = 0.15
 
 

@@ -71,7 +71,7 @@ class Scorer:
 
         def pick(images: tf.Tensor) -> tf.Tensor:
             passes = [Pass(task, level, images) for level in net.layout.levels(task)]
-            logits = [forward(net, [route], "float32")[0].logits for route in passes]
+            logits = [forward(net, route, "float32").logits for route in passes]
             return tf.cast(tf.argmax(tf.stack(logits, axis=1), axis=2), tf.float32)
 
         def everywhere(images: Any) -> tf.Tensor:

@@ -108,8 +108,6 @@ def _contender(name: str, case: Case, precision: str) -> tuple[Timer, int | None
 
 def _serve(pipe: Connection, name: str, case: Case, precision: str) -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    name, *env = name.split(":")
-    os.environ.update(e.split("=") for e in env)  # TUNING
     timer, parameters = _contender(name, case, precision)
     timer(1)
     pipe.send(parameters)

@@ -1,0 +1,77 @@
+"""In which groups and order a step's terms run, so that its memory stays bounded."""
+
+import collections
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import tensorflow as tf
+
+from dvn_tf.network.forward import Form
+from dvn_tf.network.gradients import Outcome
+from dvn_tf.network.objective import Term
+
+if TYPE_CHECKING:
+    from dvn_tf.network.model import VirtualNetwork
+
+MOST_TERMS_IN_A_GROUP = 4
+MOST_STEPS_IN_A_GROUP = 100  # Each size of group is traced apart, which is slow if it is deep.
+MOST_ACTIVATIONS_IN_A_GROUP = 150_000_000
+USUAL_BATCH_SIZE = 128
+
+Job = tuple[Callable[[Sequence[Term]], Outcome], Sequence[Term]]
+
+
+def groups(net: "VirtualNetwork", terms: Sequence[Term]) -> list[list[Term]]:
+    """Terms with the same units, which can share one assembled kernel."""
+    alike = collections.defaultdict(list)
+    for term in terms:
+        alike[term.route.units(net)].append(term)
+    found, steps = [], len(net.architecture.backbone.steps)
+    for same in alike.values():
+        room = MOST_ACTIVATIONS_IN_A_GROUP // max(_activations(net, term) for term in same)
+        size = max(1, min(room, MOST_TERMS_IN_A_GROUP, MOST_STEPS_IN_A_GROUP // steps))
+        found += [same[at : at + size] for at in range(0, len(same), size)]
+    return found
+
+
+def _activations(net: "VirtualNetwork", term: Term) -> int:
+    """The values that a term keeps for its backward pass: each batch norm's input and output."""
+    form, maps = (
+        Form.of(net, [term.route], net.compute_dtype),
+        net.architecture.map_sizes(term.route.task),
+    )
+    each = sum(
+        math.prod(maps[at]) * sum(form.channels[at]) for at in form.backbone.positions("norm")
+    )
+    return 2 * each * (term.route.images.shape[0] or USUAL_BATCH_SIZE)
+
+
+def in_lanes(net: "VirtualNetwork", jobs: Sequence[Job]) -> Outcome:
+    """Runs jobs two at a time. All at once, every network's activations would be held.
+
+    One lane takes half of the work, from the largest job down. The other takes the rest from the
+    smallest up, so that two of the largest do not meet.
+    """
+
+    def work(job: Job) -> int:
+        return sum(net.cost(term.route.task, term.route.level).macs for term in job[1])
+
+    down: list[Job] = []
+    up: list[Job] = []
+    room = sum(map(work, jobs)) / 2
+    for job in sorted(jobs, key=work, reverse=True):
+        if work(job) <= room:
+            room -= work(job)
+            down.append(job)
+        else:
+            up.insert(0, job)
+    total = Outcome()
+    for lane in (down, up):
+        awaited: list[tf.Tensor] = []
+        for run, terms in lane:
+            with tf.control_dependencies(awaited):
+                outcome = run(terms)
+            awaited = list(outcome.scores.values())[:1]
+            total.add(outcome)
+    return total
