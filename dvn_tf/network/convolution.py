@@ -13,25 +13,21 @@ def convolve(
 ) -> list[tf.Tensor]:
     """Each batch's SAME convolution with one kernel."""
     alike = all(x.shape[1:] == xs[0].shape[1:] for x in xs)
-    tile = _winograd_tile(xs[0], stride) if training and alike else None
-    if tile is None:
+    if not (training and alike and suits_winograd(xs[0], stride)):
         return [tf.nn.conv2d(x, kernel, stride, "SAME") for x in xs]
-    transformed = winograd.transform_kernel(kernel, tile, stride)
+    transformed = winograd.transform_kernel(kernel, stride)
     if xs[1:] and xs[0].shape[3] >= 32 * xs[0].shape[1] // stride:
         # The kernel outweighs the maps, so all the batches go past it once.
         sizes = [tf.shape(x)[0] if x.shape[0] is None else x.shape[0] for x in xs]
-        return tf.split(winograd.convolve(join(xs, 0), transformed, tile, stride), sizes)
-    return [winograd.convolve(x, transformed, tile, stride) for x in xs]
+        return tf.split(winograd.convolve(join(xs, 0), transformed, stride), sizes)
+    return [winograd.convolve(x, transformed, stride) for x in xs]
 
 
-def _winograd_tile(x: tf.Tensor, stride: int) -> int | None:
+def suits_winograd(x: tf.Tensor, stride: int) -> bool:
     """Its transforms grow with the map's side, and its saving with the channels.
 
-    cuDNN makes this choice itself. Tiles of 4 round too coarsely for 16 bits.
+    It rounds too coarsely for 16 bits, and on a GPU cuDNN makes this choice itself.
     """
-    side, channels = max(x.shape[1:3]), x.shape[3]
-    if tf.config.get_visible_devices("GPU") or min(x.shape[1:3]) < 3 * stride:
-        return None
-    if x.dtype == tf.float32:
-        return 4 if channels >= max(64, 4 * side * stride) else None
-    return 2 if x.dtype == tf.bfloat16 and side <= 4 * stride and channels >= 128 else None
+    sides, channels = x.shape[1:3], x.shape[3]
+    fits = min(sides) >= 3 * stride and channels >= max(64, 4 * max(sides) * stride)
+    return fits and x.dtype == tf.float32 and not tf.config.get_visible_devices("GPU")

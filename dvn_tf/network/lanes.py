@@ -1,6 +1,7 @@
 """In which groups and order a step's terms run, so that its memory stays bounded."""
 
 import collections
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -14,23 +15,24 @@ from dvn_tf.network.objective import Term
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
 
-MOST_TERMS_IN_A_GROUP = 4
-MOST_STEPS_IN_A_GROUP = 100  # Each size of group is traced apart, which is slow if it is deep.
-MOST_ACTIVATIONS_IN_A_GROUP = 150_000_000
+DEEPEST_PAIRED = 50  # steps. A pair is traced apart from a single term, which is slow if deep.
+MOST_ACTIVATIONS_FOR_A_WEIGHT = 10
 USUAL_BATCH_SIZE = 128
 
 Job = tuple[Callable[[Sequence[Term]], Outcome], Sequence[Term]]
 
 
 def groups(net: "VirtualNetwork", terms: Sequence[Term]) -> list[list[Term]]:
-    """Terms with the same units, which can share one assembled kernel."""
+    """Terms with the same units go in pairs where moving the kernels is much of their work."""
     alike = collections.defaultdict(list)
     for term in terms:
         alike[term.route.units(net)].append(term)
-    found, steps = [], len(net.architecture.backbone.steps)
-    for same in alike.values():
-        room = MOST_ACTIVATIONS_IN_A_GROUP // max(_activations(net, term) for term in same)
-        size = max(1, min(room, MOST_TERMS_IN_A_GROUP, MOST_STEPS_IN_A_GROUP // steps))
+    shallow = len(net.architecture.backbone.steps) <= DEEPEST_PAIRED
+    found = []
+    for units, same in alike.items():
+        weights = net.architecture.block_parameters(itertools.product(units, units))
+        heavy = weights * MOST_ACTIVATIONS_FOR_A_WEIGHT >= _activations(net, same[0])
+        size = 2 if heavy and shallow else 1
         found += [same[at : at + size] for at in range(0, len(same), size)]
     return found
 

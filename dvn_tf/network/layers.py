@@ -29,6 +29,7 @@ class _Slices(keras.layers.Layer):
             name=f"{self.name}_{name}",
             shape=values.shape,
             initializer=lambda shape, dtype: values.astype(np.float32),
+            autocast=False,
             **options,
         )
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+TILE = 4
 # Where the Toom-Cook construction evaluates its polynomials. These round least.
 _POINTS = (0, 1, -1, 0.5, -2)
 
@@ -33,28 +34,28 @@ def _toom_cook(outputs: int, taps: int) -> _Tile:
 
 
 @functools.cache
-def _tile(outputs: int, stride: int) -> _Tile:
+def _tile(stride: int) -> _Tile:
     if stride == 1:
-        return _toom_cook(outputs, 3)
+        return _toom_cook(TILE, 3)
     # The outer taps meet the even inputs. The middle one meets the odd inputs, directly.
-    even, products = _toom_cook(outputs, 2), 2 * outputs + 1
+    even, products = _toom_cook(TILE, 2), 2 * TILE + 1
     spread, taps = np.zeros((products, products)), np.zeros((products, 3))
-    spread[: outputs + 1, 0::2], spread[outputs + 1 :, 1::2] = even.spread, np.eye(outputs)
-    taps[: outputs + 1, 0::2], taps[outputs + 1 :, 1] = even.taps, 1
-    return _Tile(spread, taps, np.hstack([even.combine, np.eye(outputs)]))
+    spread[: TILE + 1, 0::2], spread[TILE + 1 :, 1::2] = even.spread, np.eye(TILE)
+    taps[: TILE + 1, 0::2], taps[TILE + 1 :, 1] = even.taps, 1
+    return _Tile(spread, taps, np.hstack([even.combine, np.eye(TILE)]))
 
 
 @functools.cache
-def _axis(size: int, tile: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
+def _axis(size: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
     """[product and tile, input] and [output, product and tile]. SAME padding is left implicit."""
-    one, outputs = _tile(tile, stride), -(-size // stride)
-    tiles, before = -(-outputs // tile), max((outputs - 1) * stride + 3 - size, 0) // 2
+    one, outputs = _tile(stride), -(-size // stride)
+    tiles, before = -(-outputs // TILE), max((outputs - 1) * stride + 3 - size, 0) // 2
     products, window = one.spread.shape
-    spread = np.zeros((products, tiles, tile * stride * tiles + window))
-    combine = np.zeros((tile * tiles, products, tiles))
+    spread = np.zeros((products, tiles, TILE * stride * tiles + window))
+    combine = np.zeros((TILE * tiles, products, tiles))
     for at in range(tiles):
-        spread[:, at, tile * stride * at :][:, :window] = one.spread
-        combine[tile * at : tile * (at + 1), :, at] = one.combine
+        spread[:, at, TILE * stride * at :][:, :window] = one.spread
+        combine[TILE * at : TILE * (at + 1), :, at] = one.combine
     inside = spread[:, :, before : before + size]
     return inside.reshape(-1, size), combine[:outputs].reshape(outputs, -1)
 
@@ -72,19 +73,19 @@ def _times(matrix: np.ndarray, values: tf.Tensor) -> tf.Tensor:
     return product(values)
 
 
-def transform_kernel(kernel: tf.Tensor, tile: int, stride: int) -> tf.Tensor:
+def transform_kernel(kernel: tf.Tensor, stride: int) -> tf.Tensor:
     """[3, 3, inputs, outputs] to [product, inputs, outputs]."""
-    taps = _tile(tile, stride).taps
+    taps = _tile(stride).taps
     flat = _times(np.kron(taps, taps), tf.reshape(kernel, (9, -1)))
     return tf.reshape(flat, (-1, *kernel.shape[2:]))
 
 
-def convolve(x: tf.Tensor, transformed: tf.Tensor, tile: int, stride: int) -> tf.Tensor:
+def convolve(x: tf.Tensor, transformed: tf.Tensor, stride: int) -> tf.Tensor:
     """`tf.nn.conv2d(x, kernel, stride, "SAME")`, given the transformed kernel."""
     (batch, height, width, inputs), outputs = x.shape, transformed.shape[2]
     batch = tf.shape(x)[0] if batch is None else batch
-    (down, back_down), (across, back_across) = (_axis(n, tile, stride) for n in (height, width))
-    products, new_width = len(_tile(tile, stride).taps), len(back_across)
+    (down, back_down), (across, back_across) = (_axis(n, stride) for n in (height, width))
+    products, new_width = len(_tile(stride).taps), len(back_across)
     rows = len(down) // products
 
     y = _times(down, tf.reshape(x, (batch, height, width * inputs)))

@@ -1,0 +1,122 @@
+"""Each method, through the library's own calls."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import dvn_tf as dvn
+from dvn_tf import runs
+from dvn_tf.training import checkpoints
+from tests import toys
+from tests.network import dense
+
+pytestmark = pytest.mark.slow
+OPTIONS = toys.QUICK | {"weight_decay": 0.01}
+
+
+def outputs(net):
+    images = dense.batch(net.tasks[:1])[net.tasks[0].name][0]
+    return [net(images, 1, level).numpy() for level in net.layout.levels(1)]
+
+
+def assert_every_command_works(run, tmp_path):
+    rows, results = dvn.info(run), runs.read_record(run)["results"]
+    assert dvn.evaluate(run) == results
+    assert [(r["task"], r["level"]) for r in results] == [(r["task"], r["level"]) for r in rows]
+    task, level = rows[-1]["task"], rows[-1]["level"]
+    assert dvn.predict(run, toys.shades()[0][:1], task)[0]["level"] == level
+    assert dvn.export_model(run, tmp_path / "out", "keras", task=task)[-1]["difference"] < 1e-4
+    assert task in (run / "report.html").read_text()
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    tasks = {"old": toys.source(folder / "old.npz")}
+    dvn.train(tasks, folder / "run", backbone=toys.BACKBONE, **OPTIONS)
+    return folder / "run"
+
+
+@pytest.mark.parametrize(
+    ("method", "keep", "frozen"),
+    [
+        ("dvn", "exact", True),
+        ("feature_extraction", "distill", True),
+        ("da_cnn", "distill", True),
+        ("dvn", "distill", False),
+        ("lwf", "distill", False),
+        ("nestednet", "distill", False),
+    ],
+)
+def test_extending(first, tmp_path, method, keep, frozen):
+    files, new = toys.contents(first), {"new": toys.source(tmp_path / "new.npz", 3, (12, 12, 3))}
+    rows = dvn.extend(first, new, tmp_path / "run", method=method, keep=keep, **OPTIONS)
+    assert toys.contents(first) == files
+    old, net = dvn.load(first), dvn.load(tmp_path / "run")
+    same = [np.array_equal(*pair) for pair in zip(outputs(old), outputs(net), strict=False)]
+    assert same == [frozen, frozen]
+    for level in (1, 2):
+        np.testing.assert_array_equal(*(n.norms[1, level].statistics for n in (old, net)))
+    assert np.any(net.heads[net.layout.locate("new")].biases[-1])
+    assert [row["before"] for row in rows[:2]] == [row["accuracy"] for row in dvn.evaluate(first)]
+    assert runs.read_metrics(tmp_path / "run")[-1]["step"] == runs.read_metrics(first)[-1]["step"]
+    assert_every_command_works(tmp_path / "run", tmp_path)
+
+
+def test_without_the_old_data_there_is_agreement_which_is_not_accuracy(first, tmp_path):
+    model = shutil.copy(first / "model.keras", tmp_path / "alone.keras")
+    rows = dvn.extend(model, {"new": toys.shades()}, tmp_path / "run", keep="exact", **OPTIONS)
+    assert [(row["agreement"], "accuracy" in row) for row in rows[:2]] == [(1, False)] * 2
+    assert "It is not accuracy" in (tmp_path / "run/report.html").read_text()
+
+
+@pytest.mark.parametrize("method", ["independent", "nestednet", "packnet"])
+def test_training(tmp_path, method, monkeypatch):
+    monkeypatch.setattr(checkpoints, "KEPT", 9)
+    tasks = {name: toys.source(tmp_path / f"{name}.npz") for name in "ab"}
+    run = tmp_path / "run"
+    dvn.train(tasks, run, backbone=toys.BACKBONE, method=method, **OPTIONS)
+    epochs = [row["task"] for line in runs.read_metrics(run) for row in line["levels"]]
+    assert sorted(epochs) == ["a", "a", "b", "b"]
+    assert_every_command_works(run, tmp_path)
+    if method == "packnet":
+        net = dvn.load(run)
+        final, before = outputs(net), dense.snapshot(net)
+        halfway = checkpoints.decode((run / "checkpoints/step-000000008.npz").read_bytes())
+        for weight in net.weights:
+            weight.assign(halfway.arrays[weight.name])
+        np.testing.assert_array_equal(outputs(net), final)
+        assert not np.array_equal(net.heads[2, 1].biases[0], before["head2_1_bias_0"])
+
+
+def test_a_chain_of_four_tasks_is_saved_and_loaded_between_steps(tmp_path):
+    quick, model = OPTIONS | {"epochs": 1}, tmp_path / "a"
+    dvn.train({"a": toys.shades()}, model, backbone=toys.BACKBONE, units=1, **quick)
+    for name, keep, shape in (
+        ("b", "distill", (12, 8, 3)),
+        ("c", "distill", (8, 8, 1)),
+        ("d", "exact", (6, 6, 3)),
+    ):
+        before = dense.snapshot(dvn.load(model))
+        dvn.extend(model, {name: toys.shades(shape=shape)}, tmp_path / name, keep=keep, **quick)
+        model = tmp_path / name
+    net = dvn.load(model)
+    assert [net.layout.units(name) for name in "abcd"] == [
+        (1, 2, 3),
+        (2, 1, 3),
+        (3, 2, 1),
+        (4, 3, 2, 1),
+    ]
+    np.testing.assert_equal({name: dense.snapshot(net)[name] for name in before}, before)
+
+
+def test_a_method_can_be_a_function(tmp_path):
+    def one_order(tasks, units):
+        layout = dvn.Layout([[[1], [1, 2]]] * tasks)
+        return dvn.Plan(layout, [dvn.Phase("joint", range(1, tasks + 1))])
+
+    tasks = {"a": toys.shades(), "b": toys.shades()}
+    rows = dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method=one_order, **OPTIONS)
+    assert [row["units"] for row in rows] == [[1], [1, 2]] * 2
+    assert runs.read_record(tmp_path)["settings"]["method"] == "one_order"
