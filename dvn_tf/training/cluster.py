@@ -104,10 +104,14 @@ def connect(name: str) -> Cluster:
     if name == "single":
         return Cluster(tf.distribute.get_strategy())
     if name == "mirrored":
-        # Without the list, MirroredStrategy would read TF_CONFIG, and see one CPU at most.
-        devices = tf.config.list_logical_devices("GPU" if gpus else "CPU")
-        return Cluster(tf.distribute.MirroredStrategy(devices))
+        return _mirrored("GPU" if gpus else "CPU")
     return _join(os.environ.get("TF_CONFIG", ""))
+
+
+@functools.cache  # a second strategy would reuse the first one's keys for its collective operations
+def _mirrored(kind: str) -> Cluster:
+    # Without the list, MirroredStrategy would read TF_CONFIG, and see one CPU at most.
+    return Cluster(tf.distribute.MirroredStrategy(tf.config.list_logical_devices(kind)))
 
 
 @functools.cache  # a process can join only once

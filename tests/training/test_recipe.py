@@ -1,0 +1,60 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import dvn_tf as dvn
+from dvn_tf.training.hardware import best_precision
+from dvn_tf.training.optimizer import FusedNesterov
+from dvn_tf.training.recipe import Recipe
+from dvn_tf.training.settings import Settings
+
+
+def test_the_papers_recipe():
+    recipe = Recipe.of(Settings(recipe="paper"), images=50_000)
+    assert (recipe.epochs, recipe.batch_size, recipe.weight_decay) == (200, 128, 1e-4)
+    rates = [recipe.rate(step, 200) for step in (0, 99, 100, 149, 150, 199)]
+    assert rates == pytest.approx([0.1, 0.1, 0.01, 0.01, 0.001, 0.001])
+
+
+def test_the_default_recipe_warms_up_and_decays():
+    recipe = Recipe.of(Settings(learning_rate=1), images=50_000)
+    rates = np.array([recipe.rate(step, 1000) for step in range(1000)])
+    assert rates.argmax() == 150
+    assert rates.max() == pytest.approx(1, abs=0.001)
+    assert 0 < rates[-1] < rates[0] < 0.01
+
+
+def test_a_small_data_set_gets_small_batches():
+    sizes = [Recipe.of(Settings(), images).batch_size for images in (2, 500, 1100, 50_000)]
+    assert sizes == [16, 16, 64, 128]
+
+
+def test_the_global_batch_must_divide_among_replicas():
+    with pytest.raises(dvn.DvnError, match="multiple of the 3 replicas"):
+        Recipe.of(Settings(batch_size=64), 1000, replicas=3)
+
+
+@pytest.mark.parametrize(
+    ("gpus", "flags", "expected"),
+    [
+        ([], ["avx2"], "float32"),
+        ([], ["avx512_bf16"], "bfloat16"),
+        ([(6, 1)], ["amx_bf16"], "float32"),
+        ([(8, 0), (7, 5)], [], "float16"),
+        ([(9, 0)], [], "bfloat16"),
+    ],
+)
+def test_precision_follows_the_hardware(gpus, flags, expected):
+    assert best_precision(gpus, flags) == expected
+
+
+def test_the_fused_optimizer_is_keras_nesterov():
+    ends = []
+    for optimizer in (FusedNesterov(), keras.optimizers.SGD(momentum=0.9, nesterov=True)):
+        weights = [keras.Variable(np.arange(3, dtype=np.float32) + n) for n in (1, 5)]
+        for rate in (0.1, 0.3, 0.05):
+            optimizer.learning_rate = rate
+            optimizer.apply([tf.sin(weight.value) for weight in weights], weights)
+        ends.append([weight.numpy() for weight in weights])
+    np.testing.assert_allclose(*ends, rtol=1e-6)

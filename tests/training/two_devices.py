@@ -1,0 +1,86 @@
+"""Runs in a process of its own, since devices are fixed when TensorFlow starts."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import dvn_tf as dvn
+
+# isort: split
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+
+from dvn_tf import runs  # noqa: E402
+from dvn_tf.errors import Stopped  # noqa: E402
+from dvn_tf.training.cluster import connect  # noqa: E402
+from dvn_tf.training.optimizer import FusedNesterov  # noqa: E402
+from tests import toys  # noqa: E402
+from tests.network import dense  # noqa: E402
+
+TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", 3, (8, 8, 3))]
+
+
+def fitted(strategy, data, optimizer, **options):
+    with strategy.scope():
+        net = dvn.VirtualNetwork(TASKS, toys.BACKBONE, seed=0, **options)
+        net.compile(optimizer(), weight_decay=0.01)
+        net.optimizer.learning_rate = 0.05
+    net.fit(tf.data.Dataset.from_tensors(data).repeat(3), verbose=0, shuffle=False)
+    return net
+
+
+def update(folder):
+    # Each replica sees the same images under other labels, so batch norm sees the same statistics.
+    half, other = dense.batch(TASKS), dense.batch(TASKS, seed=1)
+    both = {n: (tf.concat([x, x], 0), tf.concat([y, other[n][1]], 0)) for n, (x, y) in half.items()}
+    two = connect("mirrored").strategy
+    assert two.num_replicas_in_sync == 2
+
+    def stock():
+        return keras.optimizers.SGD(momentum=0.9, nesterov=True)
+
+    alone = fitted(tf.distribute.get_strategy(), both, stock)
+    for optimizer in (stock, FusedNesterov):
+        shared = fitted(two, both, optimizer)
+        for ours, theirs in zip(shared.trainable_weights, alone.trainable_weights, strict=True):
+            np.testing.assert_allclose(ours.numpy(), theirs.numpy(), rtol=0, atol=1e-5)
+
+    # With different images, every copy of every weight and statistic must still agree.
+    for dtype in ("float32", "mixed_float16"):
+        net = fitted(two, dense.batch(TASKS, 8), FusedNesterov, dtype=dtype)
+        for weight in net.weights:
+            np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
+        assert np.any(net.norms[1, 1].statistics[0])
+        assert np.any(net.heads[1, 1].biases[0])
+
+
+def run(folder):
+    tasks = {"a": toys.source(folder / "a.npz", count=46)}
+    options = toys.QUICK | {"backbone": toys.BACKBONE}
+
+    def interrupt(label, done, total):
+        if (label, done) == ("training", 6):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(Stopped):
+        dvn.train(tasks, folder / "run", strategy="mirrored", progress=interrupt, **options)
+    assert runs.read_record(folder / "run")["hardware"]["replicas"] == 2
+    dvn.train(tasks, folder / "run", strategy="single", **options)
+    assert [line["step"] for line in runs.read_metrics(folder / "run")] == [5, 10]
+
+    new = {"b": toys.source(folder / "b.npz", count=46)}
+    dvn.extend(folder / "run", new, folder / "more", strategy="mirrored", **toys.QUICK)
+    results = runs.read_record(folder / "more")["results"]
+    assert results == dvn.evaluate(folder / "more")
+    assert {row["examples"] for row in results} == {10}
+
+
+if __name__ == "__main__":
+    {"update": update, "run": run}[sys.argv[1]](Path(sys.argv[2]))

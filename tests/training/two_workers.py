@@ -1,0 +1,71 @@
+"""Two real workers. They listen on every interface, so this runs where there is only loopback."""
+
+import fcntl
+import json
+import signal
+import socket
+import struct
+import sys
+from pathlib import Path
+
+from dvn_tf import runs
+from tests import toys
+
+SIOCSIFFLAGS, IFF_UP = 0x8914, 1
+
+
+def main(folder):
+    assert [name for _, name in socket.if_nameindex()] == ["lo"]
+    with socket.socket() as control:
+        fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+    task = f"--task=a={toys.source(folder / 'a.npz', count=206)}"
+    options = toys.QUICK | {"backbone": toys.BACKBONE, "epochs": 20}
+
+    def workers():
+        cluster = {"worker": ["127.0.0.1:2222", "127.0.0.1:2223"]}
+        return [
+            toys.start(
+                *("-m", "dvn_tf", "train", task),
+                # A folder of its own shows that the second worker needs and writes none.
+                *toys.flags(run_dir=folder / f"run{index}", **options),
+                TF_CONFIG=json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}}),
+            )
+            for index in (0, 1)
+        ]
+
+    def after_an_epoch(chief):
+        seen, epochs = [], 0
+        while epochs < 2:
+            seen.append(chief.stdout.readline())
+            assert seen[-1], seen
+            epochs += seen[-1].startswith("epoch ")
+
+    def ended(worker):
+        return worker.communicate(timeout=120)[0], worker.returncode
+
+    for victim in (1, 0):
+        pair = workers()
+        after_an_epoch(pair[0])
+        pair[victim].kill()
+        output, status = ended(pair[1 - victim])
+        assert "another worker has stopped" in output, output
+        assert status == 2 and "Traceback" not in output, (status, output)
+        ended(pair[victim])
+
+    pair = workers()
+    after_an_epoch(pair[0])
+    pair[1].terminate()
+    for output, status in map(ended, pair):
+        assert status == 128 + signal.SIGTERM and "and saved" in output, (status, output)
+
+    for output, status in map(ended, workers()):
+        assert status == 0 and "Continuing from step" in output, (status, output)
+    record = runs.read_record(folder / "run0")
+    assert record["hardware"]["workers"] == 2
+    assert [(row["examples"], row["accuracy"]) for row in record["results"]] == [(42, 1)] * 2
+    assert [line["epoch"] for line in runs.read_metrics(folder / "run0")] == list(range(1, 21))
+    assert not (folder / "run1").exists()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
