@@ -7,7 +7,6 @@ from typing import Any
 
 from dvn_tf import methods
 from dvn_tf.architecture import Architecture
-from dvn_tf.backbones import parse_backbone
 from dvn_tf.data import demo_sources
 from dvn_tf.errors import DvnError
 from dvn_tf.layout import Layout, check_unit_count
@@ -58,8 +57,8 @@ def train(
     data = training_data(tasks, settings, progress)
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
     architecture = Architecture.of(found, backbone, plan.layout)
-    choices = {"method": name, "backbone": parse_backbone(backbone).name}
-    choices |= {"units": len(architecture.layout.widths)}  # type: ignore[dict-item]
+    units = len(architecture.layout.widths)
+    choices = {"method": name, "backbone": architecture.backbone.name, "units": units}
     return Run(path, architecture, plan, data, settings, choices, cluster).execute(progress)
 
 
@@ -116,7 +115,7 @@ def demo(
     run_dir: PathLike = "runs/demo", *, progress: Progress = silent, **options: Any
 ) -> list[dict[str, Any]]:
     """Trains garments and accessories, on the Fashion-MNIST sample that ships in the package."""
-    defaults = {"backbone": "wrn-8-1", "epochs": 8, "batch_size": 64}
+    defaults: dict[str, Any] = {"backbone": "wrn-8-1", "epochs": 12, "batch_size": 64}
     return train(demo_sources(), run_dir, progress=progress, **defaults | options)
 
 

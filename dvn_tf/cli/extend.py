@@ -23,15 +23,21 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("method", "dvn", text, flag_values=values)
     training_flags.define(values)
     flags.DEFINE_string("backbone", None, "If given, it must be MODEL's.", flag_values=values)
+    text = "If given, it must be the number of units that the method ends with."
+    flags.DEFINE_integer("units", None, text, flag_values=values)
 
 
 def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Extends, and prints the results."""
     model, task = arguments.one_model(positional), arguments.task_sources(values.task)
     options = training_flags.options(values) | {"keep": values.keep, "method": values.method}
-    backbone = runs.read_architecture(model).backbone.name
+    old = runs.read_architecture(model)
+    backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:
         raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
+    units = len(methods.find(values.method, "extend", values.keep)[1](old.layout).layout.widths)
+    if values.units not in (None, units):
+        raise DvnError(f"this extension ends with {units} units; got --units={values.units}")
     console.load_tensorflow()
     with console.progress() as progress:
         rows = dvn_tf.extend(model, task, values.run_dir, progress=progress, **options)

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from dvn_tf.cli import arguments, console
 from dvn_tf.training.settings import Settings
 from dvn_tf.words import AGREEMENT
 
-_OPTIONS = {
+_OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or the paper's 200."),
     "batch_size": (
         flags.DEFINE_integer,

@@ -15,13 +15,14 @@ from dvn_tf.network.objective import Objective, Term
 from dvn_tf.network.operations import Blocks
 
 Pair = tuple[int, int]
+Kernels = Mapping[int, tf.Tensor]
 
 
 @dataclass
 class Outcome:
     """What some terms give. `gradients` lists, by weight name, the summands of its gradient."""
 
-    gradients: dict[str, list[tf.Tensor]] = field(default_factory=dict)
+    gradients: dict[Any, list[tf.Tensor]] = field(default_factory=dict)
     statistics: dict[Pair, tf.Tensor] = field(default_factory=dict)
     scores: dict[Pair, tf.Tensor] = field(default_factory=dict)
 
@@ -46,12 +47,19 @@ class Differentiator:
     scale: tf.Tensor
     traced: dict[Any, Callable[..., Any]]
 
-    def __call__(self, group: Sequence[Term]) -> Outcome:
-        """Goes forward and back."""
+    def __call__(self, group: Sequence[Term], dense: Kernels | None = None) -> Outcome:
+        """Goes forward and back.
+
+        `dense` kernels take the place of the blocks. Their gradients go by their positions.
+        """
         net, routes = self.objective.net, [term.route for term in group]
-        variables = forward.weights(net, routes)
-        names = [weight.name for weight in tf.nest.flatten(variables)]
-        wanted = tuple(name in self.objective.weights for name in names)
+        variables, own_variables = forward.weights(net, routes)
+        shared, own_names = tf.nest.map_structure(lambda w: w.name, (variables, own_variables))
+        values: Mapping[Any, tf.Tensor] = self.values
+        if dense:
+            shared, values = {at: [[at]] for at in dense}, {**values, **dense}
+        names = tf.nest.flatten((shared, own_names))
+        wanted = tuple(name in self.objective.weights or name in (dense or ()) for name in names)
         key = Form.of(net, routes, net.compute_dtype), wanted
         if key not in self.traced:
             self.traced[key] = tf.function(
@@ -59,14 +67,14 @@ class Differentiator:
                 autograph=False,
                 experimental_attributes={"_noinline": True},
             )
-        blocks, own = tf.nest.pack_sequence_as(variables, [self.values[name] for name in names])
+        blocks, own = tf.nest.map_structure(values.__getitem__, (shared, own_names))
         images, targets = [route.images for route in routes], [term.target for term in group]
         gradients, scores, statistics = self.traced[key](
             images, targets, blocks, [_for_any_classes(each) for each in own], self.scale
         )
         outcome = Outcome()
         for name, gradient in zip(itertools.compress(names, wanted), gradients, strict=True):
-            gradient.set_shape(self.values[name].shape)
+            gradient.set_shape(values[name].shape)
             outcome.gradients.setdefault(name, []).append(gradient)
         for route, totals, seen in zip(routes, scores, statistics, strict=True):
             outcome.scores[route.task, route.level] = totals

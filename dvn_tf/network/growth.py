@@ -71,9 +71,10 @@ def _copy_head(
     widths = [net.architecture.backbone.steps[-1].width]
     have, want = _owners(old, source, widths), _owners(net, target, widths)
     head = net.heads[target]
+    reading_features = {weight.name for weight in (head.kernels[0], *head.active().input_scale)}
     for given, weight in zip(old.heads[source].weights, head.weights, strict=True):
         values = given.numpy()
-        if weight is head.kernels[0] or weight is head.input_scale:
+        if weight.name in reading_features:
             values = np.zeros(weight.shape, np.float32) if values.ndim > 1 else weight.numpy()
             values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
         weight.assign(values)

@@ -3,15 +3,19 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout
+from dvn_tf.layout import Layout, Units
 from dvn_tf.network import forward
 from dvn_tf.network.gradients import Differentiator, Outcome
 from dvn_tf.network.objective import Term
+from dvn_tf.network.operations import assemble, join
+
+if TYPE_CHECKING:
+    from dvn_tf.network.model import VirtualNetwork
 
 
 def check_nested(layout: Layout) -> None:
@@ -34,18 +38,25 @@ def one_of(
 ) -> Outcome:
     """Differentiates one of a task's terms, drawn from the seed and the step alone.
 
-    Every branch must return the same tensors. So each gives zeros for the others' weights, and
-    the stored statistics for their batch norms.
+    Every branch must return the same tensors. So all cut their kernels from the widest
+    candidate's and return its gradient, with zeros and stored statistics for the others' own.
     """
-    net, values = differentiate.objective.net, differentiate.values
-    routes = [term.route for term in candidates]
-    pairs = [(route.task, route.level) for route in routes]
-    reached = {w.name for r in routes for w in tf.nest.flatten(forward.weights(net, [r]))}
-    names = [name for name in differentiate.objective.weights if name in reached]
+    objective, values = differentiate.objective, differentiate.values
+    net, routes = objective.net, [term.route for term in candidates]
+    pairs, widest = [(route.task, route.level) for route in routes], routes[-1].units(net)
+    blocks = forward.weights(net, routes[-1:])[0]
+    blocks = tf.nest.map_structure(lambda weight: weight.name, blocks)
+    wide = {at: assemble(tf.nest.map_structure(values.get, rows)) for at, rows in blocks.items()}
+    own = {w.name for route in routes for w in tf.nest.flatten(forward.weights(net, [route])[1])}
+    names = sorted(own & objective.weights.keys())
 
     def branch(term: Term) -> Any:
-        got = differentiate([term])
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(wide)
+            cut = {at: _cut(net, at, wide[at], widest, term.route.units(net)) for at in wide}
+        got = differentiate([term], cut)
         return (
+            tape.gradient(list(cut.values()), wide, [got.gradients[at][0] for at in cut]),
             [(got.gradients.get(name) or [tf.zeros_like(values[name])])[0] for name in names],
             [got.statistics.get(pair, values[net.norms[pair].statistics.name]) for pair in pairs],
             [got.scores.get(pair, tf.zeros(3)) for pair in pairs],
@@ -54,9 +65,26 @@ def one_of(
     key = tf.stack([tf.constant(seed * 1000 + routes[0].task, tf.int64), tf.cast(step, tf.int64)])
     choice = tf.random.stateless_uniform((), key, 0, len(candidates), tf.int32, alg="philox")
     branches = [functools.partial(branch, term) for term in candidates]
-    gradients, statistics, scores = tf.switch_case(choice, branches)
+    kernels, others, statistics, scores = tf.switch_case(choice, branches)
+    gradients = dict(zip(names, others, strict=True))
+    for at, rows in blocks.items():
+        pieces = tf.split(kernels[at], [values[row[0]].shape[2] for row in rows], axis=2)
+        for row, piece in zip(rows, pieces, strict=True):
+            each = tf.split(piece, [values[name].shape[3] for name in row], axis=3)
+            gradients |= dict(zip(row, each, strict=True))
     return Outcome(
-        {name: [gradient] for name, gradient in zip(names, gradients, strict=True)},
+        {name: [gradient] for name, gradient in gradients.items()},
         dict(zip(pairs, statistics, strict=True)),
         dict(zip(pairs, scores, strict=True)),
     )
+
+
+def _cut(net: "VirtualNetwork", at: int, kernel: tf.Tensor, whole: Units, part: Units) -> tf.Tensor:
+    """From the kernel of the units `whole`, that of the units `part`."""
+    backbone = net.architecture.backbone
+    for axis, width in ((2, backbone.input_width(at)), (3, backbone.steps[at].width)):
+        sizes = net.layout.channels(width)
+        runs = [list(units) for _, units in itertools.groupby(whole, part.__contains__)]
+        pieces = tf.split(kernel, [sum(sizes[unit] for unit in run) for run in runs], axis)
+        kernel = join([p for p, run in zip(pieces, runs, strict=True) if run[0] in part], axis)
+    return kernel

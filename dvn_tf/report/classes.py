@@ -1,7 +1,7 @@
 """Accuracy by class, and the confusion matrix, for two classes or thousands."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from dvn_tf.report.markup import Html, figure, join, section, side_by_side, table, tag
 from dvn_tf.report.reading import RunFiles
@@ -26,7 +26,7 @@ def classes_section(run: RunFiles) -> Html:
     return section("Classes", note, *parts) if parts else Html()
 
 
-def _task(task: Task, levels: dict[int, Cells]) -> list[Html]:
+def _task(task: Task, levels: Mapping[int, Cells]) -> list[Html]:
     top, names = levels[max(levels)], task.classes
     images: collections.Counter[int] = collections.Counter()
     for true, _, count in top:

@@ -93,7 +93,7 @@ def _plans(run: RunFiles) -> Html:
     return section(
         "The best plan at each budget",
         "With all tasks in memory together, and shared blocks counted once. A higher level that "
-        "scored no better is never chosen. `dvn plan` answers for any budget, tasks or priorities.",
+        "scored no better is never chosen. The plan command takes any budget or priorities.",
         table(["least budget", *run.architecture.layout.names], rows),
     )
 

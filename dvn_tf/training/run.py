@@ -143,8 +143,8 @@ class Run:
             }
             for name, data in self.data.items()
         }
-        used = {"replicas": self.cluster.replicas, "workers": self.cluster.workers}
-        used |= {"dtype": hardware.dtype_policy(self.settings.precision)}  # type: ignore[dict-item]
+        dtype = hardware.dtype_policy(self.settings.precision)
+        used = {"replicas": self.cluster.replicas, "workers": self.cluster.workers, "dtype": dtype}
         return {
             "format_version": RUN_FORMAT,
             "command": "extend" if self.parent else "train",

@@ -74,7 +74,14 @@ def recorded_data(record: Mapping[str, Any] | None, task: Task, progress: Progre
     entry = record["data"].get(task.name) if record else None
     if not entry or not entry["source"]:
         raise DvnError("the model does not record a source for it")
-    return evaluation_data(entry["source"], task, bool(entry["skipped"]), progress)
+    data = evaluation_data(entry["source"], task, bool(entry["skipped"]), progress)
+    if len(data.held_out) != entry.get("held_out", len(data.held_out)):
+        _log.warning(
+            'the source of task "%s" has changed since the run, which held out %d images, not %d; '
+            "some may have been trained on.",
+            *(task.name, entry["held_out"], len(data.held_out)),
+        )
+    return data
 
 
 def evaluation_data(source: Any, task: Task, skip_unreadable: bool, progress: Progress) -> Data:

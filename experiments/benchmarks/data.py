@@ -11,20 +11,19 @@ memory is RssAnon: it leaves out the mapped cache, which the system can take bac
 """
 
 import json
-import multiprocessing
 import os
 import re
 import shutil
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from absl import app, flags
 
 import dvn_tf as dvn
+from experiments.benchmarks.processes import fresh
 
 _CIFAR = flags.DEFINE_string("cifar_png", None, "CIFAR-10 as train/CLASS/*.png.")
 _TINY = flags.DEFINE_string("tiny_imagenet", None, "Tiny ImageNet's folder; left out if not given.")
@@ -32,6 +31,7 @@ _IMAGES = flags.DEFINE_integer("images", 50_000, "The larger read; the smaller i
 _REPEATS = flags.DEFINE_integer("repeats", 3, "Reads of each CIFAR folder; the median is shown.")
 _BATCH = flags.DEFINE_integer("batch_size", 128, "Images in a batch.")
 _BATCHES = flags.DEFINE_integer("batches", 300, "Batches timed from each input pipeline.")
+_DTYPE = flags.DEFINE_string("dtype", "float32", "WRN-14-2's; use the quickest that the CPU has.")
 _STEPS = flags.DEFINE_integer("steps", 20, "Training steps timed.")
 
 
@@ -78,11 +78,8 @@ def read(source: str, cache: str) -> dict[str, float]:
 def read_afresh(source: Path, scratch: Path, repeats: int) -> dict[str, float]:
     results = []
     for _ in range(repeats):
-        with (
-            tempfile.TemporaryDirectory(dir=scratch) as cache,
-            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
-        ):
-            results.append(process.submit(read, str(source), cache).result())
+        with tempfile.TemporaryDirectory(dir=scratch) as cache:
+            results.append(fresh(read, str(source), cache))
     return {key: sorted(result[key] for result in results)[repeats // 2] for key in results[0]}
 
 
@@ -109,7 +106,7 @@ def rates(folder: Path) -> dict[str, float]:
     theirs = images_per_second(stock.repeat())
 
     task = dvn.Task("a", classes=10, image_shape=(32, 32, 3))
-    net = dvn.VirtualNetwork([task], backbone="wrn-14-2", dtype="mixed_bfloat16")
+    net = dvn.VirtualNetwork([task], backbone="wrn-14-2", dtype=_DTYPE.value)
     net.compile(optimizer=keras.optimizers.SGD(0.01, momentum=0.9, nesterov=True))
     ends: list[float] = []
     clock = keras.callbacks.LambdaCallback(

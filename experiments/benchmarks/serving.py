@@ -6,10 +6,8 @@ ResNet-42 with four tasks of 64 pixels, on one thread. It takes about two minute
 Each memory figure is the resident set of a fresh process. Timings that are compared take turns.
 """
 
-import concurrent.futures
 import functools
 import itertools
-import multiprocessing
 import statistics
 import tempfile
 import time
@@ -23,6 +21,7 @@ from absl import app, flags
 
 import dvn_tf as dvn
 from dvn_tf.runtime import Runtime
+from experiments.benchmarks.processes import fresh
 
 _BACKBONE = flags.DEFINE_string("backbone", "resnet-42", "The targets are for the default.")
 _ROUNDS = flags.DEFINE_integer("rounds", 15, "Turns that each timing takes.", lower_bound=1)
@@ -35,13 +34,6 @@ IMAGE = np.random.default_rng(0).integers(0, 256, (1, *SHAPE), np.uint8)
 FIRST = TASKS[0].name
 
 Line = tuple[str, float, str, float]  # what, the figure, "<=" or ">=", the target
-
-
-def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls a function in a new process."""
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def prepare(folder: Path, backbone: str) -> int:

@@ -89,7 +89,7 @@ class Dense:
         return {name: gradient.numpy() for name, gradient in found.items()}
 
     def logits(self, pixels, task, level, training=False):
-        """`training` says whether batch norm uses the batch, or lists the units for which it does."""
+        """`training` says whether batch norm uses the batch, or lists the units where it does."""
         w, units, used = self.w, self.net.layout.units(task, level), 0
         everyone = range(1, len(self.net.layout.widths) + 1)
         live = training if isinstance(training, list) else list(everyone) * training

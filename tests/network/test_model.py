@@ -86,7 +86,7 @@ def test_a_step_is_traced_once_and_sampling_reaches_every_level():
     assert step.experimental_get_tracing_count() == 1
     assert all(np.any(head.biases[0]) for head in net.heads.values())
     # Both tasks share one trace for each level's size.
-    assert len(net.update._traced) <= 4 + 1
+    assert len(net.update._traced) == 4
 
 
 @pytest.mark.parametrize("dtype", ["mixed_bfloat16", "mixed_float16"])

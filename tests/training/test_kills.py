@@ -1,4 +1,4 @@
-"""SIGKILL at seeded random moments. `DVN_KILLS=20 pytest tests/training/test_kills.py` is longer."""
+"""SIGKILL at seeded random moments. DVN_KILLS=20 in the environment gives the long form."""
 
 import os
 import random

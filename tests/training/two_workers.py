@@ -28,7 +28,9 @@ def main(folder):
                 *("-m", "dvn_tf", "train", task),
                 # A folder of its own shows that the second worker needs and writes none.
                 *toys.flags(run_dir=folder / f"run{index}", **options),
-                TF_CONFIG=json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}}),
+                TF_CONFIG=json.dumps(
+                    {"cluster": cluster, "task": {"type": "worker", "index": index}}
+                ),
             )
             for index in (0, 1)
         ]
