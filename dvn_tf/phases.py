@@ -28,13 +28,19 @@ def everything(part: Part) -> bool:
     return True
 
 
+def in_full(part: Part) -> float:
+    """Slows nothing."""
+    return 1.0
+
+
 @dataclass(frozen=True)
 class Phase:
     """A stretch of training, with a fresh optimizer and a learning-rate schedule of its own.
 
     Every level of the `labelled` tasks gets cross-entropy. Every level of the `distilled` tasks
     imitates the old network, on the labelled task's images. Tasks are numbers from 1. The phase
-    lasts `share` of the recipe's steps, at `rate` times its learning rate.
+    lasts `share` of the recipe's steps. Of the parts that `trains` picks, each learns at
+    `rate(part)` times the recipe's learning rate.
     """
 
     name: str
@@ -42,7 +48,7 @@ class Phase:
     distilled: Sequence[int] = ()
     trains: Callable[[Part], bool] = everything
     share: float = 1.0
-    rate: float = 1.0
+    rate: Callable[[Part], float] = in_full
 
     def __post_init__(self) -> None:
         if not self.labelled or (self.distilled and len(self.labelled) > 1):
@@ -50,11 +56,10 @@ class Phase:
                 f'phase "{self.name}" must have a labelled task, and only one if it distils; '
                 f"got {list(self.labelled)}"
             )
-        if not (self.share > 0 and self.rate > 0):
-            raise DvnError(
-                f'share and rate must be above 0 in phase "{self.name}"; '
-                f"got {self.share} and {self.rate}"
-            )
+        if not self.share > 0:
+            raise DvnError(f'share must be above 0 in phase "{self.name}"; got {self.share}')
+        if not (callable(self.trains) and callable(self.rate)):
+            raise DvnError(f'trains and rate must be functions of a part in phase "{self.name}"')
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,14 @@ def is_new(old: Layout) -> Callable[[Part], bool]:
 
 
 def without_forgetting(old: Layout) -> list[Phase]:
-    """LwF's schedule: the new parts warm up alone, and then everything is fine-tuned."""
+    """LwF's schedule: the new parts warm up alone, and then the old ones join, slowly."""
     old_tasks, new_task = range(1, len(old.table) + 1), [len(old.table) + 1]
+    new = is_new(old)
+
+    def rate(part: Part) -> float:
+        return 1.0 if new(part) else FINE_TUNING_RATE
+
     return [
-        Phase("warm-up", new_task, old_tasks, trains=is_new(old), share=WARM_UP_SHARE),
-        Phase("joint", new_task, old_tasks, share=1 - WARM_UP_SHARE, rate=FINE_TUNING_RATE),
+        Phase("warm-up", new_task, old_tasks, trains=new, share=WARM_UP_SHARE),
+        Phase("joint", new_task, old_tasks, share=1 - WARM_UP_SHARE, rate=rate),
     ]

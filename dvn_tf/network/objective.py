@@ -41,6 +41,7 @@ class Objective:
             and (part.task in tasks or (part.kind == "block" and part.units in reached))
             and phase.trains(part)
         }
+        self.rates = {weight.name: phase.rate(part) for part, weight in net.parts()}
 
     def terms(self, batch: Batch) -> list[Term]:
         """A loss for every level of every task: the paper's joint, or sequential, objective."""

@@ -54,7 +54,9 @@ class Update:
             if summands := outcome.gradients.get(name):
                 if self.decay and len(weight.shape) > 1:
                     summands = [*summands, decay * values[name]]
-                pairs.append((tf.add_n(summands) if summands[1:] else summands[0], weight))
+                gradient = tf.add_n(summands) if summands[1:] else summands[0]
+                rate = self.objective.rates[name]
+                pairs.append((gradient if rate == 1 else rate * gradient, weight))
         optimizer.apply_gradients(pairs)
 
         # Early batches count for more, so the statistics are right after a short run too.

@@ -75,7 +75,7 @@ class Loop:
         step = self._step_function(optimizer)
         with caught_signals() as caught:
             while state.step < span.stop:
-                rate = phase.rate * recipe.rate(state.step - span.start, len(span))
+                rate = recipe.rate(state.step - span.start, len(span))
                 scores, signal = step(next(batches), np.float32(rate), np.float32(caught.number))
                 scores, signal = scores.numpy().astype(np.float64), int(signal)
                 state.step += 1

@@ -35,7 +35,7 @@ class Recipe:
                 f"batch_size is global, so it must be a multiple of the {replicas} replicas; "
                 f"got {batch_size}"
             )
-        rate = 0.1 if paper else 0.1 * math.sqrt(batch_size / 128)
+        rate = 0.1 if paper else 0.2 * math.sqrt(batch_size / 128)
         decay = 1e-4 if paper else 5e-4
         return cls(
             name=settings.recipe,

@@ -1,5 +1,7 @@
 """The paper's special cases, held to losses that are written out here."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -29,6 +31,18 @@ def assert_step_minimises(net, reference, loss, data, phase=None, old=None):
     assert float(net.metrics[0].result()) == pytest.approx(float(loss()), rel=1e-5)
 
 
+def at_full_rate(plan):
+    return dataclasses.replace(plan.phases[-1], rate=lambda part: 1)
+
+
+def test_a_part_learns_at_its_own_rate():
+    (net, reference), data = dense.pair([OLD], BACKBONE), dense.batch([OLD])
+    expected = reference.gradients(lambda: reference.joint_loss(data))
+    expected = {name: g / 4 if name.startswith("conv") else g for name, g in expected.items()}
+    phase = dvn.Phase("slow", [1], rate=lambda part: 0.25 if part.kind == "block" else 1)
+    dense.assert_same_gradients(dense.step_gradients(net, data, phase), expected)
+
+
 def test_with_one_level_of_all_the_weights_the_sequential_loss_is_lwf():
     old, teacher = dense.pair([OLD], BACKBONE, dvn.Layout([[[1]]]))
     plan = methods.find("lwf", "extend")[1](old.layout)
@@ -41,7 +55,7 @@ def test_with_one_level_of_all_the_weights_the_sequential_loss_is_lwf():
         kept = imitation(student.logits(images, 1, 1), teacher.logits(images, 1, 1))
         return kept + dense.cross_entropy(student.logits(images, 2, 1, True), labels)
 
-    assert_step_minimises(net, student, lwf, data, plan.phases[-1], old)
+    assert_step_minimises(net, student, lwf, data, at_full_rate(plan), old)
 
 
 def test_every_old_level_is_distilled_from_its_tasks_old_top_level():
@@ -60,7 +74,7 @@ def test_every_old_level_is_distilled_from_its_tasks_old_top_level():
         )
         return kept + student.joint_loss({"new": (images, labels)}, [(3, 1), (3, 2), (3, 3)])
 
-    assert_step_minimises(net, student, sequential, data, plan.phases[-1], old)
+    assert_step_minimises(net, student, sequential, data, at_full_rate(plan), old)
 
 
 def test_with_one_task_the_joint_loss_is_nestednets():
