@@ -1,0 +1,60 @@
+"""Writes the stored files of today's formats: python -m tests.stored.make tests/stored/NAME
+
+Run it when a format's version goes up, into a new folder. Never change an existing one.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import dvn_tf as dvn
+from dvn_tf.errors import Stopped
+from tests import toys
+
+OLD = {"grey": toys.shades(names=["dark", "light"])}
+NEW = {"colour": toys.shades(3, (8, 8, 3))}
+OPTIONS = {"epochs": 2, "batch_size": 8, "learning_rate": 0.01, "precision": "float32"}
+
+
+def train(run, **more):
+    return dvn.train(OLD, run, backbone="wrn-8-0.125", **OPTIONS, **more)
+
+
+def outputs(model):
+    images = {name: pixels[:3] for name, (pixels, _) in (OLD | NEW).items()}
+    return {
+        f"{row['task']}/{row['level']}": [
+            list(answer["probabilities"].values())
+            for answer in dvn.predict(model, images[row["task"]], row["task"], level=row["level"])
+        ]
+        for row in dvn.info(model)
+    }
+
+
+def stop_at_step_six(label, done, total):
+    if (label, done) == ("training", 5):
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def main(folder):
+    folder.mkdir()
+    train(folder / "first")
+    dvn.extend(dvn.load(folder / "first"), NEW, folder / "run", **OPTIONS)
+    dvn.export_model(folder / "run", folder / "bundle", "bundle")
+    with contextlib.suppress(Stopped):
+        train(folder / "stopped", progress=stop_at_step_six)
+    recorded = {"run": outputs(folder / "run"), "stopped": outputs(folder / "first")}
+    (folder / "outputs.json").write_text(json.dumps(recorded, indent=1) + "\n")
+    for spare in ("first", "run/checkpoints", "run/tensorboard", "stopped/tensorboard"):
+        shutil.rmtree(folder / spare)
+    for path in (*folder.glob("*/.lock"), folder / "run/report.html"):
+        path.unlink()
+    min(folder.glob("stopped/checkpoints/*")).unlink()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,64 @@
+"""What users stored with any release must still open, and give what it gave then."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+import dvn_tf as dvn
+from dvn_tf import formats, runs
+from tests.stored import make
+
+STORED = sorted(path.parent for path in Path(__file__).parent.glob("*/outputs.json"))
+
+
+@pytest.fixture(params=STORED, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def assert_recorded(stored, name, model, tolerance=1e-5):
+    recorded, found = json.loads((stored / "outputs.json").read_text())[name], make.outputs(model)
+    assert found.keys() == recorded.keys()
+    for key, expected in recorded.items():
+        np.testing.assert_allclose(found[key], expected, atol=tolerance, err_msg=key)
+
+
+@pytest.mark.parametrize("model", ["run", "run/model.keras", "bundle"])
+def test_a_model_gives_its_recorded_outputs(stored, model):
+    assert_recorded(stored, "run", stored / model)
+
+
+def test_keras_opens_the_model_too(stored):
+    assert dvn.VirtualNetwork  # Using the class registers it with Keras.
+    assert_recorded(stored, "run", keras.saving.load_model(stored / "run/model.keras"))
+
+
+def test_a_run_is_reported_whole(stored):
+    page = dvn.write_report(stored / "run").read_text()
+    assert all(part in page for part in ("Old tasks", "Learning curves", "Confusion"))
+
+
+def test_a_checkpoint_continues_to_its_recorded_outputs(stored, caplog):
+    with caplog.at_level("INFO"):
+        make.train(stored / "stopped")
+    assert "Continuing from step 6 of 8" in caplog.text
+    assert_recorded(stored, "stopped", stored / "stopped", 1e-4)
+
+
+def test_every_version_of_every_format_is_stored():
+    def versions(folder):
+        with np.load(max(folder.glob("stopped/checkpoints/*"))) as checkpoint:
+            state = json.loads(checkpoint["state"].tobytes())
+        config = json.loads(zipfile.Path(folder / "run/model.keras", "config.json").read_text())
+        manifest = json.loads((folder / "bundle/manifest.json").read_text())
+        files = (config["config"], runs.read_record(folder / "run"), state, manifest)
+        return [each["format_version"] for each in files]
+
+    newest = [getattr(formats, f"{n}_FORMAT") for n in ("MODEL", "RUN", "CHECKPOINT", "BUNDLE")]
+    found = [set(column) for column in zip(*map(versions, STORED), strict=True)]
+    assert found == [set(range(1, version + 1)) for version in newest]
