@@ -1,6 +1,7 @@
 """Finds the command, parses its flags, and turns a user's mistake into a short message."""
 
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -30,6 +31,8 @@ _HELP = {"-h", "-help", "--help", "--helpshort", "--helpfull"}
 
 def main() -> None:
     """The entry point."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may be in any script.
     app.run(lambda argv: dispatch(argv[1:]), flags_parser=_leave_to_the_command)
 
 

@@ -16,10 +16,11 @@ from dvn_tf.data.labelled import Data, Split
 from dvn_tf.data.listing import TRAIN, VAL, Arrays, Listing, class_name
 from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
-from dvn_tf.data.source import MAX_SIDE, Source, absolute, parse_source
+from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.errors import DvnError
 from dvn_tf.images import Shape
 from dvn_tf.progress import Progress, silent
+from dvn_tf.tasks import MAX_SIDE
 
 _log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.errors import DvnError
+from dvn_tf.tasks import MAX_SIDE
 
-MAX_SIDE = 2048
 TFDS = "tfds:"
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}

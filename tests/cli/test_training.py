@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from dvn_tf import runs
+from dvn_tf import Task, VirtualNetwork, runs
 from dvn_tf.cli.main import COMMANDS, dispatch
 from tests import toys
 from tests.export.networks import python
@@ -83,3 +83,12 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
     (tmp_path / "a.npz").rename(tmp_path / "moved.npz")
     assert "--task=a=SOURCE" in dvn("evaluate one")[2]
     assert json.loads(dvn("evaluate one --task=a=moved.npz --json")[1])[0]["examples"] == 60
+
+
+def test_a_name_that_the_terminal_cannot_show_is_spelled_out(tmp_path):
+    VirtualNetwork([Task("café", 2, (8, 8, 1))], toys.BACKBONE).save(tmp_path / "net.keras")
+    with toys.start(
+        "-m", "dvn_tf", "info", tmp_path / "net.keras", PYTHONIOENCODING="ascii"
+    ) as info:
+        assert "caf\\xe9" in info.stdout.read()
+    assert info.returncode == 0

@@ -1,0 +1,57 @@
+"""Draws the paper's tables and figures from the rows, into docs/reproduction.md.
+
+python -m experiments.figures
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import app
+
+from experiments import plots, rows, tables
+from experiments.scenarios import SCENARIOS
+
+PAGE = Path(__file__).parents[1] / "docs/reproduction.md"
+MARKER = "<!-- python -m experiments.figures writes all that follows. -->\n"
+PLOTS = {"j1": plots.curves, "j2": plots.densities, "j3": plots.densities}
+
+
+def results_text(
+    results_dir: Path, docs_dir: Path | None = None, scales: Sequence[str] = ("paper", "small")
+) -> str:
+    """The page's generated part. With `docs_dir`, its figures are drawn too."""
+    parts, missing = [], []
+    if density := rows.read(results_dir / "density.jsonl"):
+        parts += ["### Density and speed-up", tables.density_table(density)]
+    for name, scenario in SCENARIOS.items():
+        every = rows.read(results_dir / f"{name}.jsonl")
+        measured = {s: own for s in scales if (own := [r for r in every if r["scale"] == s])}
+        missing += [] if measured else [name.upper()]
+        for scale, own in measured.items():
+            size = own[0]["settings"]
+            parts += [
+                f"### {name.upper()} at `{scale}` scale: {scenario.title}",
+                f"{size['backbone']}, {size['epochs']} epochs in batches of {size['batch_size']}"
+                + (f", with `{size['options']}`." if size["options"] else "."),
+                tables.accuracy_table(scenario, own),
+                tables.verdict_table(own),
+            ]
+            if name in PLOTS:
+                image = f"figures/{name}-{scale}.png"
+                parts.append(f"![{name.upper()} at {scale} scale]({image})")
+                if docs_dir:
+                    PLOTS[name](own, docs_dir / image)
+    if missing:
+        parts += ["### Not measured", f"There are no accuracies yet for {', '.join(missing)}."]
+    return "\n" + "\n\n".join(parts) + "\n"
+
+
+def main(argv: Sequence[str]) -> None:
+    """Rewrites the page from its marker on."""
+    by_hand = PAGE.read_text("utf-8").split(MARKER)[0]
+    PAGE.write_text(by_hand + MARKER + results_text(rows.RESULTS, PAGE.parent), "utf-8")
+    print(PAGE)
+
+
+if __name__ == "__main__":
+    app.run(main)

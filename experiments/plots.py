@@ -1,0 +1,65 @@
+"""The paper's figures: J1's test curves, and accuracy against density."""
+
+import collections
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from experiments.rows import Row
+from experiments.scenario import DVN
+
+
+def _panels(rows: Sequence[Row], x_label: str) -> tuple[Figure, dict[str, Any]]:
+    tasks = list(dict.fromkeys(row["task"] for row in rows))
+    figure = Figure((3.2 * len(tasks) + 1, 3.6), dpi=110, layout="constrained")
+    panels = dict(zip(tasks, figure.subplots(1, len(tasks), squeeze=False)[0], strict=True))
+    for task, axes in panels.items():
+        axes.set(title=task, xlabel=x_label)
+        axes.grid(color="#e6e6e6")
+    panels[tasks[0]].set_ylabel("test accuracy, %")
+    return figure, panels
+
+
+def _draw(axes: Any, points: Sequence[tuple[float, float]], label: str, **style: Any) -> None:
+    """The mean over the seeds at each x, with its standard deviation."""
+    by_x = collections.defaultdict(list)
+    for x, accuracy in sorted(points):
+        by_x[x].append(100 * accuracy)
+    errors = [statistics.stdev(values) if values[1:] else 0 for values in by_x.values()]
+    means = [statistics.mean(values) for values in by_x.values()]
+    axes.errorbar(list(by_x), means, errors, label=label, elinewidth=0.7, **style)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, metadata={"Software": None})
+
+
+def curves(rows: Sequence[Row], path: Path) -> None:
+    """DVN's accuracy by epoch, at each level."""
+    ours = [row for row in rows if row["method"] == DVN]
+    figure, panels = _panels(ours, "epoch")
+    for task, level in dict.fromkeys((row["task"], row["level"]) for row in ours):
+        cell = [row for row in ours if (row["task"], row["level"]) == (task, level)]
+        points = [point for row in cell for point in row["curve"]]
+        _draw(panels[task], points, f"level {level}", marker=".", markersize=3)
+    _save(figure, path)
+
+
+def densities(rows: Sequence[Row], path: Path) -> None:
+    """Each method's accuracy against its share of a whole network's parameters."""
+    figure, panels = _panels(rows, "density")
+    for task, axes in panels.items():
+        own = [row for row in rows if row["task"] == task]
+        whole = max(row["parameters"] for row in own)
+        for at, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
+            cells = (row for row in own if row["method"] == method)
+            points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
+            _draw(axes, points, method, color=f"C{at}", marker="os^Dvx"[at % 6], markersize=5)
+        axes.set_xlim(0, 1.05)
+    _save(figure, path)

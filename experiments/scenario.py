@@ -1,0 +1,106 @@
+"""What a scenario is: tasks, a size for each scale, runs to compare, and the paper's figures."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dvn_tf as dvn
+
+DVN = "DVN"
+
+
+class Source(NamedTuple):
+    """A data set that `experiments.sources` can find, and its SOURCE options."""
+
+    dataset: str
+    options: str = ""
+
+
+@dataclass(frozen=True)
+class Size:
+    """One scale of a scenario. Every scale uses the paper's recipe, stretched to its epochs."""
+
+    backbone: str
+    batch_size: int
+    epochs: int = 200
+    options: str = ""  # SOURCE options for every task
+
+
+SMOKE = Size("wrn-8-1", batch_size=8, epochs=1)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One call of `dvn.train`, or of `dvn.extend` on the run `after`.
+
+    `method` names it in the tables; a run that only serves as a start has none. `work` is its cost
+    in whole networks for each image of a batch, from which a dry run estimates its time.
+    """
+
+    name: str
+    method: str | None
+    tasks: Sequence[str]
+    work: float
+    options: Mapping[str, Any] = field(default_factory=dict)
+    after: "Run | None" = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`paper` has the accuracies in %, by method and task, from the lowest level up.
+
+    `millions` has the paper's parameter counts for the levels of DVN's first task.
+    """
+
+    name: str
+    title: str
+    tasks: Mapping[str, Source]
+    sizes: Mapping[str, Size]
+    runs: Sequence[Run]
+    millions: Sequence[float]
+    paper: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+
+    def size(self, scale: str) -> Size:
+        """`check` is the paper's networks for two steps, scored on a few training images."""
+        if scale == "check":
+            paper = self.sizes["paper"]
+            options = f"limit={max(2 * paper.batch_size, 200)},held_out=0.002"
+            return dataclasses.replace(paper, epochs=1, options=options)
+        return SMOKE if scale == "smoke" else self.sizes[scale]
+
+
+def all_levels(units: int) -> float:
+    """The work of one task that has a level for each number of units."""
+    return sum((level / units) ** 2 for level in range(1, units + 1))
+
+
+def joint_runs(tasks: Sequence[str], baseline_widths: int = 1) -> list[Run]:
+    """DVN, its ablation with one order of units for all tasks, and the three rivals."""
+    k = len(tasks)
+    one_order = dvn.Layout([dvn.Layout.paper(1, k).table[0]] * k)
+    independent = {"method": "independent", "units": baseline_widths}
+    return [
+        Run("dvn", DVN, tasks, k * all_levels(k)),
+        Run("independent", "independent", tasks, k * all_levels(baseline_widths), independent),
+        Run("nestednet", "NestedNet", tasks, (k + 1) / 2, {"method": "nestednet"}),
+        Run("packnet", "PackNet⁺", tasks, (k + 1) / 2, {"method": "packnet"}),
+        Run("one_order", "one order", tasks, k * all_levels(k), {"layout": one_order}),
+    ]
+
+
+def sequential_runs(old: str, new: str) -> list[Run]:
+    """All end at the backbone's width: the growing methods start from half of it."""
+    half = Run("half", None, [old], 0.25, {"layout": dvn.Layout([[[1]]], [0.5])})
+    whole = Run("whole", None, [old], 1, {"units": 1})
+    methods = (
+        ("dvn", DVN, 2.6, half),
+        ("nestednet", "NestedNet", 1.3, half),
+        ("lwf", "LwF", 2.1, whole),
+        ("feature_extraction", "Feature Extraction", 0.35, whole),
+        ("da_cnn", "DA-CNN", 0.35, whole),
+    )
+    later = [
+        Run(name, label, [new], work, {"method": name}, on) for name, label, work, on in methods
+    ]
+    return [half, *later[:2], whole, *later[2:]]

@@ -1,0 +1,25 @@
+"""J1: CIFAR-10 and CIFAR-100 together.
+
+    python -m experiments.reproduce --scenario=j1 --scale=small --data_dir=DIR
+
+It costs about 0.15 PFLOP at `small` scale, and 660 at `paper` scale.
+"""
+
+from experiments.scenario import DVN, Scenario, Size, Source, joint_runs
+
+TASKS = {"cifar10": Source("cifar10"), "cifar100": Source("cifar100")}
+
+SCENARIO = Scenario(
+    name="j1",
+    title="CIFAR-10 and CIFAR-100 together",
+    tasks=TASKS,
+    sizes={"paper": Size("wrn-32-4", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    runs=joint_runs(list(TASKS)),
+    millions=[1.9, 7.4],
+    paper={
+        DVN: {"cifar10": [94.6, 95.1], "cifar100": [75.0, 77.3]},
+        "independent": {"cifar10": [94.8], "cifar100": [76.4]},
+        "NestedNet": {"cifar10": [94.7], "cifar100": [76.7]},
+        "PackNet⁺": {"cifar10": [94.5], "cifar100": [75.3]},
+    },
+)

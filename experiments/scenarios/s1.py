@@ -1,0 +1,24 @@
+"""S1: CIFAR-10's first five classes, and then its last five.
+
+    python -m experiments.reproduce --scenario=s1 --scale=small --data_dir=DIR
+
+It costs about 0.12 PFLOP at `small` scale, and 260 at `paper` scale.
+"""
+
+from experiments.scenario import DVN, Scenario, Size, Source, sequential_runs
+
+SCENARIO = Scenario(
+    name="s1",
+    title="five classes of CIFAR-10, then the other five",
+    tasks={"first": Source("cifar10", "classes=0-4"), "last": Source("cifar10", "classes=5-9")},
+    sizes={"paper": Size("wrn-32-4", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    runs=sequential_runs("first", "last"),
+    millions=[1.9, 7.4],
+    paper={
+        DVN: {"first": [95.4, 95.8], "last": [97.7, 98.1]},
+        "NestedNet": {"first": [93.9], "last": [98.2]},
+        "LwF": {"first": [95.3], "last": [97.1]},
+        "Feature Extraction": {"first": [96.3], "last": [85.7]},
+        "DA-CNN": {"first": [96.3], "last": [90.1]},
+    },
+)

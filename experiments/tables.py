@@ -1,0 +1,70 @@
+"""The paper's tables, as Markdown, with our rows beside its figures."""
+
+import statistics
+from collections.abc import Iterable, Sequence
+
+from experiments.rows import Row
+from experiments.scenario import Scenario
+from experiments.verdicts import verdicts
+
+PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
+PAPER_MILLISECONDS = (0.18, 0.38, 0.67, 1.05)
+
+
+def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    """A table."""
+    every = [header, ["---"] * len(header), *lines]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in every)
+
+
+def spread(values: Sequence[float], sign: str = "") -> str:
+    """The mean ± the standard deviation, and the count where it is not three."""
+    if not values:
+        return "–"
+    deviation = f" ± {statistics.stdev(values):.1f}" if values[1:] else ""
+    count = "" if len(values) == 3 else f" (n={len(values)})"
+    return f"{statistics.mean(values):{sign}.1f}{deviation}{count}"
+
+
+def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
+    """One line for each method and level, for the rows of one scale."""
+    lines = []
+    for method in dict.fromkeys(run.method for run in scenario.runs if run.method):
+        own = [row for row in rows if row["method"] == method]
+        for level in sorted({row["level"] for row in own}):
+            line = [method, level, f"{own[0]['stored_parameters']:,}"]
+            for task in scenario.tasks:
+                cell = [row for row in own if (row["task"], row["level"]) == (task, level)]
+                line.append(spread([100 * row["accuracy"] for row in cell]))
+                if scenario.paper:
+                    figures = scenario.paper.get(method, {}).get(task)
+                    line.append(figures[level - 1] if figures else "–")
+            lines.append(line)
+    columns = [
+        name for task in scenario.tasks for name in (task, "paper")[: 1 + bool(scenario.paper)]
+    ]
+    return markdown(["method", "level", "parameters stored", *columns], lines)
+
+
+def verdict_table(rows: Sequence[Row]) -> str:
+    """The claims that the rows of one scenario and scale bear on."""
+    lines = ((v.claim, spread(v.margins, "+"), v.word) for v in verdicts(rows))
+    return markdown(["claim about DVN", "margin in points", "verdict"], lines)
+
+
+def density_table(rows: Sequence[Row]) -> str:
+    """Each level's size and speed against the top level's."""
+    top = rows[-1]
+    lines = (
+        [
+            *(row["level"], f"{row['parameters'] / 1e6:.1f}M", f"{millions}M"),
+            f"{row['parameters'] / top['parameters']:.1%}",
+            f"{row['milliseconds']:.1f}",
+            f"{top['milliseconds'] / row['milliseconds']:.1f}×",
+            f"{PAPER_MILLISECONDS[-1] / milliseconds:.1f}×",
+        ]
+        for row, millions, milliseconds in zip(
+            rows, PAPER_MILLIONS, PAPER_MILLISECONDS, strict=True
+        )
+    )
+    return markdown(["level", "parameters", "paper", "density", "ms", "speed-up", "paper"], lines)

@@ -1,0 +1,37 @@
+import pytest
+
+from experiments import figures, rows, tables
+from experiments.verdicts import verdicts
+
+
+def test_the_docs_tables_are_not_stale():
+    written = figures.PAGE.read_text("utf-8").split(figures.MARKER)[1]
+    assert written == figures.results_text(rows.RESULTS), "run: python -m experiments.figures"
+
+
+def scored(method, level, accuracies):
+    return [
+        {"method": method, "seed": seed, "task": "t", "level": level, "accuracy": accuracy / 100}
+        for seed, accuracy in enumerate(accuracies)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("rival", "word"),
+    [
+        ([69.0, 73.9, 79.1], "holds"),
+        ([71.0, 75.9, 81.1], "does not hold"),
+        ([69.0, 75.5, 78.0], "within the noise"),
+        ([60.0], "needs more seeds"),
+    ],
+)
+def test_a_verdict_pairs_the_seeds(rival, word):
+    ours = scored("DVN", 1, [60, 65.1, 69.9]) + scored("DVN", 2, [70, 75, 80])
+    top, lowest = verdicts(ours + scored("LwF", 1, rival))
+    assert (top.claim, top.word) == ("the top level beats LwF", word)
+    assert lowest.word == "does not hold"
+
+
+def test_mean_and_deviation():
+    assert tables.spread([1, 2, 3]) == "2.0 ± 1.0"
+    assert tables.spread([1], "+") == "+1.0 (n=1)"

@@ -1,0 +1,82 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import dvn_tf as dvn
+from dvn_tf import methods
+from dvn_tf.architecture import Architecture
+from experiments import figures, reproduce, rows, sources
+from experiments.scenarios import SCENARIOS
+from experiments.stand_ins import write_stand_ins
+
+CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
+
+
+@pytest.fixture(scope="module")
+def data_dir(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    write_stand_ins(folder)
+    return folder
+
+
+def layout_of(run):
+    method = run.options.get("method", "dvn")
+    if run.after:
+        return methods.find(method, "extend")[1](layout_of(run.after)).layout
+    own = methods.find(method, "train")[1](len(run.tasks), run.options.get("units")).layout
+    return run.options.get("layout", own)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_paper_scale_networks_have_the_papers_sizes(name):
+    scenario, tops = SCENARIOS[name], set()
+    for run in (run for run in scenario.runs if run.method):
+        layout = layout_of(run)
+        tasks = [dvn.Task(f"t{n}", CLASSES[name], (32, 32, 3)) for n in range(len(layout.table))]
+        levels = Architecture.of(tasks, scenario.sizes["paper"].backbone, layout).rows()
+        tops.add(levels[-1]["parameters"])
+        if run.name == "dvn":
+            reproduce.check_sizes(scenario, levels)
+    assert len(tops) == 1, "every method must end at the same width"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_smoke(name, data_dir, tmp_path):
+    study = reproduce.Study(SCENARIOS[name], "smoke", tmp_path, tmp_path)
+    reproduce.reproduce(study, [0], data_dir)
+    found = {(row["method"], row["task"]) for row in rows.read(study.results)}
+    compared = {run.method for run in study.scenario.runs} - {None}
+    assert found == {(method, task) for method in compared for task in study.scenario.tasks}
+    assert study.pending([0, 1]) == [(run, 1) for run in study.scenario.runs]
+    text = figures.results_text(tmp_path, tmp_path, ["smoke"])
+    assert all(f"| {method} | 1 |" in text for method in compared)
+    assert (tmp_path / f"figures/{name}-smoke.png").exists() == (name in ("j1", "j2", "j3"))
+
+
+def test_a_dry_run_trains_nothing(data_dir, tmp_path, capsys):
+    reproduce.reproduce(
+        reproduce.Study(SCENARIOS["s1"], "smoke", tmp_path, tmp_path), [0], data_dir, True
+    )
+    assert capsys.readouterr().out.count("about 0:") == 7 + 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_rows_from_other_settings_are_not_mixed_in(tmp_path):
+    study = reproduce.Study(SCENARIOS["j1"], "small", tmp_path, tmp_path)
+    other = dataclasses.asdict(study.size) | {"epochs": 1}
+    rows.write(study.results, [{"scale": "small", "settings": other}])
+    with pytest.raises(dvn.DvnError, match="other settings"):
+        study.pending([0])
+
+
+def test_h1_shares_its_images_under_a_limit(data_dir):
+    coarse, fine = sources.load(SCENARIOS["h1"].tasks, "limit=8", data_dir).values()
+    np.testing.assert_array_equal(coarse.train.take(range(8)), fine.train.take(range(8)))
+    np.testing.assert_array_equal(coarse.train.labels, fine.train.labels // 5)
+
+
+def test_missing_data_says_where_to_get_it(tmp_path):
+    with pytest.raises(dvn.DvnError, match=r"tiny-imagenet-200\.zip"):
+        sources.load(SCENARIOS["j2"].tasks, "", tmp_path)
