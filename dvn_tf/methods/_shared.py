@@ -37,8 +37,12 @@ def with_one_level(old: Layout, units: Units) -> Layout:
 
 
 def is_new(old: Layout) -> Callable[[Part], bool]:
-    """Picks the parts that the old network did not have."""
-    return lambda part: (part.task or 0) > len(old.table) or max(part.units) > len(old.widths)
+    """Picks the new task's own parts, and the blocks that touch a new unit."""
+
+    def picks(part: Part) -> bool:
+        return part.task > len(old.table) if part.task else max(part.units) > len(old.widths)
+
+    return picks
 
 
 def without_forgetting(old: Layout) -> list[Phase]:

@@ -7,6 +7,10 @@ from dvn_tf.layout import Layout
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.tasks import Task
 
+# An old task's batch norms start by turning the new unit down. Distillation sees only the new
+# task's images, so it cannot undo what a loud new unit does to the old task's own.
+NEW_UNIT_SCALE = 0.1
+
 
 def grow(
     old: VirtualNetwork, task: Task, layout: Layout, *, seed: int = 0, dtype: str = "float32"
@@ -35,9 +39,11 @@ def grow(
             block.assign(given)
     for number, level in set(net.layout.pairs()) - set(old.layout.pairs()):
         source = old.layout.locate(donor if number == new_task else number)
-        _copy_norms(old, source, net, (number, level))
         if number != new_task:
+            scale = net.norms[number, level].scale
+            scale.assign(NEW_UNIT_SCALE * scale.numpy())
             _copy_head(old, source, net, (number, level))
+        _copy_norms(old, source, net, (number, level))
     return net
 
 

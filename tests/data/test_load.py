@@ -62,7 +62,7 @@ def test_classes_option(names, option, expected):
         (",classes=0-2", 'within 0-1.*got "0-2"'),
         (",label=coarse", "does not apply"),
         (",seed=1,seed=2", "twice"),
-        (",image_size=99999", "1 to 2048"),
+        (",image_size=99999", "1 to 1024"),
         (",flip", "no such file.*name=value"),
     ],
 )

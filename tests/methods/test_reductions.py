@@ -116,3 +116,14 @@ def test_independent_networks_share_nothing():
     assert layout.blocks() == [(unit, unit) for unit in (1, 2, 3, 4)]
     apart, shared = (dvn.VirtualNetwork([OLD, NEW], BACKBONE, each) for each in (layout, None))
     assert [apart.cost(*p) for p in layout.pairs()] == [shared.cost(*p) for p in layout.pairs()]
+
+
+def test_the_new_task_cannot_easily_disturb_an_old_tasks_new_level():
+    old, _ = dense.pair([OLD], BACKBONE, dvn.Layout([[[1]]]))
+    plan = methods.find("dvn", "extend")[1](old.layout)
+    net, (warm_up, joint) = grow(old, NEW, plan.layout), plan.phases
+    sizes = net.norms[1, 2].sizes
+    for scales in np.split(net.norms[1, 2].scale.numpy(), np.cumsum(sizes)[:-1]):
+        np.testing.assert_allclose(np.split(scales, 2)[1], 0.1)
+    own = {part for part, _ in net.parts() if part.task == 1}
+    assert {(warm_up.trains(part), joint.rate(part)) for part in own} == {(False, 0.1)}
