@@ -103,12 +103,20 @@ class VirtualNetwork(keras.Model):
         return logits
 
     def predict(
-        self, x: Any, task: int | str | None = None, level: int | None = None, batch_size: int = 128
+        self,
+        x: Any,
+        task: int | str | None = None,
+        level: int | None = None,
+        batch_size: int = 128,
+        verbose: Any = 0,
     ) -> np.ndarray:
-        """The logits of an array of any number of images."""
+        """The logits of an array of images, or of a data set of batches. It prints nothing."""
         task, level = self._locate(task, level)
-        starts = range(0, len(x), batch_size)
-        logits = [np.asarray(self(x[at : at + batch_size], task, level)) for at in starts]
+        if isinstance(x, tf.data.Dataset):
+            batches = (keras.utils.unpack_x_y_sample_weight(batch)[0] for batch in x)
+        else:
+            batches = (x[at : at + batch_size] for at in range(0, len(x), batch_size))
+        logits = [np.asarray(self(images, task, level)) for images in batches]
         nothing = np.zeros((0, len(self.tasks[task - 1].classes)), np.float32)
         return np.concatenate([nothing, *logits])
 

@@ -62,6 +62,8 @@ def test_a_task_goes_by_name_or_number_and_keywords_work():
     np.testing.assert_array_equal(net(images, task="b", level=np.int64(1)), expected)
     np.testing.assert_array_equal(net.call(images, "b", 1), expected)
     np.testing.assert_allclose(net.predict(images, "b", 1, batch_size=3), expected, atol=1e-5)
+    labelled = tf.data.Dataset.from_tensor_slices((images, range(4))).batch(3)
+    np.testing.assert_allclose(net.predict(labelled, "b", 1, verbose=0), expected, atol=1e-5)
     with pytest.raises(dvn.DvnError, match=r'task must be "a" \(1\) or "b" \(2\); got 0'):
         net(images, 0, 1)
     with pytest.raises(dvn.DvnError, match='level must be 1 or 2 for task "b"; got 3'):
