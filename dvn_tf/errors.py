@@ -13,9 +13,10 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0].replace("_", "-")
         raise DvnError(
-            f'{purpose} needs the "{extra}" extra ({error}); '
-            f'in the dvn-tf folder, run: pip install ".[{extra}]"'
+            f'{purpose} needs the "{extra}" extra ({error}); in the dvn-tf folder, run: '
+            f'pip install ".[{extra}]", or for this package alone: pip install {package}'
         ) from error
 
 

@@ -2,14 +2,13 @@
 
 import contextlib
 import functools
+import numbers
 import os
-import unicodedata
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from dvn_tf.errors import DvnError, import_extra
 
@@ -18,10 +17,7 @@ PathLike = str | os.PathLike[str]
 
 MAX_PIXELS = 250_000_000
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "AVIF", "PPM", "JPEG2000")
-_SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif", ".tif")
-_SUFFIXES += (".tiff", ".heic", ".heif", ".avif", ".ppm", ".pgm", ".jp2")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
-_JUNK = ("__macosx", "thumbs.db", "desktop.ini", "@eadir", "icon\r", "$recycle.bin")
 
 
 def read_image(path: PathLike) -> np.ndarray:
@@ -48,31 +44,18 @@ def fit_image(pixels: np.ndarray, image_shape: Shape) -> np.ndarray:
     return np.array(image.convert("L" if channels == 1 else "RGB")).reshape(image_shape)
 
 
-def find_images(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The given files, and the images at any depth in the given folders, in a fixed order."""
-    found: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if not path.exists():
-            raise DvnError(f'no such file or folder: "{path}"')
-        inside = [Path(f) for f in walk(path) if is_image(f)] if path.is_dir() else [path]
-        if not inside:
-            raise DvnError(f'a folder must hold images; found none in "{path}"')
-        found += inside
-    return found
-
-
 def load_pixels(images: Any, image_shape: Shape) -> np.ndarray:
     """Makes a uint8 batch [n, h, w, c] of a path, an image array, a batch, or a list of them."""
     if isinstance(images, str | os.PathLike):
         images = [images]
-    elif not isinstance(images, list | tuple):
+    elif not isinstance(images, list | tuple) or _is_nested_numbers(images):
         array = _as_array(images)
         # [3, h, w] is three grey images to a grey model of that size, else one colour image.
         greys = array.ndim == 3 and (*array.shape[1:], 1) == tuple(image_shape)
         one = array.ndim == 3 and (array.shape[2] in (1, 3, 4) or array.shape[0] in (1, 3))
         images = [array] if array.ndim < 3 or (one and not greys) else array
     given = [i if isinstance(i, str | os.PathLike) else _as_array(i) for i in images]
-    scale = pixel_scale(i for i in given if isinstance(i, np.ndarray))
+    scale = pixel_scale((i for i in given if isinstance(i, np.ndarray)), few=True)
     batch = np.empty((len(given), *image_shape), np.uint8)
     for row, image in enumerate(given):
         pixels = to_pixels(image, scale) if isinstance(image, np.ndarray) else read_image(image)
@@ -88,7 +71,7 @@ def opened(file: PathLike | IO[bytes], name: str = "") -> Iterator[Image.Image]:
             if isinstance(file, str | os.PathLike):
                 name = os.fspath(file)
                 if not os.path.isfile(name):  # noqa: PTH113
-                    raise DvnError("no such file")
+                    raise DvnError("it is a folder" if os.path.isdir(name) else "no such file")  # noqa: PTH112
                 file = stack.enter_context(open(name, "rb"))  # noqa: PTH123
             head = file.read(12)
             if not head:
@@ -110,6 +93,7 @@ def opened(file: PathLike | IO[bytes], name: str = "") -> Iterator[Image.Image]:
 
 def decode(image: Image.Image) -> np.ndarray:
     """The first frame of an open image, as upright uint8 RGB."""
+    _scale_colour_key(image)
     image.load()
     with contextlib.suppress(Exception):  # Damaged EXIF does not spoil sound pixels.
         ImageOps.exif_transpose(image, in_place=True)
@@ -117,6 +101,8 @@ def decode(image: Image.Image) -> np.ndarray:
         deep = np.asarray(image)
         is_16_bit = image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM")
         grey = to_pixels(deep, 1 / 257 if is_16_bit else pixel_scale([deep]))
+        if getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0:
+            grey = 255 - grey  # A TIFF in which white is zero.
         if "transparency" in image.info:
             grey[deep == image.info["transparency"]] = 255
         return grey.repeat(3, axis=2)
@@ -126,8 +112,11 @@ def decode(image: Image.Image) -> np.ndarray:
     return np.array(image if image.mode == "RGB" else image.convert("RGB"))
 
 
-def pixel_scale(arrays: Iterable[np.ndarray]) -> float:
-    """The factor that takes all these values to 0..255. Refuses a range that leaves doubt."""
+def pixel_scale(arrays: Iterable[np.ndarray], *, few: bool = False) -> float:
+    """The factor that takes all these values to 0..255. Refuses a range that leaves doubt.
+
+    A `few` images, unlike a whole data set, may all be dark, so low values are no evidence.
+    """
     low, high, whole, types = 0.0, 0.0, True, set()
     for array in arrays:
         if array.dtype.kind not in "buif":
@@ -142,8 +131,10 @@ def pixel_scale(arrays: Iterable[np.ndarray]) -> float:
         if types <= {"float", "bool"}:
             return 255.0
         raise DvnError("images must share one range; got floats from 0 to 1 among integers")
+    if few and types == {"uint16"}:
+        return 1 / 257
     # Resizing leaves fractions in 0..255, but small fractions are some other scale.
-    if low >= 0 and high < 255.5 and (whole or high >= 32):
+    if low >= 0 and high < 255.5 and (whole or few or high >= 32):
         return 1.0
     if types == {"uint16"}:
         return 1 / 257
@@ -177,44 +168,32 @@ def to_pixels(image: np.ndarray, scale: float) -> np.ndarray:
     return decode(Image.fromarray(image)) if image.shape[2] == 4 else image
 
 
-def visible(folder: PathLike) -> list[tuple[str, bool]]:
-    """A folder's (name, is a folder) pairs, sorted, without hidden files and system litter."""
+def _is_nested_numbers(values: Sequence[Any]) -> bool:
+    """Whether a list is an array written out, as JSON gives it, and not a list of images."""
+    first: Any = values
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if not isinstance(first, numbers.Number):
+        return False
     try:
-        with os.scandir(folder) as entries:
-            found = [
-                (e.name, os.path.isdir(e) if e.is_symlink() else e.is_dir())  # noqa: PTH112
-                for e in entries
-                if not e.name.startswith(".") and e.name.lower() not in _JUNK
-            ]
-    except OSError as error:
-        raise DvnError(f'cannot list the folder "{folder}": {error.strerror}') from error
-    return sorted(found, key=lambda entry: unicodedata.normalize("NFC", entry[0]))
-
-
-def walk(folder: PathLike, above: tuple[Path, ...] = ()) -> Iterator[str]:
-    """The visible files at any depth. Follows links, except to a folder that it is inside."""
-    real = Path(folder).resolve()
-    if real not in above:
-        for name, is_folder in visible(folder):
-            path = f"{os.fspath(folder)}{os.sep}{name}"
-            yield from walk(path, (*above, real, *real.parents)) if is_folder else [path]
-
-
-def is_image(path: str) -> bool:
-    """Whether a file claims to be an image, by its extension or else by its first bytes."""
-    if path.lower().endswith(_SUFFIXES):
-        return True
-    try:
-        with opened(path):
-            return True
-    except DvnError as error:
-        cause = error.__cause__
-        lacks_extra = cause is not None and isinstance(cause.__cause__, ImportError)
-        return lacks_extra or isinstance(cause, Image.DecompressionBombError)
+        return bool(np.shape(values))
+    except ValueError:  # Images of several sizes.
+        return False
 
 
 def _as_array(image: Any) -> np.ndarray:
     return decode(image.copy()) if isinstance(image, Image.Image) else np.asarray(image)
+
+
+def _scale_colour_key(image: Image.Image) -> None:
+    """Pillow scales a PNG's samples to 8 bits, but not its transparent colour."""
+    key, tiles = image.info.get("transparency"), getattr(image, "tile", None)
+    if image.format == "PNG" and key is not None and tiles:
+        top = {"L;2": 3, "L;4": 15}.get(tiles[0][3])
+        if top and key <= top:
+            image.info["transparency"] = key * 255 // top
+        elif tiles[0][3] == "RGB;16B":
+            image.info["transparency"] = tuple(value >> 8 for value in key)
 
 
 def _is_heic(head: bytes) -> bool:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.images import Shape, find_images, load_pixels
+from dvn_tf.image_files import find_images, report_unreadable
+from dvn_tf.images import Shape, fit_image, load_pixels, read_image
 from dvn_tf.progress import Progress, silent
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.budgets import Budget, parse_budget
@@ -44,6 +45,7 @@ def predict(
     *,
     level: int | None = None,
     budget: Budget | None = None,
+    skip_unreadable: bool = False,
     progress: Progress = silent,
 ) -> list[Row]:
     """Classifies images, at the top level, the given one, or the best within a budget.
@@ -66,11 +68,14 @@ def predict(
         budget = parse_budget(budget, planner.whole)
         level = planner.plan(planner.request(number), budget)[known.name]
     items = _items(images, known.image_shape)
-    rows = []
+    rows: list[Row] = []
+    problems: list[str] = []
     with _classifier(model, known.name, level, budget) as classify:
         for start in range(0, len(items), _BATCH):
-            batch = items[start : start + _BATCH]
-            answers = classify(load_pixels(batch, known.image_shape))
+            batch, pixels = _readable(items[start : start + _BATCH], known.image_shape, problems)
+            if not batch:
+                continue
+            answers = classify(np.stack(pixels))
             if not np.isfinite(answers).all():
                 raise DvnError(f'task "{known.name}" gives NaN at level {level}; train it again')
             rows += [
@@ -83,7 +88,8 @@ def predict(
                 }
                 for item, answer in zip(batch, answers, strict=True)
             ]
-            progress("predicting", len(rows), len(items))
+            progress("predicting", len(rows) + len(problems), len(items))
+    report_unreadable(problems, skip_unreadable, "the input")
     return rows
 
 
@@ -159,13 +165,25 @@ def profile(
 
 
 def _items(images: Any, shape: Shape) -> Any:
-    """Paths, to be read a batch at a time, or else all the pixels."""
+    """Paths, to be read a batch at a time, or else all the pixels, already fitted."""
     listed = [images] if isinstance(images, str | os.PathLike) else images
     if isinstance(listed, Iterator):
         listed = list(listed)
     if isinstance(listed, list | tuple) and all(isinstance(i, str | os.PathLike) for i in listed):
         return find_images(listed)
     return load_pixels(listed, shape)
+
+
+def _readable(items: Any, shape: Shape, problems: list[str]) -> tuple[list[Any], list[np.ndarray]]:
+    """The items that can be read, and their pixels. Adds to `problems` why the others cannot."""
+    kept, pixels = [], []
+    for item in items:
+        try:
+            pixels.append(fit_image(read_image(item), shape) if isinstance(item, Path) else item)
+            kept.append(item)
+        except DvnError as error:
+            problems.append(str(error))
+    return kept, pixels
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """Figures as people write them, for the terminal and the report alike."""
 
+from collections.abc import Iterable
+
 
 def size(count: float) -> str:
     """Bytes, in powers of 1,000."""
@@ -19,3 +21,10 @@ AGREEMENT = (
     "Agreement is how often the old and the new network give the same answer on the new task's "
     "images. It is not accuracy: that needs the old task's own images."
 )
+
+
+def some(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, quoted, for a message."""
+    listed = list(names)
+    text = ", ".join(f'"{name}"' for name in listed[:most]) or "none"
+    return text + (f" and {len(listed) - most:,} more" if len(listed) > most else "")

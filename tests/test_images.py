@@ -9,7 +9,8 @@ from PIL import Image
 
 from dvn_tf import images
 from dvn_tf.errors import DvnError
-from dvn_tf.images import find_images, fit_image, load_pixels, read_image
+from dvn_tf.image_files import find_images
+from dvn_tf.images import fit_image, load_pixels, read_image
 
 SHARED = Path(__file__).resolve().parents[2] / "shared/data/images"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
@@ -117,6 +118,7 @@ def test_load_pixels_takes_every_form_alike(tmp_path):
     Image.fromarray(NOISE).save(path := tmp_path / "a.png")
     forms = [path, str(path), [path], NOISE, NOISE[None], [NOISE], NOISE / 255, NOISE * 1.0]
     forms += [NOISE.transpose(2, 0, 1), NOISE.astype(np.uint16) * 257, Image.open(path)]
+    forms += [NOISE.tolist(), [NOISE.tolist()]]
     for form in forms:
         np.testing.assert_array_equal(load_pixels(form, (6, 6, 3)), NOISE[None, :, 2:8])
     greys = NOISE.transpose(2, 0, 1)
@@ -140,3 +142,33 @@ def test_photos_in_all_eight_orientations():
     photos = load_pixels(find_images([SHARED / "exif-orientation"]), (40, 60, 3)).astype(int)
     assert len(photos) == 8
     assert np.abs(photos - photos[0]).mean(axis=(1, 2, 3)).max() < 2
+
+
+def test_a_dark_frame_keeps_its_scale():
+    dark = NOISE // 16
+    np.testing.assert_array_equal(load_pixels(dark + 0.25, NOISE.shape)[0], dark)
+    assert load_pixels(NOISE.astype(np.uint16), NOISE.shape).max() == 1
+
+
+@pytest.mark.parametrize(
+    ("bits", "kind", "row", "key", "first"),
+    [
+        (4, 0, bytes([0x35]), (5,), [51] * 3),
+        (16, 2, struct.pack(">6H", 0, 0, 65535, 514, 771, 1028), (514, 771, 1028), [0, 0, 255]),
+    ],
+)
+def test_a_colour_key_at_any_depth_is_white(tmp_path, bits, kind, row, key, first):
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", 2, 1, bits, kind, 0, 0, 0),
+        b"tRNS" + struct.pack(f">{len(key)}H", *key),
+        b"IDAT" + zlib.compress(b"\0" + row),
+        b"IEND",
+    )
+    body = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(body))
+    assert read_image(tmp_path / "a.png").tolist() == [[first, [255] * 3]]
+
+
+def test_a_deep_tiff_in_which_white_is_zero(tmp_path):
+    Image.fromarray(np.array([[0, 65535]], np.uint16)).save(tmp_path / "a.tif", tiffinfo={262: 0})
+    assert read_image(tmp_path / "a.tif")[0, :, 0].tolist() == [255, 0]

@@ -1,6 +1,7 @@
 """Flags and arguments that several commands share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from absl import flags
 
@@ -10,6 +11,12 @@ from dvn_tf.errors import DvnError
 def define_json(values: flags.FlagValues) -> None:
     """Adds `--json`."""
     flags.DEFINE_bool("json", False, "Prints the rows as a JSON list.", flag_values=values)
+
+
+def define_skip_unreadable(values: flags.FlagValues) -> None:
+    """Adds `--skip_unreadable`."""
+    text = "Leaves unreadable files out, instead of stopping."
+    flags.DEFINE_bool("skip_unreadable", False, text, flag_values=values)
 
 
 def one_model(positional: Sequence[str]) -> str:
@@ -30,6 +37,11 @@ def none_left(positional: Sequence[str]) -> None:
 def task_reference(text: str | None) -> int | str | None:
     """A `--task` that names a task of a model, or gives its number."""
     return int(text) if text and text.isdecimal() else text
+
+
+def model_sources(texts: Sequence[str] | None) -> dict[Any, str]:
+    """Reads each `--task=NAME=SOURCE` for a trained model, whose tasks have numbers too."""
+    return {task_reference(name): source for name, source in task_sources(texts).items()}
 
 
 def task_sources(texts: Sequence[str] | None) -> dict[str, str]:

@@ -16,6 +16,7 @@ import rich.progress
 import rich.table
 import rich.text
 
+from dvn_tf.errors import DvnError
 from dvn_tf.progress import Progress
 from dvn_tf.words import percent, size
 
@@ -142,6 +143,16 @@ class _PlainLines:
             self.last_line = now
 
 
+def load_engine_for(model: str) -> None:
+    """Loads TensorFlow for a MODEL that exists, and is not a bundle."""
+    from dvn_tf import runs
+    from dvn_tf.runtime.bundle import is_bundle
+
+    if not is_bundle(model):
+        runs.model_file(model)
+        load_tensorflow()
+
+
 def load_tensorflow() -> None:
     """Imports TensorFlow without its start-up noise, unless TF_CPP_MIN_LOG_LEVEL asks for that."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
@@ -156,6 +167,11 @@ def load_tensorflow() -> None:
         import tensorflow as tf
 
         tf.config.list_physical_devices()
+    except ImportError as error:
+        raise DvnError(
+            f"this needs TensorFlow, which does not load ({error}). Install it, or on a device "
+            "give a bundle, made elsewhere with dvn export --format=bundle"
+        ) from error
     finally:
         os.dup2(original, 2)
         os.close(original)

@@ -1,7 +1,7 @@
 """usage: dvn demo [--run_dir=DIR]
 
 Trains garments and accessories on a Fashion-MNIST sample that ships with the package: a WRN-8-1,
-for 12 epochs in batches of 64 unless the flags say otherwise. It needs no network.
+by default for 12 epochs in batches of 64. It needs no network.
 """
 
 from absl import flags

@@ -13,14 +13,13 @@ from dvn_tf.cli import arguments, console, training_flags
 def define(values: flags.FlagValues) -> None:
     """Adds this command's flags."""
     training_flags.define_tasks(values)
-    text = "Leaves unreadable files out, instead of stopping."
-    flags.DEFINE_bool("skip_unreadable", False, text, flag_values=values)
+    arguments.define_skip_unreadable(values)
     arguments.define_json(values)
 
 
 def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Prints the accuracies."""
-    model, tasks = arguments.one_model(positional), arguments.task_sources(values.task)
+    model, tasks = arguments.one_model(positional), arguments.model_sources(values.task)
     console.load_tensorflow()
     with console.progress() as progress:
         rows = dvn_tf.evaluate(

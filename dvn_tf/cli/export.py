@@ -41,7 +41,7 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
         raise DvnError("say where to write, as in --out=exports")
     texts = values.task or []
     tasks = [arguments.task_reference(text.partition("=")[0]) or "" for text in texts]
-    sources = arguments.task_sources([text for text in texts if "=" in text])
+    sources = arguments.model_sources([text for text in texts if "=" in text])
     console.load_tensorflow()
     from dvn_tf.export.writing import export_model
 
@@ -53,7 +53,7 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             task=tasks or None,
             level=values.level,
             quantize=values.quantize,
-            data={arguments.task_reference(name): source for name, source in sources.items()},
+            data=sources,
             progress=progress,
         )
     console.print_rows(rows, values.json, {"difference": "{:.1e}".format})

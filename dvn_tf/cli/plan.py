@@ -48,7 +48,6 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     from dvn_tf.inference import plan
-    from dvn_tf.runtime.bundle import is_bundle
 
     model = arguments.one_model(positional)
     if values.budget is None:
@@ -59,8 +58,8 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     floors = values.min_accuracy or []
     for_all = len(floors) == 1 and "=" not in floors[0]
     least = _number("min_accuracy", floors[0]) if for_all else _by_task("min_accuracy", floors)
-    if values.max_milliseconds is not None and not is_bundle(model):
-        console.load_tensorflow()
+    if values.max_milliseconds is not None:
+        console.load_engine_for(model)
     with console.progress() as progress:
         rows = plan(
             model,

@@ -24,25 +24,23 @@ def define(values: flags.FlagValues) -> None:
         "Uses the best level whose weights fit, as in 2MB, 1.5GiB or 25%.",
         flag_values=values,
     )
+    arguments.define_skip_unreadable(values)
     arguments.define_json(values)
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     from dvn_tf.inference import predict
-    from dvn_tf.runtime.bundle import is_bundle
 
     if len(positional) < 2:
         raise DvnError(
             f"give a MODEL, then at least one image or folder; got {' '.join(positional) or 'none'}"
         )
     model, *images = positional
-    if not is_bundle(model):
-        console.load_tensorflow()
+    console.load_engine_for(model)
     task = arguments.task_reference(values.task)
     with console.progress() as progress:
-        rows = predict(
-            model, images, task, level=values.level, budget=values.budget, progress=progress
-        )
+        options = {name: getattr(values, name) for name in ("level", "budget", "skip_unreadable")}
+        rows = predict(model, images, task, progress=progress, **options)
     console.print_rows(rows, values.json, {"probabilities": _likeliest})
 
 

@@ -22,11 +22,9 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     from dvn_tf.inference import profile
-    from dvn_tf.runtime.bundle import is_bundle
 
     model = arguments.one_model(positional)
-    if not is_bundle(model):
-        console.load_tensorflow()
+    console.load_engine_for(model)
     with console.progress() as progress:
         rows = profile(
             model, dense=values.dense, threads=values.threads, runs=values.runs, progress=progress

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
@@ -68,6 +69,12 @@ def cached(
     except OSError as error:
         raise cannot_write(error) from error
     return entry
+
+
+def as_given(text: str, archive: str) -> str:
+    """Names the files of an unpacked archive by that archive, and not by their cache entry."""
+    entry = re.escape(str(cache_folder())) + r"([/\\][0-9a-f]{32}){2}"
+    return re.sub(entry, lambda _: archive, text)
 
 
 def scratch_file() -> IO[bytes]:

@@ -1,16 +1,15 @@
 """The rules on classes and unreadable files, and what the user is told of them."""
 
 import logging
-from collections.abc import Sequence
 
 import numpy as np
 
-from dvn_tf.data.listing import Listing, class_name, some
+from dvn_tf.data.listing import Listing, class_name
 from dvn_tf.errors import DvnError
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
 _IMBALANCE = 10
-_MOST_LISTED = 100
 
 
 def match_classes(
@@ -86,21 +85,6 @@ def warn_of_counts(
         spellings.setdefault(name.casefold(), []).append(name)
     if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
         _log.warning("%s has classes that differ only in letter case: %s.", where, some(alike))
-
-
-def report_unreadable(problems: Sequence[str], skip: bool, where: str) -> None:
-    """Lists the unreadable files, in an error or, if they are to be skipped, in a warning."""
-    if not problems:
-        return
-    lines = "".join(f"\n  {problem}" for problem in problems[:_MOST_LISTED])
-    if len(problems) > _MOST_LISTED:
-        lines += f"\n  and {len(problems) - _MOST_LISTED:,} more"
-    if not skip:
-        raise DvnError(
-            f"every image must be readable; {where} has {len(problems):,} unreadable:{lines}\n"
-            "Repair or remove them, or leave them out with --skip_unreadable"
-        )
-    _log.warning("Skipped %d unreadable in %s:%s", len(problems), where, lines)
 
 
 def _names(classes: tuple[str, ...], mask: np.ndarray) -> list[str]:

@@ -38,6 +38,8 @@ class Data:
         flip: Whether training may mirror an image.
         crop: Whether training may shift an image.
         fingerprint: A digest of the pixels, labels, classes and split.
+        held_out_digest: A digest of the held-out images' names and classes. Unlike their pixels,
+            those outlast a new decoder, or a file that has become unreadable.
         source: A SOURCE that loads this again from any folder; None for data from memory.
         skipped: The unreadable files that were left out.
         split_made: Whether the held-out part was drawn from the source's training images.
@@ -50,6 +52,7 @@ class Data:
     flip: bool
     crop: bool
     fingerprint: str
+    held_out_digest: str
     source: str | None
     skipped: tuple[str, ...]
     split_made: bool

@@ -19,7 +19,7 @@ from dvn_tf.tasks import MAX_CLASSES
 
 TRAIN, VAL, TEST = 0, 1, 2
 PARTS = {"train": TRAIN, "training": TRAIN, "test": TEST, "testing": TEST}
-PARTS |= {"val": VAL, "valid": VAL, "validation": VAL}
+PARTS |= {"val": VAL, "valid": VAL, "validation": VAL, "eval": VAL, "evaluation": VAL}
 
 
 class Images(Protocol):
@@ -130,10 +130,3 @@ def index_labels(
         classes.sort(key=int)
     position = {name: label for label, name in enumerate(classes)}
     return tuple(classes), np.fromiter(map(position.__getitem__, names), np.int32, len(names))
-
-
-def some(names: Iterable[object], most: int = 8) -> str:
-    """The first few names, quoted, for a message."""
-    listed = list(names)
-    text = ", ".join(f'"{name}"' for name in listed[:most]) or "none"
-    return text + (f" and {len(listed) - most:,} more" if len(listed) > most else "")

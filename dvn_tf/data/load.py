@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dvn_tf.data import checks
-from dvn_tf.data.cache import digest
+from dvn_tf.data.cache import as_given, digest
 from dvn_tf.data.decoding import decode_rows, default_shape
 from dvn_tf.data.labelled import Data, Split
 from dvn_tf.data.listing import TRAIN, VAL, Arrays, Listing, class_name
@@ -18,6 +18,7 @@ from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
 from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.errors import DvnError
+from dvn_tf.image_files import report_unreadable
 from dvn_tf.images import Shape
 from dvn_tf.progress import Progress, silent
 from dvn_tf.tasks import MAX_SIDE
@@ -125,9 +126,11 @@ def _load(
         labels[part] = np.delete(labels[part], list(decoded.problems))
         splits.append(Split(decoded.pixels, labels[part]))
         digests += [decoded.digest, hashlib.sha256(labels[part].astype("<i4").data).hexdigest()]
-        skipped += [listing.images.name(rows[at]) for at in decoded.problems]
-        problems += decoded.problems.values()
-    checks.report_unreadable(problems, spec.skip_unreadable, where)
+        skipped += [
+            as_given(listing.images.name(rows[at]), spec.location) for at in decoded.problems
+        ]
+        problems += [as_given(text, spec.location) for text in decoded.problems.values()]
+    report_unreadable(problems, spec.skip_unreadable, where)
     check()
     if share:
         _log.info(
@@ -144,6 +147,10 @@ def _load(
         flip=spec.flip,
         crop=spec.crop,
         fingerprint=digest([classes, shape, *digests]),
+        held_out_digest=digest(
+            (os.path.basename(listing.images.name(row)), listing.classes[listing.labels[row]])  # noqa: PTH119
+            for row in held_out.tolist()
+        ),
         source=str(spec) if spec.location else None,
         skipped=tuple(skipped),
         split_made=share is not None,

@@ -5,10 +5,11 @@ import re
 
 import numpy as np
 
-from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, is_number, some
+from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, is_number
 from dvn_tf.data.listing import class_name as normal
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
 DEFAULT_SHARE = 0.2

@@ -113,16 +113,33 @@ def test_converters_print_nothing(folder, tmp_path):
 
 WITHOUT_TENSORFLOW = """
 import sys
-sys.modules["tensorflow"] = sys.modules["keras"] = None
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("tensorflow", "keras"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent())
 from dvn_tf.cli.main import dispatch
-sys.exit(max(dispatch(line.split()) for line in sys.argv[1:]))
+print([dispatch(line.split()) for line in sys.argv[1:]])
 """
 
 
 @pytest.mark.slow
 def test_these_need_no_tensorflow(rows):
     lines = ["info run", "plan run --budget=1MB", "predict bundle --task=pets photos/00.png"]
-    assert "photos/00.png" in python("-c", WITHOUT_TENSORFLOW, *lines).stdout
+    lines += ["predict bundel photos", "profile run"]
+    done = python("-c", WITHOUT_TENSORFLOW, *lines)
+    assert "photos/00.png" in done.stdout and done.stdout.endswith("[0, 0, 0, 2, 2]\n")
+    assert "bundel does not exist" in done.stderr and "needs TensorFlow" in done.stderr
+
+
+def test_predict_names_every_unreadable_photo_and_can_skip_them(rows, tmp_path, capsys):
+    for name in ("a.jpg", "b.jpg", "c.raw"):
+        (tmp_path / name).write_text("no image")
+    line = f"predict bundle --task=pets photos/00.png {tmp_path}"
+    assert dispatch(line.split()) == 2
+    said = capsys.readouterr().err
+    assert all(name in said for name in ("a.jpg", "b.jpg", "c.raw"))
+    assert [row["path"] for row in rows(f"{line} --skip_unreadable")] == ["photos/00.png"]
 
 
 @pytest.mark.slow

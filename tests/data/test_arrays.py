@@ -30,18 +30,25 @@ def whole(source, **options):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_give_the_same_data(form):
-    assert whole(FORMS[form]()) == (("0", "1"), X.tolist(), Y.tolist())
+    classes, *pairs = whole(FORMS[form]())
+    assert classes == ("0", "1")
+    assert sorted(zip(*pairs, strict=True)) == sorted(zip(X.tolist(), Y.tolist(), strict=True))
+
+
+def test_a_data_set_that_shuffles_always_splits_alike():
+    shuffled = slices((X, Y)).shuffle(10, seed=0).batch(3)
+    assert len({load_data(shuffled).fingerprint for _ in range(3)}) == 1
 
 
 def test_grey_batches():
-    assert whole(slices((X[..., 0], Y)).batch(4))[1] == X[..., :1].tolist()
+    assert sorted(whole(slices((X[..., 0], Y)).batch(4))[1]) == sorted(X[..., :1].tolist())
 
 
 @pytest.mark.parametrize("wrap", [tuple, slices])
 def test_a_pair_is_training_and_held_out(wrap):
     data = load_data((wrap((X[:9], Y[:9])), wrap((X[9:], Y[9:]))))
     assert (data.held_out.labels.tolist(), data.split_made, data.source) == ([1], False, None)
-    np.testing.assert_array_equal(data.train.take([8, 0]), X[[8, 0]])
+    assert sorted(data.train.take(range(9)).tolist()) == sorted(X[:9].tolist())
 
 
 def test_keras_class_names_are_kept(pets, seen):
@@ -84,3 +91,16 @@ def test_npz(tmp_path):
     np.savez(tmp_path / "d.npz", x=X, y=Y.astype(object))
     with pytest.raises(DvnError, match="not pickled objects"):
         load_data(tmp_path / "d.npz")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "label"),
+    [
+        ({"classes": 1 - Y}, "classes"),
+        ({"y": 1 - Y, "label_names": np.array(["b", "a"])[Y]}, None),
+        ({"coarse": 1 - Y, "y": np.arange(10) % 3, "class_names": ["a", "b", "c"]}, "coarse"),
+    ],
+)
+def test_npz_labels_are_not_renamed_by_an_array_that_is_not_their_names(tmp_path, arrays, label):
+    np.savez(tmp_path / "a.npz", x=X, **arrays)
+    assert whole(tmp_path / "a.npz", label=label) == (("0", "1"), X.tolist(), (1 - Y).tolist())

@@ -51,7 +51,7 @@ def test_a_batch_depends_on_seed_step_and_its_own_task_alone():
 
 def test_shards_make_up_the_batch_and_read_only_their_own():
     data = {"a": task(11)}
-    whole = take(data, 3)[0]
+    whole = take({"a": task(11)}, 3)[0]  # Its prefetching goes on, so it gets its own data.
     with mock.patch.object(data["a"].train, "take", wraps=data["a"].train.take) as reads:
         shards = [take(data, 3, shard=shard, shards=4)[0] for shard in range(4)]
     np.testing.assert_array_equal(np.concatenate(shards, axis=1), whole)

@@ -108,3 +108,51 @@ def test_an_archive_has_a_size_limit(tmp_path, pets, monkeypatch, kind):
     monkeypatch.setattr(archives, "MAX_BYTES", 500)
     with pytest.raises(DvnError, match="may unpack to at most"):
         load_data(shutil.make_archive(tmp_path / "packed", kind, pets))
+
+
+@pytest.mark.parametrize(
+    ("train", "test"),
+    [
+        ("training_set", "test_set"),
+        ("seg_train/seg_train", "seg_test/seg_test"),
+        ("train_images", "Val Images"),
+        ("train", "eval"),
+    ],
+)
+def test_parts_under_the_names_of_downloads(tmp_path, paint, seen, train, test):
+    for red, name in enumerate((f"{train}/cat", f"{train}/dog", f"{test}/cat", f"{test}/dog")):
+        paint(tmp_path / name / "1.png", red)
+    (tmp_path / "test").write_text("not CIFAR")
+    data = load_data(tmp_path)
+    assert seen(data, "train") == {0: "cat", 1: "dog"}
+    assert seen(data, "held_out") == {2: "cat", 3: "dog"}
+
+
+def test_folders_that_may_not_be_the_classes_get_a_warning(tmp_path, paint, caplog):
+    for name in ("test tube/cat", "test tube/dog", "train station/cat", "train station/dog"):
+        paint(tmp_path / name / "1.png", 1)
+    (tmp_path / "labels.csv").write_text("path,label\n")
+    assert load_data(tmp_path).classes == ("test tube", "train station")
+    assert 'all hold the folders "cat", "dog"' in caplog.text
+    assert '"labels.csv" is not used' in caplog.text
+
+
+def test_a_zip_that_lists_its_top_and_a_tar_that_ends_in_a_zip(pets, tmp_path, seen):
+    packed = shutil.make_archive(tmp_path / "top", "zip", pets)
+    with zipfile.ZipFile(packed, "a") as archive:
+        archive.writestr("/", "")
+    with zipfile.ZipFile(pets / "readme.docx", "w") as document:
+        document.writestr("word/document.xml", "")
+    assert seen(load_data(packed)) == PETS
+    assert seen(load_data(shutil.make_archive(tmp_path / "plain", "tar", pets))) == PETS
+
+
+def test_an_archives_files_go_by_its_name_and_outlast_a_cache_cleaner(pets, tmp_path, seen):
+    (pets / "cat/bad.png").write_text("no image")
+    packed = tmp_path / "pets.zip"
+    shutil.make_archive(tmp_path / "pets", "zip", pets)
+    with pytest.raises(DvnError, match=r"pets\.zip/cat/bad\.png"):
+        load_data(packed)
+    (archives.unpack(packed, lambda *_: None) / "dog/1.png").unlink()
+    data = load_data(packed, skip_unreadable=True)
+    assert (seen(data), data.skipped) == (PETS, (f"{packed}/cat/bad.png",))

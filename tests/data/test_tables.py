@@ -87,3 +87,46 @@ def test_rewritten_numbers_stay_text_with_a_warning(table, caplog):
     table.write_bytes(CLEAN.replace("007", "7.0").encode())
     assert "7.0" in load_data(table).classes
     assert 'each of "7.0" is a class' in caplog.text
+
+
+def write_pets(path, cell, header="path,label", notes=()):
+    names = [(kind, number) for kind in ("cat", "dog") for number in range(10)]
+    rows = [
+        f"{cell.format(f'{kind}/{number}')},{kind}{dict(notes).get(at, '')}"
+        for at, (kind, number) in enumerate(names)
+    ]
+    path.write_text("\n".join([header, *rows]))
+    return path
+
+
+@pytest.mark.parametrize("cell", ["{}.png", "{}", "/pets/{}.png", "C:\\me\\pets\\{}.png"])
+def test_images_are_found_in_the_one_place_where_they_are(pets, seen, cell):
+    assert seen(load_data(write_pets(pets.parent / "t.csv", cell))) == seen(load_data(pets))
+
+
+def test_namesakes_are_not_taken_for_missing_images(pets):
+    with pytest.raises(DvnError, match="root=FOLDER"):
+        load_data(write_pets(pets.parent / "t.csv", "others/{}.png"))
+    shutil.copytree(pets, pets.parent / "more")
+    with pytest.raises(DvnError, match="root=FOLDER"):
+        load_data(write_pets(pets.parent / "t.csv", "{}.png"))
+
+
+@pytest.mark.parametrize(
+    ("header", "notes", "warning"),
+    [
+        ("path,label,note", {2: ',"', 3: ",a", 4: ',"'}, "2 lines that look like rows"),
+        ("path,label,,", {2: ", tabby"}, "columns with no name"),
+    ],
+)
+def test_what_stray_marks_hide_gets_a_warning(pets, caplog, header, notes, warning):
+    load_data(write_pets(pets / "t.csv", "{}.png", header, notes))
+    assert warning in caplog.text
+
+
+def test_rows_of_two_encodings_share_their_classes(pets):
+    rows = "path,label\ncat/1.png,café\ndog/1.png,thé\n".encode() + "cat/2.png,café".encode(
+        "cp1252"
+    )
+    (pets / "t.csv").write_bytes(rows)
+    assert load_data(pets / "t.csv").classes == ("café", "thé")

@@ -22,6 +22,7 @@ from dvn_tf.progress import Progress
 MAX_BYTES = 250 * 10**9
 MAX_FILES = 5_000_000
 MAX_DEPTH = 64
+_CENSUS = ".dvn-files"
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
 _CLASHES = (FileExistsError, IsADirectoryError, NotADirectoryError)
 
@@ -33,7 +34,7 @@ def unpack(path: Path, progress: Progress) -> Path:
     """The folder that holds a zip or tar archive's files."""
 
     def build(folder: Path) -> None:
-        members = _zip_members if zipfile.is_zipfile(path) else _tar_members
+        members = _zip_members if is_zip(path) else _tar_members
         links = []
         with _reporting_damage(path):
             for name, content in members(path, progress):
@@ -47,8 +48,30 @@ def unpack(path: Path, progress: Progress) -> Path:
             # Last, so that nothing is ever written through a link.
             for link, target in links:
                 link.symlink_to(os.path.relpath(target, link.parent))
+        (folder / _CENSUS).unlink(missing_ok=True)
+        (folder / _CENSUS).write_text(_census(folder))
 
-    return cache.cached(("archive", str(path)), cache.file_stamp(path), build)
+    def is_whole(folder: Path) -> bool:
+        return (folder / _CENSUS).is_file() and (folder / _CENSUS).read_text() == _census(folder)
+
+    return cache.cached(("archive", str(path)), cache.file_stamp(path), build, is_whole)
+
+
+def is_zip(path: Path) -> bool:
+    """`zipfile` looks at a file's end, where a plain tar may hold a zip or a .docx."""
+    return zipfile.is_zipfile(path) and not is_tar(path)
+
+
+def is_tar(path: Path) -> bool:
+    try:
+        return tarfile.is_tarfile(path)
+    except (EOFError, zlib.error):
+        return True  # A damaged one, which unpacking reports.
+
+
+def _census(folder: Path) -> str:
+    """The count of unpacked files, which shows when a cleaner has been through the cache."""
+    return str(sum(name != _CENSUS for _, _, names in os.walk(folder) for name in names))
 
 
 def decompress(path: Path) -> Path:
@@ -87,7 +110,7 @@ def _zip_members(path: Path, progress: Progress) -> Iterator[_Member]:
                         name,
                         posixpath.join(posixpath.dirname(name), os.fsdecode(link.read(4096))),
                     )
-            else:
+            elif name != "/":  # Some downloads list their own top folder.
                 yield name, None if name.endswith("/") else archive.open(member)
             progress("Unpacking", done, len(members))
 

@@ -18,8 +18,17 @@ _HUNDRED = {"train": TRAIN, "test": TEST}
 
 
 def matches(folder: Path) -> bool:
-    names = [*_TEN, *_HUNDRED]
-    return any((folder / f"{name}{suffix}").is_file() for name in names for suffix in ("", ".bin"))
+    names = [*_TEN, *(f"{name}.bin" for name in (*_TEN, *_HUNDRED))]
+    return any((folder / name).is_file() for name in names) or any(
+        _is_pickle(folder / name) for name in _HUNDRED
+    )
+
+
+def _is_pickle(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(1) == pickle.PROTO
 
 
 def read(folder: Path, source: Source, progress: Progress) -> Listing:

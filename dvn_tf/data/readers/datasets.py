@@ -1,6 +1,7 @@
 """Reads a `tf.data` data set once, into a file, so that its images can be taken in any order."""
 
 import array
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,25 @@ MAX_IMAGES = 20_000_000
 
 
 class Spooled:
-    """Arrays of one type and rank, end to end in a file."""
+    """Arrays of one type and rank, end to end in a file, and taken in the given order."""
 
-    def __init__(self, values: np.ndarray, shapes: np.ndarray) -> None:
-        self._values, self._shapes = values, shapes
+    def __init__(self, values: np.ndarray, shapes: np.ndarray, order: np.ndarray) -> None:
+        self._values, self._shapes, self._order = values, shapes, order
         self._starts = np.concatenate([[0], np.cumsum(shapes.prod(axis=1))])
 
     def __len__(self) -> int:
         return len(self._shapes)
 
     def __getitem__(self, row: int) -> np.ndarray:
+        row = self._order[row]
         return self._values[self._starts[row] : self._starts[row + 1]].reshape(self._shapes[row])
 
 
 def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
-    """The images and labels of a finite data set, batched or not."""
+    """The images and labels of a finite data set, batched or not.
+
+    They are ordered by their content, so that a data set that shuffles always splits alike.
+    """
     import tensorflow as tf
 
     if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
@@ -43,7 +48,7 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
     if spec[keys[0]].dtype == tf.string:
         raise DvnError("a data set's images must be pixels; got strings. Decode them first")
     labels: list[Any] = []
-    shapes = array.array("q")
+    shapes, hashes = array.array("q"), bytearray()
     try:
         with cache.scratch_file() as file:
             for element in dataset.as_numpy_iterator():
@@ -58,6 +63,10 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
                 file.write(images.tobytes())
                 shapes.extend(images.shape[1:] * len(images))
                 labels += (_compact(row) for row in label.tolist())
+                for image, its_label in zip(images, labels[-len(images) :], strict=False):
+                    hashes += hashlib.sha256(image.tobytes() + repr(its_label).encode()).digest()[
+                        :8
+                    ]
                 if len(labels) > MAX_IMAGES:
                     raise DvnError(
                         f"a data set may have {MAX_IMAGES:,} images; got more. Remove its repeat()"
@@ -72,7 +81,9 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
         ) from error
     except OSError as error:
         raise cache.cannot_write(error) from error
-    return Spooled(values, np.array(shapes, np.int64).reshape(len(labels), -1)), labels
+    order = np.argsort(np.frombuffer(hashes, "<u8"))
+    spooled = Spooled(values, np.array(shapes, np.int64).reshape(len(labels), -1), order)
+    return spooled, [labels[row] for row in order]
 
 
 def _is_batch(images: np.ndarray, labels: np.ndarray) -> bool:

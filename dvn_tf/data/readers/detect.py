@@ -2,22 +2,20 @@
 
 import logging
 import os
-import tarfile
-import zipfile
-import zlib
 from collections.abc import Collection
 from pathlib import Path
 
 from dvn_tf.data.listing import Listing, class_name
 from dvn_tf.data.readers import cifar, folders, idx, stl10, tiny_imagenet
-from dvn_tf.data.readers.archives import unpack
+from dvn_tf.data.readers.archives import is_tar, is_zip, unpack
 from dvn_tf.data.readers.npz import read_npz
 from dvn_tf.data.readers.tables import read_table
 from dvn_tf.data.readers.tfds import read_tfds
 from dvn_tf.data.source import TFDS, Source
 from dvn_tf.errors import DvnError
-from dvn_tf.images import is_image, visible
+from dvn_tf.image_files import is_image, visible
 from dvn_tf.progress import Progress
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
 _TABLES = (".csv", ".tsv")
@@ -49,11 +47,15 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
     name = path.name.lower()
     if name.endswith(_SPREADSHEETS):
         raise DvnError(f'a label table must be CSV or TSV; got "{path}". Save it as CSV')
+    if name.endswith((".7z", ".rar")):
+        raise DvnError(
+            f'an archive must be zip or tar; got "{path}". Unpack it, and give the folder'
+        )
     if not path.is_file() or name.endswith(".npy") or is_image(str(path)):
         raise DvnError(f'a source is {_KINDS}; got the single file "{path}"')
     if idx.FILE.fullmatch(name) or name.endswith(".bin"):
         raise DvnError(f'a data set is given by its folder; got "{path}". Use "{path.parent}"')
-    packed = path.stat().st_size and (zipfile.is_zipfile(path) or _is_tar(path))
+    packed = path.stat().st_size and (is_zip(path) or is_tar(path))
     if not packed and not name.endswith(_ARCHIVES):
         return read_table(path, source)
     folder = unpack(path, progress)
@@ -61,13 +63,6 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
     if entries and all(entry.endswith(".npy") for entry, _ in entries):
         return read_npz(folder, source)
     return _read_folder(folder, source, known, progress)
-
-
-def _is_tar(path: Path) -> bool:
-    try:
-        return tarfile.is_tarfile(path)
-    except (EOFError, zlib.error):
-        return True  # A damaged one, which unpacking reports.
 
 
 def _read_folder(
@@ -92,7 +87,14 @@ def _read_folder(
         folders.warn_of_loose([str(file) for file in files if is_image(str(file))])
         folder = subfolders[0]
     source.allow("a folder of class folders")
-    return folders.read_classes(folder)
+    listing = folders.read_classes(folder)
+    if tables:
+        _log.warning(
+            'The classes of "%s" are its folders, and %s is not used. To use a table, give it as '
+            "the source, or name its column with ,label=NAME.",
+            *(source.location, some(table.name for table in tables)),
+        )
+    return listing
 
 
 def _is_wrapper(folder: Path) -> bool:

@@ -2,16 +2,19 @@
 
 import logging
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels, some
+from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels
 from dvn_tf.errors import DvnError
-from dvn_tf.images import is_image, visible, walk
+from dvn_tf.image_files import is_image, visible, walk, warn_of_others
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
+_FILLERS = ("", "set", "data", "dataset", "split", "seg", "images", "image", "imgs", "img")
 
 
 def contents(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -27,8 +30,8 @@ def contents(folder: Path) -> tuple[list[Path], list[Path]]:
 def has_classes(folder: Path) -> bool:
     """Whether folders can be what labels the images here, rather than a table beside them."""
     subfolders = _subfolders(folder)
-    if all(sub.name.lower() in PARTS for sub in subfolders) or _are_parts(subfolders):
-        subfolders = [c for s in subfolders if _part(s) == TRAIN for c in _subfolders(s)]
+    if _are_parts(subfolders):
+        subfolders = [c for s in subfolders if _part(s) == TRAIN for c in _subfolders(_inner(s))]
     return len(subfolders) > 1
 
 
@@ -60,8 +63,7 @@ def read_classes(folder: Path) -> Listing:
                 names.append(class_name(subfolder.name) or repr(subfolder.name))
                 counts.append(len(paths) - before)
                 parts.append(part)
-    if others:
-        _log.warning("Left out %d files that are not images: %s.", len(others), some(others, 3))
+    warn_of_others(others)
     classes, labels = index_labels(names)
     return Listing(
         Files(paths), classes, labels.repeat(counts), np.array(parts, np.int8).repeat(counts)
@@ -83,11 +85,17 @@ def _roots(folder: Path) -> list[tuple[Path, int]]:
                 "a val or test folder; or give the folder that holds the classes.",
                 *(folder, some(nested)),
             )
+        elif len(inner := _common_subfolders(subfolders)) > 1:
+            _log.warning(
+                'The classes of "%s" are %s, which all hold the folders %s. If those are the '
+                "classes, name the outer folders train, val and test.",
+                *(folder, some(sub.name for sub in subfolders), some(inner)),
+            )
         return [(folder, TRAIN)]
     warn_of_loose([str(file) for file in files if is_image(str(file))])
     if unused := [sub.name for sub in subfolders if _part(sub) is None]:
         _log.warning('Left out %s in "%s": not train, val or test.', some(unused), folder)
-    roots = [(sub, part) for sub in subfolders if (part := _part(sub)) is not None]
+    roots = [(_inner(sub), part) for sub in subfolders if (part := _part(sub)) is not None]
     return sorted(roots, key=lambda root: root[1])
 
 
@@ -103,7 +111,22 @@ def _are_parts(subfolders: list[Path]) -> bool:
 
 
 def _part(folder: Path) -> int | None:
-    return PARTS.get(folder.name.strip().lower())
+    """The part of a name such as Train, training_set or seg_test; but not of "test tube"."""
+    words = [word for word in re.split(r"[\s_-]+", folder.name.lower()) if word not in _FILLERS]
+    return PARTS.get(words[0]) if len(words) == 1 else None
+
+
+def _inner(part: Path) -> Path:
+    """Looks through train/train/, which unpacking a download often leaves."""
+    subfolders = _subfolders(part)
+    return subfolders[0] if [sub.name for sub in subfolders] == [part.name] else part
+
+
+def _common_subfolders(folders: list[Path]) -> list[str]:
+    """The names that two or three folders all hold, as parts under unknown names would."""
+    if len(folders) not in (2, 3):
+        return []
+    return sorted(set.intersection(*({sub.name for sub in _subfolders(f)} for f in folders)))
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dvn_tf.data.listing import PARTS, TRAIN, Listing, some
+from dvn_tf.data.listing import PARTS, TRAIN, Listing
 from dvn_tf.data.readers.memory import array_listing, label_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
 _IMAGES = ("x", "images", "image", "imgs", "data", "arr0")
@@ -23,7 +24,7 @@ def read_npz(folder: Path, source: Source) -> Listing:
     files = sorted(folder.glob("*.npy"))
     roles = {file: _role(file.stem) for file in files}
     label_keys = (_role(source.label)[0],) if source.label else _LABELS
-    used = set()
+    used, parts = set(), sorted(set(PARTS.values()))
 
     def find(keys: tuple[str, ...], part: int) -> np.ndarray | None:
         found = [file for file, role in roles.items() if role[0] in keys and role[1] == part]
@@ -35,10 +36,13 @@ def read_npz(folder: Path, source: Source) -> Listing:
         used.update(found)
         return _load(found[0], source) if found else None
 
-    names = find(_NAMES, TRAIN)
+    names = find(tuple(key for key in _NAMES if key not in label_keys), TRAIN)
     listed = None if names is None else label_names(names)
+    if listed and (problem := _misfit(listed, [find(label_keys, part) for part in parts], source)):
+        _log.warning('Not using the class names in "%s": %s.', source.location, problem)
+        listed = None
     groups = []
-    for part in sorted(set(PARTS.values())):
+    for part in parts:
         images, labels = find(_IMAGES, part), find(label_keys, part)
         if images is not None and labels is not None:
             groups.append((images, label_names(labels, listed), part))
@@ -58,6 +62,16 @@ def read_npz(folder: Path, source: Source) -> Listing:
         return array_listing(groups, files)
     except DvnError as error:
         raise DvnError(f'in "{source.location}", {error}') from error
+
+
+def _misfit(names: list[str], labels: list[np.ndarray | None], source: Source) -> str | None:
+    """Why an array cannot be the names of these labels' numbers."""
+    if len(set(names)) < len(names):
+        return "some repeat, so they do not name one class each"
+    found = {name for each in labels if each is not None for name in label_names(each)}
+    if source.label and len(found) != len(names):
+        return f'there are {len(names)}, and "{source.label}" has {len(found)} classes'
+    return None
 
 
 def _role(key: str) -> tuple[str, int]:

@@ -5,6 +5,7 @@ import contextlib
 import csv
 import io
 import itertools
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 from dvn_tf.errors import DvnError
 
+_log = logging.getLogger(__name__)
 Row = tuple[int, list[str]]
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -41,6 +43,7 @@ def read_rows(path: Path, score: Callable[[list[str]], int]) -> Iterator[Row]:
             if any(cells := [_trim(cell) for cell in raw]):
                 if any(cell.count("\n") and delimiter in cell.partition("\n")[2] for cell in cells):
                     _require_closed_quotes(text, line_number, delimiter)
+                    _warn_of_swallowed_rows(raw, delimiter, f'line {line_number} of "{path}"')
                 yield line_number, cells
             line_number = start + reader.line_num + 1
     except csv.Error as error:
@@ -53,6 +56,17 @@ def _require_closed_quotes(text: str, line_number: int, delimiter: str) -> None:
     """A cell of several lines is either meant, or an open quote that has swallowed rows."""
     lines = itertools.islice(io.StringIO(text, newline=None), line_number - 1, None)
     next(_reader(lines, delimiter, strict=True))
+
+
+def _warn_of_swallowed_rows(cells: list[str], delimiter: str, where: str) -> None:
+    """Two stray quotation marks, such as ditto marks, make one cell of the rows between them."""
+    inner = [line for cell in cells for line in cell.split("\n")[1:]]
+    if count := sum(line.count(delimiter) >= max(len(cells) - 1, 1) for line in inner):
+        _log.warning(
+            "The quoted cell at %s holds %d lines that look like rows, and are left out. "
+            "If they are rows, remove the quotation marks around them.",
+            *(where, count),
+        )
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Any:
@@ -73,12 +87,25 @@ def _decode(path: Path) -> str:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     if path.stat().st_size <= _MAX_BYTES:
         content = path.read_bytes()
-        for encoding in encodings or ["utf-8-sig", "cp1252"]:
-            with contextlib.suppress(UnicodeError):
-                text = content.decode(encoding).rstrip("\0\x1a")
-                if "\0" not in text:
-                    return text
+        with contextlib.suppress(UnicodeError):
+            text = content.decode(encodings[0]) if encodings else _decode_bytewise(content, path)
+            if "\0" not in (text := text.rstrip("\0\x1a")):
+                return text
     raise DvnError(
         "a label table must be text in UTF-8, UTF-16 or Windows-1252, of at most 2 GB and without "
         f'NUL bytes; "{path}" is not, nor is it a zip or tar archive. Save a table as "CSV UTF-8"'
     )
+
+
+def _decode_bytewise(content: bytes, path: Path) -> str:
+    """UTF-8, or else line by line, since rows may have been added by another program."""
+    with contextlib.suppress(UnicodeError):
+        return content.decode("utf-8-sig")
+    lines = []
+    for line in content.splitlines(keepends=True):
+        try:
+            lines.append(line.decode("utf-8-sig"))
+        except UnicodeError:
+            lines.append(line.decode("cp1252"))
+    _log.info('"%s" is not all UTF-8, so the rest is read as Windows-1252.', path)
+    return "".join(lines)

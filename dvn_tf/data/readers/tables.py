@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import sys
-import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +16,12 @@ from dvn_tf.data.listing import (
     class_name,
     index_labels,
     is_number,
-    some,
 )
+from dvn_tf.data.readers.table_paths import locate, relocate
 from dvn_tf.data.readers.table_text import read_rows
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
+from dvn_tf.words import some
 
 _log = logging.getLogger(__name__)
 # For each option, patterns of the column's usual names. An earlier pattern wins over a later.
@@ -51,13 +51,13 @@ def read_table(path: Path, source: Source) -> Listing:
     width = max(at for at, name in enumerate(header) if name) + 1
 
     listed: dict[tuple[str, int], str] = {}
-    repeated, unlabelled, comments = [], [], []
+    repeated, unlabelled, comments, overlong = [], [], [], []
     for line, cells in rows:
         where = f'line {line} of "{path}"'
         file, label, split = (cells[at] if 0 <= at < len(cells) else "" for at in columns)
         if cells == header:
             continue
-        if cells[0].startswith("#") and not (label and os.path.exists(_locate(root, file))):  # noqa: PTH110
+        if cells[0].startswith("#") and not (label and os.path.exists(locate(root, file))):  # noqa: PTH110
             comments.append(line)
             continue
         if any(cells[max(width, len(header)) :]):
@@ -65,6 +65,8 @@ def read_table(path: Path, source: Source) -> Listing:
                 f"a row may have {width} cells, as the header has; {where} has {some(cells)}. "
                 "Put quotation marks around a value that holds the delimiter"
             )
+        if any(cells[width:]):
+            overlong.append(line)
         part = PARTS.get(split.lower()) if columns[2] >= 0 else TRAIN
         if file and part and not label:
             unlabelled.append(line)
@@ -79,7 +81,7 @@ def read_table(path: Path, source: Source) -> Listing:
                 f'the column "{header[columns[2]]}" must say train, val or test; {where} has '
                 f'"{split}". Correct it, or ignore the column with ,split_column=none'
             )
-        key, name = (_locate(root, file), part), sys.intern(class_name(label))
+        key, name = (locate(root, file), part), sys.intern(class_name(label))
         if key in listed:
             if listed[key] != name:
                 raise DvnError(
@@ -96,19 +98,33 @@ def read_table(path: Path, source: Source) -> Listing:
     ):
         if lines:
             _log.warning('Left out the lines of "%s" that %s: %s.', path, what, some(lines))
+    if overlong:
+        _log.warning(
+            'Lines %s of "%s" have cells in columns with no name, which are ignored. A value that '
+            "holds the delimiter needs quotation marks.",
+            *(some(overlong), path),
+        )
     if leaked := [file for file, part in listed if part != TRAIN and (file, TRAIN) in listed]:
         _log.warning('"%s" both trains on and holds out %s.', path, some(leaked, 3))
     # Sorted, so that sorting the spreadsheet does not change which images are held out.
     keys = sorted(listed)
-    if keys and not any(os.path.isfile(file) for file, _ in keys):  # noqa: PTH113
-        raise DvnError(
-            f'paths in "{path}" are relative to "{root}", but none of its files is there, such '
-            f'as "{keys[0][0]}". Give the images\' folder with ,root=FOLDER'
-        )
+    files = _found([file for file, _ in keys], root, path)
     classes, labels = index_labels([listed[key] for key in keys])
     _warn_of_numbers(classes, path)
     parts = np.array([part for _, part in keys], np.int8)
-    return Listing(Files([file for file, _ in keys]), classes, labels, parts)
+    return Listing(Files(files), classes, labels, parts)
+
+
+def _found(files: list[str], root: str, table: Path) -> list[str]:
+    if not files or any(map(os.path.isfile, files)):
+        return files
+    if moved := relocate(files, root):
+        _log.warning('The images of "%s" were found elsewhere, as in "%s".', table, moved[0])
+        return moved
+    raise DvnError(
+        f'paths in "{table}" are relative to "{root}", but none of its files is there, such '
+        f'as "{files[0]}". Give the images\' folder with ,root=FOLDER'
+    )
 
 
 def _warn_of_numbers(classes: tuple[str, ...], path: Path) -> None:
@@ -152,17 +168,3 @@ def _column(header: list[str], option: str, source: Source, path: Path) -> int:
         f'"{path}" starts with {some(header, 20)}. Add a header, or name the column with '
         f",{option}=NAME"
     )
-
-
-def _locate(root: str, cell: str) -> str:
-    """The file that a cell means. Accents may be stored either way, and an id has no extension."""
-    slashed = cell.replace("\\", "/")
-    spellings = [slashed, cell, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
-    endings = ("", ".jpg", ".png", ".jpeg", ".JPG", ".JPEG", ".tif")
-    # The file system's own encoding may be ASCII, where names on disk are still UTF-8.
-    spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
-    for ending in endings:
-        for spelling in dict.fromkeys(spellings):
-            if os.path.isfile(file := os.path.join(root, spelling + ending)):  # noqa: PTH113, PTH118
-                return str(Path(file))
-    return str(Path(root, slashed))
