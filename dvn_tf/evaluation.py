@@ -38,7 +38,7 @@ def evaluate(
     missing = []
     for task in () if tasks else net.tasks:
         try:
-            data[task.name] = recorded_data(record, task, progress)
+            data[task.name] = recorded_data(record, task, progress, skip_unreadable)
         except DvnError as error:
             remedy = f"Give its images as --task={task.name}=SOURCE"
             missing.append(f'task "{task.name}" cannot be scored: {error}. {remedy}')

@@ -12,6 +12,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.layout import Layout, check_unit_count
 from dvn_tf.network.growth import check_continues
 from dvn_tf.network.loading import Model
+from dvn_tf.phases import Plan
 from dvn_tf.progress import Progress, silent
 from dvn_tf.runs import PathLike
 from dvn_tf.tasks import Task
@@ -42,12 +43,12 @@ def train(
     are the flags of `dvn train`. Returns each (task, level)'s cost and held-out accuracy.
     """
     settings, path = Settings.of(options), _run_dir(run_dir)
-    check_sources(tasks)
+    check_sources(tasks, path)
     name, make_plan = methods.find(method, "train")
     if units is not None:
         check_unit_count(units)
         units = int(units)
-    plan = make_plan(len(tasks), units)
+    plan = _checked(make_plan(len(tasks), units), name)
     plan = plan if layout is None else dataclasses.replace(plan, layout=layout)
     plan.check(len(tasks), old_tasks=0)
     # Shapes are checked on stand-in tasks first, since reading the data may take minutes.
@@ -58,7 +59,7 @@ def train(
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
     architecture = Architecture.of(found, backbone, plan.layout)
     units = len(architecture.layout.widths)
-    choices = {"method": name, "backbone": architecture.backbone.name, "units": units}
+    choices = _choices(method, name, plan, backbone=architecture.backbone.name, units=units)
     return Run(path, architecture, plan, data, settings, choices, cluster).execute(progress)
 
 
@@ -80,7 +81,7 @@ def extend(
     images are still at hand, and otherwise `agreement`, which is not accuracy.
     """
     settings, path = Settings.of(options), _run_dir(run_dir)
-    check_sources(task)
+    check_sources(task, path)
     if len(task) != 1:
         raise DvnError(f"extend adds one task at a time; got {len(task)}. Run it once for each")
     name, make_plan = methods.find(method, "extend", keep)
@@ -88,11 +89,11 @@ def extend(
     with cluster.watching_peers(), cluster.strategy.scope():
         parent = Parent(model)
     old, (new_name,) = parent.net.architecture, task
-    if parent.path and path.resolve().is_relative_to(parent.path):
+    if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
     if new_name in old.layout.names:
         raise DvnError(f'the model already has a task "{new_name}"; give the new one another name')
-    plan = make_plan(old.layout)
+    plan = _checked(make_plan(old.layout), name)
     plan.check(len(old.tasks) + 1, old_tasks=len(old.tasks))
     check_continues(old.layout, plan.layout)
     Architecture.of([*old.tasks, Task(new_name, 2, (8, 8, 1))], old.backbone.name, plan.layout)
@@ -107,7 +108,7 @@ def extend(
     parent.find_held_out(progress)
     new = Task(new_name, data[new_name].classes, data[new_name].image_shape, hidden=plan.hidden)
     architecture = Architecture.of([*old.tasks, new], old.backbone.name, plan.layout)
-    choices = {"method": name, "keep": keep, "backbone": old.backbone.name}
+    choices = _choices(method, name, plan, keep=keep, backbone=old.backbone.name)
     return Run(path, architecture, plan, data, settings, choices, cluster, parent).execute(progress)
 
 
@@ -117,6 +118,17 @@ def demo(
     """Trains garments and accessories, on the Fashion-MNIST sample that ships in the package."""
     defaults: dict[str, Any] = {"backbone": "wrn-8-1", "epochs": 12, "batch_size": 64}
     return train(demo_sources(), run_dir, progress=progress, **defaults | options)
+
+
+def _checked(plan: object, method: str) -> Plan:
+    if not isinstance(plan, Plan):
+        raise DvnError(f'method "{method}" must return a Plan; got a {type(plan).__name__}')
+    return plan
+
+
+def _choices(method: str | methods.Method, name: str, plan: Plan, **more: Any) -> dict[str, Any]:
+    # A caller's function may be edited between two starts of a run, and keep its name.
+    return {"method": name, **more} | ({"phases": plan.digest()} if callable(method) else {})
 
 
 def _run_dir(run_dir: PathLike) -> Path:

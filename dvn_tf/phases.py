@@ -1,5 +1,7 @@
 """A method as data: a layout, and phases that say what learns, from what, and for how long."""
 
+import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -40,7 +42,8 @@ class Phase:
     Every level of the `labelled` tasks gets cross-entropy. Every level of the `distilled` tasks
     imitates the old network, on the labelled task's images. Tasks are numbers from 1. The phase
     lasts `share` of the recipe's steps. Of the parts that `trains` picks, each learns at
-    `rate(part)` times the recipe's learning rate.
+    `rate(part)` times the recipe's learning rate. With `starts_from`, the labelled tasks' input
+    layers and batch norms begin as copies of that task's.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Phase:
     trains: Callable[[Part], bool] = everything
     share: float = 1.0
     rate: Callable[[Part], float] = in_full
+    starts_from: int | None = None
 
     def __post_init__(self) -> None:
         if not self.labelled or (self.distilled and len(self.labelled) > 1):
@@ -60,6 +64,16 @@ class Phase:
             raise DvnError(f'share must be above 0 in phase "{self.name}"; got {self.share}')
         if not (callable(self.trains) and callable(self.rate)):
             raise DvnError(f'trains and rate must be functions of a part in phase "{self.name}"')
+
+    def trained_parts(self, layout: Layout) -> list[Part]:
+        """The parts that this phase's losses reach, and that it does not freeze."""
+        reached = []
+        for task in (*self.labelled, *self.distilled):
+            for level, units in enumerate(layout.table[task - 1], 1):
+                reached += [Part("block", pair) for pair in itertools.product(units, units)]
+                reached += [Part("input", (unit,), task) for unit in units]
+                reached += [Part("norm", units, task, level), Part("head", units, task, level)]
+        return list(filter(self.trains, dict.fromkeys(reached)))
 
 
 @dataclass(frozen=True)
@@ -84,9 +98,27 @@ class Plan:
             for role, given, valid in (
                 ("labelled", phase.labelled, range(old_tasks + 1, tasks + 1)),
                 ("distilled", phase.distilled, range(1, old_tasks + 1)),
+                ("starts_from", {phase.starts_from} - {None}, range(1, tasks + 1)),
             ):
                 if not set(given) <= set(valid):
                     raise DvnError(
                         f'the {role} tasks of phase "{phase.name}" must be among {list(valid)}; '
                         f"got {list(given)}"
                     )
+        if len(self.layout.table) == tasks:  # Otherwise the architecture names the mismatch.
+            for phase in self.phases:
+                if not phase.trained_parts(self.layout):
+                    raise DvnError(
+                        f'phase "{phase.name}" must train something; it freezes every weight'
+                    )
+
+    def digest(self) -> str:
+        """Changes with anything that the phases do."""
+        facts = [
+            (
+                *(list(phase.labelled), list(phase.distilled), phase.share, phase.starts_from),
+                [(part, phase.rate(part)) for part in phase.trained_parts(self.layout)],
+            )
+            for phase in self.phases
+        ]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]

@@ -81,7 +81,7 @@ def model_file(model: PathLike) -> Path:
     if not read_record(path)["finished"]:
         raise DvnError(f"the run in {model} has not finished; run its command again to continue")
     if not (path / MODEL).is_file():
-        raise DvnError(f"the run folder {model} has lost its {MODEL}")
+        raise DvnError(f"the run folder {model} has lost its {MODEL}; run its command again")
     return path / MODEL
 
 

@@ -37,10 +37,11 @@ def with_one_level(old: Layout, units: Units) -> Layout:
 
 
 def is_new(old: Layout) -> Callable[[Part], bool]:
-    """Picks the new task's own parts, and the blocks that touch a new unit."""
+    """Picks the new task's own parts, and the blocks that the old network lacks."""
+    blocks = set(old.blocks())
 
     def picks(part: Part) -> bool:
-        return part.task > len(old.table) if part.task else max(part.units) > len(old.widths)
+        return part.task > len(old.table) if part.task else part.units not in blocks
 
     return picks
 

@@ -13,4 +13,4 @@ def _turn(task: int) -> Phase:
     def trains(part: Part) -> bool:
         return max(part.units) == task if part.kind == "block" else part.task == task
 
-    return Phase(f"task {task}", [task], trains=trains)
+    return Phase(f"task {task}", [task], trains=trains, starts_from=task - 1 or None)

@@ -18,33 +18,38 @@ def grow(
     """A new network with `old`'s weights, one more task, and a layout that continues `old`'s.
 
     A level that an old task gains starts out computing what its top level did. The new task starts
-    from the widest old task's input layer and batch norms, since the old units expect those.
+    from the widest old task. Every added block into an old unit starts at zero.
     """
     check_continues(old.layout, layout)
     backbone = old.architecture.backbone.name
     net = VirtualNetwork([*old.tasks, task], backbone, layout, seed=seed, dtype=dtype)
     old_units, new_task = len(old.layout.widths), len(net.tasks)
-    donor = old.layout.widest_task()
 
     kept = {weight.name: weight for weight in old.weights}
     for part, weight in net.parts():
         if weight.name in kept:
             weight.assign(kept[weight.name])
-        elif part.kind == "block" and part.units[0] > old_units >= part.units[1]:
+        elif part.kind == "block" and part.units[1] <= old_units:
             weight.assign(np.zeros(weight.shape, np.float32))
 
-    for unit, block in net.input_layers[new_task].blocks.items():
-        given = old.input_layers[donor].blocks.get(unit)
-        if given is not None and given.shape == block.shape:
-            block.assign(given)
+    inherit(old, old.layout.widest_task(), net, new_task)
     for number, level in set(net.layout.pairs()) - set(old.layout.pairs()):
-        source = old.layout.locate(donor if number == new_task else number)
         if number != new_task:
-            scale = net.norms[number, level].scale
+            source, scale = old.layout.locate(number), net.norms[number, level].scale
             scale.assign(NEW_UNIT_SCALE * scale.numpy())
             _copy_head(old, source, net, (number, level))
-        _copy_norms(old, source, net, (number, level))
+            _copy_norms(old, source, net, (number, level))
     return net
+
+
+def inherit(old: VirtualNetwork, donor: int, net: VirtualNetwork, task: int) -> None:
+    """Gives a task the donor's input layer and top batch norms, which its trained units expect."""
+    for unit, block in net.input_layers[task].blocks.items():
+        given = old.input_layers[donor].blocks.get(unit)
+        if given is not None and given.shape == block.shape:
+            block.assign(given.numpy())
+    for level in net.layout.levels(task):
+        _copy_norms(old, old.layout.locate(donor), net, (task, level))
 
 
 def check_continues(old: Layout, new: Layout) -> None:

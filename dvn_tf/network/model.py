@@ -107,15 +107,16 @@ class VirtualNetwork(keras.Model):
         x: Any,
         task: int | str | None = None,
         level: int | None = None,
-        batch_size: int = 128,
+        batch_size: int | None = None,
         verbose: Any = 0,
     ) -> np.ndarray:
         """The logits of an array of images, or of a data set of batches. It prints nothing."""
         task, level = self._locate(task, level)
         if isinstance(x, tf.data.Dataset):
-            batches = (keras.utils.unpack_x_y_sample_weight(batch)[0] for batch in x)
+            batches = (self._images_of(task, element) for element in x)
         else:
-            batches = (x[at : at + batch_size] for at in range(0, len(x), batch_size))
+            size = batch_size or 128
+            batches = (x[at : at + size] for at in range(0, len(x), size))
         logits = [np.asarray(self(images, task, level)) for images in batches]
         nothing = np.zeros((0, len(self.tasks[task - 1].classes)), np.float32)
         return np.concatenate([nothing, *logits])
@@ -153,6 +154,10 @@ class VirtualNetwork(keras.Model):
     @property
     def metrics(self) -> list[keras.metrics.Metric]:
         return list(self._means) if self.compiled else []
+
+    def get_metrics_result(self) -> dict[str, Any]:
+        # A task that has had no batch has no accuracy, rather than one of 0.
+        return {m.name: m.result() if float(m.count) else math.nan for m in self.metrics}
 
     def train_step(self, data: Mapping[Any, Any]) -> dict[str, tf.Tensor]:
         """One update from the summed losses of every level of every task in the batch."""
@@ -225,8 +230,17 @@ class VirtualNetwork(keras.Model):
             )
         return tf.ensure_shape(images, (None, *wanted.image_shape))
 
+    def _images_of(self, task: int, element: Any) -> Any:
+        """A task's images, of a data set's element: images, with labels or not, or as for `fit`."""
+        if isinstance(element, Mapping):
+            by_number = {self.layout.locate(name)[0]: pair for name, pair in element.items()}
+            if task not in by_number:
+                raise DvnError(f'the batches must have task "{self.tasks[task - 1].name}"')
+            element = by_number[task]
+        return keras.utils.unpack_x_y_sample_weight(element)[0]
+
     def _batch(self, data: Any) -> Batch:
-        if isinstance(data, tuple) and len(data) == 1:
+        if isinstance(data, tuple) and data and all(rest is None for rest in data[1:]):
             data = data[0]
         if not isinstance(data, Mapping) or not all(
             isinstance(value, tuple | list) and len(value) == 2 for value in data.values()

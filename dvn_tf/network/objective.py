@@ -30,16 +30,12 @@ class Objective:
         self, net: "VirtualNetwork", phase: Phase, old: "VirtualNetwork | None" = None
     ) -> None:
         self.net, self.phase, self.old = net, phase, old
-        tasks = {*phase.labelled, *phase.distilled}
-        levels = {units for task in tasks for units in net.layout.table[task - 1]}
-        reached = {(i, o) for units in levels for i in units for o in units}
+        trained = set(phase.trained_parts(net.layout))
         # Frozen weights never reach the optimizer, so neither decay nor momentum moves them.
         self.weights: dict[str, keras.Variable] = {
             weight.name: weight
             for part, weight in net.parts()
-            if weight.trainable
-            and (part.task in tasks or (part.kind == "block" and part.units in reached))
-            and phase.trains(part)
+            if weight.trainable and part in trained
         }
         self.rates = {weight.name: phase.rate(part) for part, weight in net.parts()}
 

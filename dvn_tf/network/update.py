@@ -41,7 +41,8 @@ class Update:
         net, optimizer, weights = self.objective.net, self.optimizer, self.objective.weights
         if not optimizer.built:
             optimizer.build(list(weights.values()))
-        step = tf.convert_to_tensor(optimizer.iterations.value)
+        # Keras may hand back the variable itself, which must be read before the update.
+        step = tf.convert_to_tensor(keras.ops.convert_to_tensor(optimizer.iterations))
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
         # The optimizer sums the replicas' gradients.
         scale = optimizer.scale_loss(tf.constant(1 / replicas))

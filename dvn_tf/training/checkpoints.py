@@ -6,7 +6,6 @@ The archive's checksums reveal damage, and nothing in it depends on the number o
 import io
 import json
 import logging
-import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -72,7 +71,9 @@ def newest(folder: Path) -> bytes:
             decode(content)
         except NewerFormatError as error:
             raise DvnError(f"{path}: {error}") from error
-        except (OSError, EOFError, zipfile.BadZipFile, ValueError, KeyError, TypeError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and NumPy raise many types on damaged headers.
             _log.warning("%s is damaged (%s); trying the checkpoint before it.", path, error)
         else:
             return content

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from dvn_tf.errors import DvnError
 
 LOCK = ".lock"
 TENSORBOARD = "tensorboard"
+_log = logging.getLogger(__name__)
 
 
 def check_usable(run_dir: Path) -> None:
@@ -83,8 +85,13 @@ def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
                 f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "
                 "Choose another run_dir, or repeat that run's command to continue it"
             )
-        if stored["finished"]:
+        # A lost model is written again from the last checkpoint.
+        lost = not (run_dir / runs.MODEL).exists() and any(run_dir.glob(f"{runs.CHECKPOINTS}/*"))
+        if stored["finished"] and not lost:
             return stored
+        was, now = (each["hardware"]["dtype"] for each in (stored, record))
+        if was != now:
+            _log.warning("The run began in %s, and on this hardware continues in %s.", was, now)
     for partial in run_dir.glob(f"**/{files.PARTIAL_PREFIX}*"):
         partial.unlink()
     write_record(run_dir, record)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any
 
 import keras
@@ -15,6 +16,7 @@ import tensorflow as tf
 from dvn_tf import runs
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError, Stopped
+from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
 from dvn_tf.phases import Phase
@@ -69,6 +71,9 @@ class Loop:
         optimizer, variables = self._compile(phase)
         if state.step > span.start:
             self._restore(variables)
+        elif phase.starts_from:
+            for task in phase.labelled:
+                inherit(self.net, phase.starts_from, self.net, task)
         names = [self.net.tasks[task - 1].name for task in phase.labelled]
         data = {name: self.data[name] for name in names}
         batches = self.cluster.batches(data, recipe.batch_size, self.settings.seed, state.step)
@@ -92,7 +97,7 @@ class Loop:
                     raise Stopped(
                         f"stopped at step {state.step:,} of {last_step:,}, and saved; "
                         "run the same command again to continue",
-                        caught.number or signal,
+                        caught.number or SIGTERM,  # `signal` is a sum over the replicas.
                     )
         if caught.number and self.cluster.workers == 1:
             self._save(variables)
@@ -103,8 +108,6 @@ class Loop:
     def _compile(self, phase: Phase) -> tuple[Any, dict[str, keras.Variable]]:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
         net, objective = self.net, Objective(self.net, phase, self.old)
-        if not objective.weights:
-            raise DvnError(f'phase "{phase.name}" must train something; it freezes every weight')
         with self.cluster.strategy.scope():
             sgd = FusedNesterov()
             net.compile(

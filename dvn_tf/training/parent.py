@@ -29,6 +29,13 @@ class Parent:
         self.record = runs.find_record(model)
         self.held_out: dict[str, Split] = {}
 
+    def is_around(self, path: Path) -> bool:
+        """Whether a path lies in the old run's folder."""
+        if not (self.path and self.record):
+            return False
+        model = Path(self.path)
+        return path.resolve().is_relative_to(model if model.is_dir() else model.parent)
+
     def find_held_out(self, progress: Progress) -> None:
         """Reads the old tasks' held-out parts. They are scored, and never trained on."""
         for task in self.net.tasks:

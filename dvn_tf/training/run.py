@@ -135,6 +135,7 @@ class Run:
                 "fingerprint": data.fingerprint,
                 "train": len(data.train),
                 "held_out": len(data.held_out),
+                "held_out_digest": data.held_out_digest,
                 "split_made": data.split_made,
                 "flip": data.flip,
                 "crop": data.crop,

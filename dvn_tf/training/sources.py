@@ -2,10 +2,13 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from dvn_tf.data import Data, load_data
+from dvn_tf.data.source import absolute, parse_source
 from dvn_tf.errors import DvnError
 from dvn_tf.progress import Progress
 from dvn_tf.tasks import Task, check_task_name, check_tasks
@@ -23,8 +26,8 @@ def naming(task: str) -> Iterator[None]:
         raise DvnError(f'task "{task}": {error}') from error
 
 
-def check_sources(sources: Any) -> None:
-    """Refuses anything but a source for each of some well-named tasks."""
+def check_sources(sources: Any, run_dir: Path) -> None:
+    """Refuses anything but a source for each of some well-named tasks, apart from the run."""
     if not isinstance(sources, Mapping) or not sources:
         raise DvnError(
             'give at least one task, as --task=NAME=SOURCE, or from Python as {"NAME": source}'
@@ -32,6 +35,17 @@ def check_sources(sources: Any) -> None:
     for name in sources:
         check_task_name(name)
     check_tasks([Task(name, 2, (1, 1, 1)) for name in sources])
+    for name, source in sources.items():
+        with naming(name):
+            text = source.source if isinstance(source, Data) else source
+            location = parse_source(text).location if isinstance(text, str) else text
+            if isinstance(location, str | os.PathLike) and run_dir.resolve().is_relative_to(
+                absolute(location)
+            ):
+                raise DvnError(
+                    f'run_dir must lie outside the source "{location}", or it would be read as '
+                    f"a class; got {run_dir}"
+                )
 
 
 def training_data(
@@ -69,18 +83,22 @@ def _summary(name: str, data: Data) -> dict[str, Any]:
     }
 
 
-def recorded_data(record: Mapping[str, Any] | None, task: Task, progress: Progress) -> Data:
+def recorded_data(
+    record: Mapping[str, Any] | None, task: Task, progress: Progress, skip_unreadable: bool = False
+) -> Data:
     """The held-out part of the source that a run recorded for a task."""
     entry = record["data"].get(task.name) if record else None
     if not entry or not entry["source"]:
         raise DvnError("the model does not record a source for it")
-    data = evaluation_data(entry["source"], task, bool(entry["skipped"]), progress)
-    if len(data.held_out) != entry.get("held_out", len(data.held_out)):
-        _log.warning(
-            'the source of task "%s" has changed since the run, which held out %d images, not %d; '
-            "some may have been trained on.",
-            *(task.name, entry["held_out"], len(data.held_out)),
-        )
+    skip = skip_unreadable or bool(entry["skipped"])
+    data = evaluation_data(entry["source"], task, skip, progress)
+    if entry.get("held_out_digest") not in (None, data.held_out_digest):
+        if data.split_made:
+            raise DvnError(
+                "its source has changed since the run, so the images that were held out can no "
+                "longer be told from those that were trained on"
+            )
+        _log.warning('The held-out part of task "%s" has changed since the run.', task.name)
     return data
 
 

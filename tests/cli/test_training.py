@@ -74,6 +74,7 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
         ("--run_dir=two --method=lwf --keep=exact", "must be dvn with keep=exact"),
     ):
         assert cause in dvn(f"{extend} {mistake}")[2]
+    assert "outside" in dvn("extend one/model.keras --task=b=a.npz --run_dir=one/inside")[2]
     status, out, _ = dvn(f"{extend} --run_dir=two --keep=exact")
     assert status == 0 and "before" in out and "after" in out
     assert dvn("report one two")[1].strip() == "comparison.html"
@@ -82,7 +83,7 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
     assert "has changed since the run" in dvn("evaluate one")[2]
     (tmp_path / "a.npz").rename(tmp_path / "moved.npz")
     assert "--task=a=SOURCE" in dvn("evaluate one")[2]
-    assert json.loads(dvn("evaluate one --task=a=moved.npz --json")[1])[0]["examples"] == 60
+    assert json.loads(dvn("evaluate one --task=1=moved.npz --json")[1])[0]["examples"] == 60
 
 
 def test_a_name_that_the_terminal_cannot_show_is_spelled_out(tmp_path):

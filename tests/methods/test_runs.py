@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf import runs
+from dvn_tf import methods, runs
+from dvn_tf.network.growth import grow
+from dvn_tf.progress import silent
 from dvn_tf.training import checkpoints
+from dvn_tf.training.parent import Parent
+from dvn_tf.training.scoring import Scorer
 from tests import toys
 from tests.network import dense
 
@@ -71,6 +75,18 @@ def test_without_the_old_data_there_is_agreement_which_is_not_accuracy(first, tm
     assert "It is not accuracy" in (tmp_path / "run/report.html").read_text()
 
 
+def test_agreement_is_the_share_of_equal_answers():
+    task, (images, labels) = dvn.Task("a", 3, (8, 8, 1)), toys.shades(3, count=100)
+    old, new = (dvn.VirtualNetwork([task], toys.BACKBONE, seed=seed) for seed in (1, 2))
+    held_out = dvn.load_data((images, labels), for_evaluation=True).held_out
+    rows = Parent(old).retention(Scorer(new), [], held_out, silent)
+    equal = [
+        np.mean(np.equal(*(n.predict(images, 1, at).argmax(1) for n in (old, new))))
+        for at in (1, 2)
+    ]
+    assert [row["agreement"] for row in rows] == equal != [1, 1]
+
+
 @pytest.mark.parametrize("method", ["independent", "nestednet", "packnet"])
 def test_training(tmp_path, method, monkeypatch):
     monkeypatch.setattr(checkpoints, "KEPT", 9)
@@ -112,11 +128,43 @@ def test_a_chain_of_four_tasks_is_saved_and_loaded_between_steps(tmp_path):
 
 
 def test_a_method_can_be_a_function(tmp_path):
+    share = 1.0
+
     def one_order(tasks, units):
         layout = dvn.Layout([[[1], [1, 2]]] * tasks)
-        return dvn.Plan(layout, [dvn.Phase("joint", range(1, tasks + 1))])
+        return dvn.Plan(layout, [dvn.Phase("joint", range(1, tasks + 1), share=share)])
 
     tasks = {"a": toys.shades(), "b": toys.shades()}
     rows = dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method=one_order, **OPTIONS)
     assert [row["units"] for row in rows] == [[1], [1, 2]] * 2
     assert runs.read_record(tmp_path)["settings"]["method"] == "one_order"
+
+    share = 0.5
+    with pytest.raises(dvn.DvnError, match="phases was"):
+        dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method=one_order, **OPTIONS)
+
+
+def test_a_faulty_method_is_refused_before_any_work(tmp_path):
+    layout = dvn.Layout.paper(1)
+    phases = [dvn.Phase("all", [1]), dvn.Phase("typo", [1], trains=lambda p: p.kind == "heads")]
+    for result, message in ((layout, "return a Plan"), (dvn.Plan(layout, phases), '"typo" must')):
+        with pytest.raises(dvn.DvnError, match=message):
+            dvn.train({"a": "missing"}, tmp_path, method=lambda *_, result=result: result)
+
+
+def test_blocks_between_separate_networks_start_at_zero_and_train(tmp_path):
+    old = dvn.VirtualNetwork(
+        [dvn.Task(name, 2, (8, 8, 1)) for name in "ab"], toys.BACKBONE, dvn.Layout([[[1]], [[2]]])
+    )
+    plan = methods.find("dvn", "extend", "exact")[1](old.layout)
+    net = grow(old, dvn.Task("c", 2, (8, 8, 1)), plan.layout)
+    between = [(p, w) for p, w in net.parts() if p.kind == "block" and set(p.units) == {1, 2}]
+    assert between
+    assert all(plan.phases[0].trains(part) and not np.any(weight) for part, weight in between)
+
+
+def test_a_later_packnet_task_starts_from_the_one_before(tmp_path):
+    tasks, still = {"a": toys.shades(), "b": toys.shades()}, OPTIONS | {"learning_rate": 1e-12}
+    dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method="packnet", **still)
+    layers = dvn.load(tmp_path).input_layers
+    np.testing.assert_allclose(layers[2].blocks[1], layers[1].blocks[1], atol=1e-6)

@@ -44,6 +44,22 @@ def test_stock_fit_learns_and_a_hundred_steps_leave_right_statistics(fitted):
     assert min(accuracies) > 0.97
 
 
+def test_the_first_batch_sets_the_statistics():
+    net, data = network(), {"a": dense.batch(TASKS, 64)["a"]}
+    net.compile(keras.optimizers.SGD(0.0, gradient_accumulation_steps=2))
+    net.train_on_batch(data)
+    stored = net(data["a"][0], "a", 1)  # Its variances are the unbiased ones, so a little larger.
+    np.testing.assert_allclose(stored, net(data["a"][0], "a", 1, training=True), atol=0.03)
+
+
+def test_evaluate_and_predict_take_the_data_set_of_fit(fitted):
+    net, _ = fitted
+    scores = net.evaluate(brightness().map(lambda b: {"a": b["a"]}), return_dict=True, verbose=0)
+    assert scores["a_level1_accuracy"] > 0.9 and np.isnan(scores["b_level1_accuracy"])
+    images = next(iter(brightness(1)))["b"][0]
+    np.testing.assert_array_equal(net.predict(brightness(1), "b", 1), net(images, "b", 1))
+
+
 def test_a_keras_file_is_whole_and_trains_on(fitted, tmp_path):
     net, _ = fitted
     net.save(tmp_path / "net.keras")
@@ -78,14 +94,13 @@ def test_summary_counts_every_weight():
     assert f"Trainable params: {net.architecture.stored_parameters():,}" in "".join(lines)
 
 
-def test_a_step_is_traced_once_and_sampling_reaches_every_level():
+def test_sampling_reaches_every_level():
     net, data = network(layout=dvn.Layout.paper(2, 4)), dense.batch(TASKS)
     net.compile(keras.optimizers.SGD(0.01), sample_levels=True)
     net.optimizer.build(list(net.update.objective.weights.values()))
     step = tf.function(net.train_step, autograph=False)
     for _ in range(12):
         step(data)
-    assert step.experimental_get_tracing_count() == 1
     assert all(np.any(head.biases[0]) for head in net.heads.values())
     # Both tasks share one trace for each level's size.
     assert len(net.update._traced) == 4

@@ -11,7 +11,8 @@ import tensorflow as tf
 import dvn_tf as dvn
 from dvn_tf import runs
 from dvn_tf.errors import Stopped
-from dvn_tf.training import folder
+from dvn_tf.network.update import Update
+from dvn_tf.training import checkpoints, folder, hardware
 from tests import toys
 from tests.network.dense import snapshot
 
@@ -68,12 +69,13 @@ def test_a_run_stopped_in_mid_epoch_ends_as_an_unbroken_one(run, unbroken):
     assert [path.name[-6:-4] for path in sorted(run.glob("checkpoints/*"))] == ["06", "08", "12"]
 
 
-@pytest.mark.parametrize("kind", ["packnet", "sampled", "extend", "float16"])
+@pytest.mark.parametrize("kind", ["packnet", "sampled", "extend", "float16", "bfloat16"])
 def test_so_does_one_stopped_in_or_between_phases(unbroken, tmp_path, kind):
     options = {
         "packnet": {"method": "packnet"},
         "sampled": {"units": 4, "sample_levels": True, "tasks": {"a": TASKS["a"]}},
         "float16": {"precision": "float16", "units": 1, "tasks": {"a": TASKS["a"]}},
+        "bfloat16": {"precision": "bfloat16", "tasks": {"a": TASKS["a"]}},
     }
 
     def job(run, **more):
@@ -94,6 +96,32 @@ def test_a_damaged_newest_checkpoint_falls_back(run, unbroken, caplog):
     train(run)
     assert f"{newest.name} is damaged" in caplog.text
     assert_same_run(run, unbroken)
+
+
+def test_no_flipped_bit_in_a_checkpoint_gives_a_traceback(run):
+    earlier, newest = sorted(run.glob("checkpoints/*"))[-2:]
+    np.savez(newest, **dict(np.load(earlier)) | {"large": np.zeros(9000)})
+    sound = newest.read_bytes()
+    for at in (sound.rindex(b"NUMPY") + 9, *(sound.rindex(b"PK\1\2") + n for n in (6, 8, 10))):
+        for bit in range(8):
+            newest.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << bit]) + sound[at + 1 :])
+            assert checkpoints.decode(checkpoints.newest(newest.parent)).step == 4
+
+
+def test_a_lost_model_is_written_again(unbroken, tmp_path):
+    run = shutil.copytree(unbroken, tmp_path / "run")
+    (run / "model.keras").unlink()
+    train(run)
+    assert_same_run(run, unbroken)
+
+
+def test_a_step_is_traced_once_and_other_hardware_gets_a_warning(run, monkeypatch, caplog):
+    traces, update = [], Update.__call__
+    monkeypatch.setattr(Update, "__call__", lambda *given: traces.append(1) or update(*given))
+    monkeypatch.setattr(hardware, "dtype_policy", lambda precision: "mixed_bfloat16")
+    train(run)
+    assert len(traces) == 1
+    assert "began in float32" in caplog.text
 
 
 def test_a_full_disk_leaves_the_last_good_state(run, unbroken, monkeypatch):

@@ -52,6 +52,13 @@ def update(folder):
         for ours, theirs in zip(shared.trainable_weights, alone.trainable_weights, strict=True):
             np.testing.assert_allclose(ours.numpy(), theirs.numpy(), rtol=0, atol=1e-5)
 
+    # The loop's replicas get the two halves of the one-device batch.
+    data = {"a": dvn.load_data(toys.shades())}
+    whole, halves = (
+        next(connect(s).batches(data, 8, 0, 3))["a"][0] for s in ("single", "mirrored")
+    )
+    np.testing.assert_array_equal(np.concatenate(two.experimental_local_results(halves)), whole)
+
     # With different images, every copy of every weight and statistic must still agree.
     for dtype in ("float32", "mixed_float16"):
         net = fitted(two, dense.batch(TASKS, 8), FusedNesterov, dtype=dtype)
