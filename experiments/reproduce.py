@@ -81,6 +81,7 @@ class Study:
             common
             | {key: level[key] for key in ("task", "level", "parameters", "accuracy", "examples")}
             | {"stored_parameters": stored, "settings": dataclasses.asdict(size)}
+            | _fit(folder, level)
             | ({"curve": _curve(folder, level)} if run.method == DVN else {})
             for level in levels
         ]
@@ -107,13 +108,18 @@ def check_sizes(scenario: Scenario, levels: Sequence[rows.Row]) -> None:
         raise RuntimeError(f"{scenario.name} has {ours}M parameters, not {scenario.millions}M")
 
 
-def _curve(folder: Path, level: rows.Row) -> list[tuple[int, float]]:
+def _curve(folder: Path, level: rows.Row, key: str = "accuracy") -> list[tuple[int, float]]:
     return [
-        (line["epoch"], round(row["accuracy"], 4))
+        (line["epoch"], round(row[key], 4))
         for line in rows.read(folder / "metrics.jsonl")
         for row in line["levels"]
-        if (row["task"], row["level"]) == (level["task"], level["level"]) and "accuracy" in row
+        if (row["task"], row["level"]) == (level["task"], level["level"]) and key in row
     ]
+
+
+def _fit(folder: Path, level: rows.Row) -> rows.Row:
+    """The last epoch's accuracy on the training images, which shows whether a run converged."""
+    return {"train_accuracy": value for _, value in _curve(folder, level, "train_accuracy")[-1:]}
 
 
 def reproduce(study: Study, seeds: Sequence[int], data_dir: Path, dry_run: bool = False) -> None:

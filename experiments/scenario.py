@@ -27,6 +27,9 @@ class Size:
     options: str = ""  # SOURCE options for every task
 
 
+# The paper's networks can fit their training images. So this spends its time on width and epochs,
+# not on pixels: at the same cost, WRN-8-1 on 5,000 full-sized images fits only 78% of CIFAR-10's.
+SMALL = Size("wrn-8-2", batch_size=64, epochs=80, options="limit=2500,image_size=16")
 SMOKE = Size("wrn-8-1", batch_size=8, epochs=1)
 
 

@@ -70,5 +70,6 @@ def _sharing_images(tasks: Mapping[str, Source], options: str, data_dir: Path) -
         )
         (x, y), (test_x, test_y) = ((part.take(rows), part.labels[rows]) for part, rows in parts)
         known = np.isin(test_y, y)  # A few hundred images may lack a class.
-        found[name] = dvn.load_data(((x, y), (test_x[known], test_y[known])))
+        pairs = (x, y), (test_x[known], test_y[known])
+        found[name] = dvn.load_data(pairs, image_size=int(given.get("image_size", 0)) or None)
     return found

@@ -6,7 +6,7 @@ It costs about 0.13 PFLOP at `small` scale, and 580 at `paper` scale.
 """
 
 import dvn_tf as dvn
-from experiments.scenario import DVN, Run, Scenario, Size, Source, joint_runs
+from experiments.scenario import DVN, SMALL, Run, Scenario, Size, Source, joint_runs
 
 TASKS = {"coarse": Source("cifar100_coarse"), "fine": Source("cifar100")}
 # The paper's table gives NestedNet's coarse task 1.8M parameters: half of the width.
@@ -17,7 +17,7 @@ SCENARIO = Scenario(
     name="h1",
     title="CIFAR-100's coarse and fine classes",
     tasks=TASKS,
-    sizes={"paper": Size("wrn-32-4", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
     runs=[
         JOINT["dvn"],
         JOINT["independent"],

@@ -5,7 +5,7 @@
 It costs about 0.15 PFLOP at `small` scale, and 660 at `paper` scale.
 """
 
-from experiments.scenario import DVN, Scenario, Size, Source, joint_runs
+from experiments.scenario import DVN, SMALL, Scenario, Size, Source, joint_runs
 
 TASKS = {"cifar10": Source("cifar10"), "cifar100": Source("cifar100")}
 
@@ -13,7 +13,7 @@ SCENARIO = Scenario(
     name="j1",
     title="CIFAR-10 and CIFAR-100 together",
     tasks=TASKS,
-    sizes={"paper": Size("wrn-32-4", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
     runs=joint_runs(list(TASKS)),
     millions=[1.9, 7.4],
     paper={

@@ -20,7 +20,7 @@ SCENARIO = Scenario(
     tasks=TASKS,
     sizes={
         "paper": Size("resnet-42", 64),
-        "small": Size("wrn-8-2", 64, 30, "limit=2500,image_size=16"),
+        "small": Size("wrn-8-2", 64, 75, "limit=1000,image_size=16"),
     },
     runs=[
         *joint_runs(list(TASKS)),

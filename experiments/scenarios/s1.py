@@ -5,13 +5,13 @@
 It costs about 0.12 PFLOP at `small` scale, and 260 at `paper` scale.
 """
 
-from experiments.scenario import DVN, Scenario, Size, Source, sequential_runs
+from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
 
 SCENARIO = Scenario(
     name="s1",
     title="five classes of CIFAR-10, then the other five",
     tasks={"first": Source("cifar10", "classes=0-4"), "last": Source("cifar10", "classes=5-9")},
-    sizes={"paper": Size("wrn-32-4", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
     runs=sequential_runs("first", "last"),
     millions=[1.9, 7.4],
     paper={

@@ -5,13 +5,13 @@
 It costs about 0.12 PFLOP at `small` scale, and 2,100 at `paper` scale.
 """
 
-from experiments.scenario import DVN, Scenario, Size, Source, sequential_runs
+from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
 
 SCENARIO = Scenario(
     name="s2",
     title="CIFAR-10, then CIFAR-100",
     tasks={"cifar10": Source("cifar10"), "cifar100": Source("cifar100")},
-    sizes={"paper": Size("wrn-32-8", 128), "small": Size("wrn-8-1", 64, 40, "limit=5000")},
+    sizes={"paper": Size("wrn-32-8", 128), "small": SMALL},
     runs=sequential_runs("cifar10", "cifar100"),
     millions=[7.4, 29.5],  # The paper states none. These are four times WRN-32-4's.
     paper={
