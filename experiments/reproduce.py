@@ -119,7 +119,8 @@ def _curve(folder: Path, level: rows.Row, key: str = "accuracy") -> list[tuple[i
 
 def _fit(folder: Path, level: rows.Row) -> rows.Row:
     """The last epoch's accuracy on the training images, which shows whether a run converged."""
-    return {"train_accuracy": value for _, value in _curve(folder, level, "train_accuracy")[-1:]}
+    curve = _curve(folder, level, "train_accuracy")
+    return {"train_accuracy": curve[-1][1]} if curve else {}
 
 
 def reproduce(study: Study, seeds: Sequence[int], data_dir: Path, dry_run: bool = False) -> None:

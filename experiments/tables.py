@@ -39,11 +39,13 @@ def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
                 if scenario.paper:
                     figures = scenario.paper.get(method, {}).get(task)
                     line.append(figures[level - 1] if figures else "–")
-            lines.append(line)
+            fits = [row.get("train_accuracy") for row in own if row["level"] == level]
+            known = [fit for fit in fits if fit is not None]
+            lines.append([*line, f"{100 * statistics.mean(known):.0f}" if known else "–"])
     columns = [
         name for task in scenario.tasks for name in (task, "paper")[: 1 + bool(scenario.paper)]
     ]
-    return markdown(["method", "level", "parameters stored", *columns], lines)
+    return markdown(["method", "level", "parameters stored", *columns, "fit"], lines)
 
 
 def verdict_table(rows: Sequence[Row]) -> str:

@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=j1 --scale=small --data_dir=DIR
 
-It costs about 0.15 PFLOP at `small` scale, and 660 at `paper` scale.
+It costs about 0.14 PFLOP at `small` scale, and 660 at `paper` scale.
 """
 
 from experiments.scenario import DVN, SMALL, Scenario, Size, Source, joint_runs

@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=s1 --scale=small --data_dir=DIR
 
-It costs about 0.12 PFLOP at `small` scale, and 260 at `paper` scale.
+It costs about 0.11 PFLOP at `small` scale, and 260 at `paper` scale.
 """
 
 from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
