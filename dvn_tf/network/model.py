@@ -157,7 +157,7 @@ class VirtualNetwork(keras.Model):
 
     def get_metrics_result(self) -> dict[str, Any]:
         # A task that has had no batch has no accuracy, rather than one of 0.
-        return {m.name: m.result() if float(m.count) else math.nan for m in self.metrics}
+        return {m.name: m.result() if m.count.numpy() else math.nan for m in self.metrics}
 
     def train_step(self, data: Mapping[Any, Any]) -> dict[str, tf.Tensor]:
         """One update from the summed losses of every level of every task in the batch."""
