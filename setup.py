@@ -10,6 +10,7 @@ EXTRAS = {
     "heic": ["pillow-heif>=1.0"],
     "litert": ["ai-edge-litert>=2.0"],
     "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "tf2onnx>=1.17", "psutil>=6"],
+    "pretrained": ["huggingface_hub>=0.30", "safetensors>=0.4"],
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from dvn_tf.backbones import Backbone, parse_backbone
+from dvn_tf.backbones import Backbone, InputLayer, parse_backbone
 from dvn_tf.errors import DvnError
 from dvn_tf.layout import Layout
 from dvn_tf.tasks import Task, check_tasks
@@ -67,6 +67,10 @@ class Architecture:
         """A task, by name or number."""
         return self.tasks[self.layout.locate(task)[0] - 1]
 
+    def input_layer(self, task: int | str) -> InputLayer:
+        """The shape of a task's first convolution."""
+        return self.backbone.input_layer(self.task(task))
+
     def channels(self, task: int | str, level: int, width: int) -> dict[int, int]:
         """The channels of each of a level's units, in the order in which tensors hold them."""
         sizes = self.layout.channels(width)
@@ -88,7 +92,7 @@ class Architecture:
         sizes: list[tuple[int, int]] = []
         for step in self.backbone.steps:
             height, width = sizes[step.inputs[0]] if sizes else self.task(task).image_shape[:2]
-            stride = step.stride if sizes else self.task(task).stride
+            stride = step.stride if sizes else self.input_layer(task).stride
             sizes.append((math.ceil(height / stride), math.ceil(width / stride)))
         return sizes
 
@@ -107,8 +111,8 @@ class Architecture:
     def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
         """The parameters of a task's input layer that feed the given units."""
         sizes = self.layout.channels(self.backbone.steps[0].width)
-        window = self.backbone.input_kernel(self.task(task).stride) ** 2
-        return window * self.task(task).image_shape[2] * sum(sizes[unit] for unit in units)
+        kernel, _, colours = self.input_layer(task)
+        return kernel**2 * colours * sum(sizes[unit] for unit in units)
 
     def stored_parameters(self) -> int:
         """The trainable parameters of the whole network, each counted once."""

@@ -7,12 +7,15 @@ from typing import Any
 
 from dvn_tf import methods
 from dvn_tf.architecture import Architecture
+from dvn_tf.backbones import Backbone, parse_backbone
 from dvn_tf.data import demo_sources
 from dvn_tf.errors import DvnError
 from dvn_tf.layout import Layout, check_unit_count
 from dvn_tf.network.growth import check_continues
 from dvn_tf.network.loading import Model
+from dvn_tf.network.transplanting import check_fits
 from dvn_tf.phases import Plan
+from dvn_tf.pretrained import Pretrained, read_pretrained
 from dvn_tf.progress import Progress, silent
 from dvn_tf.runs import PathLike
 from dvn_tf.tasks import Task
@@ -23,13 +26,17 @@ from dvn_tf.training.run import Run
 from dvn_tf.training.settings import Settings
 from dvn_tf.training.sources import check_sources, training_data
 
+DEFAULT_BACKBONE = "wrn-14-2"
+CLASSIC_IMAGE_SIZE = 128
+
 
 def train(
     tasks: Mapping[str, Any],
     run_dir: PathLike,
     *,
-    backbone: str = "wrn-14-2",
-    method: str | methods.Method = "dvn",
+    backbone: str | None = None,
+    pretrained: PathLike | None = None,
+    method: str | methods.Method | None = None,
     units: int | None = None,
     layout: Layout | None = None,
     progress: Progress = silent,
@@ -41,9 +48,16 @@ def train(
 
     A source is anything that `load_data` takes. `layout` replaces the method's own. The options
     are the flags of `dvn train`. Returns each (task, level)'s cost and held-out accuracy.
+
+    The backbone is wrn-14-2 unless one is given, or `pretrained` names weights to start from.
     """
-    settings, path = Settings.of(options), _run_dir(run_dir)
+    Settings.of(options)
+    path = _run_dir(run_dir)
     check_sources(tasks, path)
+    weights = None if pretrained is None else read_pretrained(pretrained)
+    chosen = _backbone(backbone, weights)
+    settings = _settings(options, chosen, CLASSIC_IMAGE_SIZE)
+    method = methods.default(chosen) if method is None else method
     name, make_plan = methods.find(method, "train")
     if units is not None:
         check_unit_count(units)
@@ -52,15 +66,18 @@ def train(
     plan = plan if layout is None else dataclasses.replace(plan, layout=layout)
     plan.check(len(tasks), old_tasks=0)
     # Shapes are checked on stand-in tasks first, since reading the data may take minutes.
-    Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], backbone, plan.layout)
+    shapes = Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], chosen.name, plan.layout)
+    if weights:
+        check_fits(shapes)
     cluster = connect(settings.strategy)
 
     data = training_data(tasks, settings, progress)
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
-    architecture = Architecture.of(found, backbone, plan.layout)
+    architecture = Architecture.of(found, chosen.name, plan.layout)
     units = len(architecture.layout.widths)
-    choices = _choices(method, name, plan, backbone=architecture.backbone.name, units=units)
-    return Run(path, architecture, plan, data, settings, choices, cluster).execute(progress)
+    choices = _choices(method, name, plan, backbone=chosen.name, units=units)
+    run = Run(path, architecture, plan, data, settings, choices, cluster, pretrained=weights)
+    return run.execute(progress)
 
 
 def extend(
@@ -69,7 +86,7 @@ def extend(
     run_dir: PathLike,
     *,
     keep: str = "distill",
-    method: str | methods.Method = "dvn",
+    method: str | methods.Method | None = None,
     progress: Progress = silent,
     **options: Any,
 ) -> list[dict[str, Any]]:
@@ -84,11 +101,12 @@ def extend(
     check_sources(task, path)
     if len(task) != 1:
         raise DvnError(f"extend adds one task at a time; got {len(task)}. Run it once for each")
-    name, make_plan = methods.find(method, "extend", keep)
     cluster = connect(settings.strategy)
     with cluster.watching_peers(), cluster.strategy.scope():
         parent = Parent(model)
     old, (new_name,) = parent.net.architecture, task
+    method = methods.default(old.backbone) if method is None else method
+    name, make_plan = methods.find(method, "extend", keep)
     if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
     if new_name in old.layout.names:
@@ -97,12 +115,14 @@ def extend(
     plan.check(len(old.tasks) + 1, old_tasks=len(old.tasks))
     check_continues(old.layout, plan.layout)
     Architecture.of([*old.tasks, Task(new_name, 2, (8, 8, 1))], old.backbone.name, plan.layout)
-    shape = old.task(old.layout.widest_task()).image_shape if plan.old_input else None
+    old_shape = old.task(old.layout.widest_task()).image_shape
+    shape = old_shape if plan.old_input else None
     if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
         raise DvnError(
             f"{name} reuses the old input layer, so its images are {shape[0]}x{shape[1]}; "
             f"got image_size={settings.image_size}"
         )
+    settings = _settings(options, old.backbone, None if shape else max(4, min(old_shape[:2])))
 
     data = training_data(task, settings, progress, shape)
     parent.find_held_out(progress)
@@ -118,6 +138,28 @@ def demo(
     """Trains garments and accessories, on the Fashion-MNIST sample that ships in the package."""
     defaults: dict[str, Any] = {"backbone": "wrn-8-1", "epochs": 12, "batch_size": 64}
     return train(demo_sources(), run_dir, progress=progress, **defaults | options)
+
+
+def _backbone(name: str | None, weights: Pretrained | None) -> Backbone:
+    if not weights:
+        return parse_backbone(DEFAULT_BACKBONE if name is None else name)
+    if name is not None and parse_backbone(name) != weights.backbone:
+        raise DvnError(
+            f"{weights.source} has the backbone {weights.backbone.name}, so leave backbone out; "
+            f"got {name}"
+        )
+    return weights.backbone
+
+
+def _settings(options: dict[str, Any], backbone: Backbone, size: int | None) -> Settings:
+    """The classic backbones, which take pretrained weights, have defaults of their own."""
+    if backbone.classic:
+        options = {
+            "recipe": "fine_tune",
+            **options,
+            "image_size": options.get("image_size") or size,
+        }
+    return Settings.of(options)
 
 
 def _checked(plan: object, method: str) -> Plan:

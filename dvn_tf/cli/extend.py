@@ -11,7 +11,6 @@ from dvn_tf import methods, runs
 from dvn_tf.backbones import parse_backbone
 from dvn_tf.cli import arguments, console, training_flags
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import either
 
 
 def define(values: flags.FlagValues) -> None:
@@ -19,8 +18,7 @@ def define(values: flags.FlagValues) -> None:
     training_flags.define_tasks(values)
     text = "distill (the paper's method), or exact, which leaves every old output bit-identical."
     flags.DEFINE_string("keep", "distill", text, flag_values=values)
-    text = either(list(methods.available("extend"))) + "."
-    flags.DEFINE_string("method", "dvn", text, flag_values=values)
+    training_flags.define_method(values, "extend")
     training_flags.define(values)
     flags.DEFINE_string("backbone", None, "If given, it must be MODEL's.", flag_values=values)
     text = "If given, it must be the number of units that the method ends with."
@@ -35,7 +33,8 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:
         raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
-    units = len(methods.find(values.method, "extend", values.keep)[1](old.layout).layout.widths)
+    method = methods.default(old.backbone) if values.method is None else values.method
+    units = len(methods.find(method, "extend", values.keep)[1](old.layout).layout.widths)
     if values.units not in (None, units):
         raise DvnError(f"this extension ends with {units} units; got --units={values.units}")
     console.load_tensorflow()

@@ -8,18 +8,23 @@ from typing import Any
 
 from absl import flags
 
+from dvn_tf import methods
 from dvn_tf.cli import arguments, console
+from dvn_tf.tasks import either
 from dvn_tf.training.settings import Settings
 from dvn_tf.words import AGREEMENT
 
 _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
-    "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or the paper's 200."),
+    "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30; fine_tune 10; paper 200."),
     "batch_size": (
         flags.DEFINE_integer,
         "Images of each task in a step, over all devices: 128, or fewer for a small data set.",
     ),
     "image_size": (flags.DEFINE_integer, "Fits images to a square of this side."),
-    "recipe": (flags.DEFINE_string, "default (warm-up, then linear decay) or paper."),
+    "recipe": (
+        flags.DEFINE_string,
+        "default (SGD, linear decay), paper, or fine_tune (Adam, for pretrained weights).",
+    ),
     "learning_rate": (flags.DEFINE_float, "The peak learning rate, in place of the recipe's."),
     "weight_decay": (flags.DEFINE_float, "The L2 decay, in place of the recipe's."),
     "sample_levels": (
@@ -49,6 +54,13 @@ def define_tasks(values: flags.FlagValues) -> None:
         "data set, or tfds:NAME. Options follow after commas, as in ,flip=false or ,limit=1000."
     )
     flags.DEFINE_multi_string("task", None, text, flag_values=values)
+
+
+def define_method(values: flags.FlagValues, command: str) -> None:
+    """Adds `--method`."""
+    text = either(list(methods.available(command)))
+    text += ". By default dvn, or narrowed for a pretrained (classic) backbone."
+    flags.DEFINE_string("method", None, text, flag_values=values)
 
 
 def options(values: flags.FlagValues) -> dict[str, Any]:

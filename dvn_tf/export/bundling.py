@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 import dvn_tf
-from dvn_tf.backbones import PIXEL_MEAN, PIXEL_SCALE
 from dvn_tf.export import checks
 from dvn_tf.export.graphs import level_graph
 from dvn_tf.formats import BUNDLE_FORMAT
@@ -26,7 +25,6 @@ _ALIGNMENT = 64
 _PREPROCESSING = {
     "input": "float32 [batch, height, width, channels], upright RGB or grey, from 0 to 255",
     "fit": "central crop to the task's proportions, then bilinear resize",
-    "inside_the_graphs": {"mean": PIXEL_MEAN, "scale": PIXEL_SCALE},
 }
 
 
@@ -52,12 +50,13 @@ def write_bundle(
                 row[key] = f"{hashlib.sha256(graph).hexdigest()[:16]}.onnx"
                 if row[key] not in archive.namelist():
                     archive.writestr(zipfile.ZipInfo(row[key]), graph, zipfile.ZIP_DEFLATED)
+    inside = {"mean": architecture.backbone.pixel_mean, "scale": architecture.backbone.pixel_scale}
     manifest = {
         "format": bundle.KIND,
         "format_version": BUNDLE_FORMAT,
         "written_by": f"dvn-tf {dvn_tf.__version__}",
         "architecture": architecture.to_json(),
-        "preprocessing": _PREPROCESSING,
+        "preprocessing": _PREPROCESSING | {"inside_the_graphs": inside},
         "levels": levels,
         "pieces": pieces,
         "sha256": {name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
@@ -75,8 +74,11 @@ def _pieces(net: VirtualNetwork) -> Iterator[tuple[str, list[np.ndarray]]]:
     for task, layer in net.input_layers.items():
         for unit, block in layer.blocks.items():
             yield f"input{task}_{unit}", [block.numpy().transpose(3, 2, 0, 1)]
+    epsilon = net.architecture.backbone.norm_epsilon
     for task, level in net.layout.pairs():
-        norms = [v for norm in level_norms(net, task, level).values() for v in affine(norm)]
+        norms = [
+            v for norm in level_norms(net, task, level).values() for v in affine(norm, epsilon)
+        ]
         head = net.heads[task, level]
         weights = [] if head.input_scale is None else [head.input_scale]
         weights += itertools.chain(*zip(head.kernels, head.biases, strict=True))

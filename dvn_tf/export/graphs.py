@@ -11,7 +11,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from dvn_tf.architecture import Architecture
-from dvn_tf.backbones import PIXEL_MEAN, PIXEL_SCALE
+from dvn_tf.backbones import padding
 from dvn_tf.runtime.bundle import tensor_name
 
 OPSET = 17
@@ -67,27 +67,29 @@ class _Graph:
                 continue
             x, size = maps[step.inputs[0]], sizes[step.inputs[0]]
             before, after = self.channels(backbone.input_width(position)), self.channels(step.width)
-            window = _window(size, step.kernel, step.stride)
+            window = self.window(size, step.kernel, step.stride)
             match step.op:
                 case "conv":
                     y = self.conv(x, convs.index(position), before, window)
                 case "norm":
                     y = self.norm(x, norms.index(position), sum(after))
+                case "pool":
+                    y = self.node("MaxPool", x, **window)
                 case "shortcut":
                     y = self.shortcut(self.node("AveragePool", x, **window), before, after)
                 case "add":
                     y = self.node("Add", x, maps[step.inputs[1]])
-            maps.append(y)
+            maps.append(self.node("Relu", y) if step.relu else y)
         return self.node("Flatten", self.node("GlobalAveragePool", maps[-1]))
 
     def input_layer(self) -> str:
-        task = self.architecture.task(self.task)
-        x = self.node("Sub", "images", self.constant(PIXEL_MEAN))
-        x = self.node("Div", x, self.constant(PIXEL_SCALE))
+        backbone, task = self.architecture.backbone, self.architecture.task(self.task)
+        x = self.node("Sub", "images", self.constant(backbone.pixel_mean))
+        x = self.node("Div", x, self.constant(backbone.pixel_scale))
         x = self.node("Transpose", x, perm=[0, 3, 1, 2])
         kernel = self.join([tensor_name(1 + unit, 0) for unit in range(self.units)], axis=0)
-        side = self.architecture.backbone.input_kernel(task.stride)
-        return self.node("Conv", x, kernel, **_window(task.image_shape[:2], side, task.stride))
+        side, stride, _ = backbone.input_layer(task)
+        return self.node("Conv", x, kernel, **self.window(task.image_shape[:2], side, stride))
 
     def conv(self, x: str, index: int, channels: list[int], window: dict[str, Any]) -> str:
         units = range(self.units)
@@ -105,8 +107,7 @@ class _Graph:
         # The stored gain and shift have the statistics in them already.
         gain, shift = tensor_name(0, 2 * index), tensor_name(0, 2 * index + 1)
         neutral = self.constant(np.zeros(channels)), self.constant(np.ones(channels))
-        y = self.node("BatchNormalization", x, gain, shift, *neutral, epsilon=0.0)
-        return self.node("Relu", y)
+        return self.node("BatchNormalization", x, gain, shift, *neutral, epsilon=0.0)
 
     def shortcut(self, x: str, before: list[int], after: list[int]) -> str:
         if self.dense:
@@ -135,6 +136,12 @@ class _Graph:
         self.nodes.append(helper.make_node("Gemm", [x, *names[-2:]], ["logits"]))
         self.nodes.append(helper.make_node("Softmax", ["logits"], ["probabilities"]))
 
+    def window(self, size: Sequence[int], side: int, stride: int) -> dict[str, list[int]]:
+        centred = self.architecture.backbone.classic
+        (top, bottom), (left, right) = (padding(n, side, stride, centred) for n in size)
+        pads = [top, left, bottom, right]
+        return {"kernel_shape": [side, side], "strides": [stride, stride], "pads": pads}
+
     def channels(self, width: int) -> list[int]:
         return list(self.architecture.channels(self.task, self.level, width).values())
 
@@ -160,13 +167,6 @@ class _Graph:
         if key not in self.constants:
             self.constants[key] = numpy_helper.from_array(array, f"c{len(self.constants)}")
         return str(self.constants[key].name)
-
-
-def _window(size: Sequence[int], side: int, stride: int) -> dict[str, list[int]]:
-    """A window with TensorFlow's SAME padding, which puts an odd pixel last."""
-    totals = [max((-(-n // stride) - 1) * stride + side - n, 0) for n in size]
-    pads = [total // 2 for total in totals] + [total - total // 2 for total in totals]
-    return {"kernel_shape": [side, side], "strides": [stride, stride], "pads": pads}
 
 
 def _value(name: str, shape: Sequence[int | str | None]) -> Any:

@@ -7,6 +7,7 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 
+from dvn_tf.backbones import Backbone
 from dvn_tf.errors import DvnError
 from dvn_tf.phases import Plan
 from dvn_tf.tasks import either
@@ -19,6 +20,11 @@ def available(function: str) -> dict[str, Method]:
     names = [found.name for found in pkgutil.iter_modules(__path__) if found.name[0] != "_"]
     modules = {name: importlib.import_module(f"{__name__}.{name}") for name in names}
     return {name: getattr(m, function) for name, m in modules.items() if hasattr(m, function)}
+
+
+def default(backbone: Backbone) -> str:
+    """The paper's method, except on the backbones that take pretrained weights."""
+    return "narrowed" if backbone.classic else "dvn"
 
 
 def find(method: str | Method, command: str, keep: str = "distill") -> tuple[str, Method]:

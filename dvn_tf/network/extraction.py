@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import keras
 import numpy as np
 
-from dvn_tf.backbones import NORM_EPSILON, PIXEL_MEAN, PIXEL_SCALE, Backbone
+from dvn_tf.backbones import Backbone
 from dvn_tf.network.layers import Head
-from dvn_tf.network.operations import assemble, read
+from dvn_tf.network.operations import assemble, explicit_padding, read
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -24,10 +24,10 @@ def level_norms(net: "VirtualNetwork", task: int, level: int) -> dict[int, list[
     return {position: [vector.numpy() for vector in vectors] for position, vectors in layers}
 
 
-def affine(norm: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def affine(norm: Sequence[np.ndarray], epsilon: float) -> tuple[np.ndarray, np.ndarray]:
     """The gain and shift that a batch norm comes to once its statistics are fixed."""
     scale, offset, mean, variance = norm
-    gain = scale / np.sqrt(variance + NORM_EPSILON)
+    gain = scale / np.sqrt(variance + epsilon)
     return gain, offset - gain * mean
 
 
@@ -49,34 +49,35 @@ def extract(net: "VirtualNetwork", task: int, level: int) -> keras.Model:
     norms, folds = level_norms(net, task, level), foldable(backbone)
 
     images = keras.Input(architecture.task(task).image_shape, name="images", **_FLOAT32)
-    rescale = keras.layers.Rescaling(1 / PIXEL_SCALE, -PIXEL_MEAN / PIXEL_SCALE, **_FLOAT32)
     maps: list[keras.KerasTensor] = []
     for position, step in enumerate(backbone.steps):
-        x = maps[step.inputs[0]] if step.inputs else rescale(images)
+        x = maps[step.inputs[0]] if step.inputs else _normalised(backbone, images)
         match step.op:
             case "input" | "conv":
                 layer = net.convs[position] if step.inputs else net.input_layers[task]
                 weights = [assemble(read(layer.active(units))).numpy()]
                 if position in folds:
-                    gain, shift = affine(norms[folds[position]])
+                    gain, shift = affine(norms[folds[position]], backbone.norm_epsilon)
                     weights = [weights[0] * gain, shift]
                 side, _, _, filters = weights[0].shape
+                x, mode = _padded(x, side, layer.stride, backbone.classic)
                 conv = keras.layers.Conv2D(
-                    filters, side, layer.stride, "same", use_bias=position in folds, **_FLOAT32
+                    filters, side, layer.stride, mode, use_bias=position in folds, **_FLOAT32
                 )
                 y = _apply(conv, x, weights)
             case "norm":
-                if step.inputs[0] not in folds:
-                    norm = keras.layers.BatchNormalization(epsilon=NORM_EPSILON, **_FLOAT32)
-                    x = _apply(norm, x, norms[position])
-                y = keras.layers.ReLU(**_FLOAT32)(x)
+                norm = keras.layers.BatchNormalization(epsilon=backbone.norm_epsilon, **_FLOAT32)
+                y = x if step.inputs[0] in folds else _apply(norm, x, norms[position])
+            case "pool":
+                x, mode = _padded(x, step.kernel, step.stride, backbone.classic)
+                y = keras.layers.MaxPooling2D(step.kernel, step.stride, mode, **_FLOAT32)(x)
             case "shortcut":
                 before = architecture.channels(task, level, backbone.input_width(position))
                 after = architecture.channels(task, level, step.width)
                 y = _shortcut(x, list(before.values()), list(after.values()))
             case "add":
                 y = keras.layers.Add(**_FLOAT32)([x, maps[step.inputs[1]]])
-        maps.append(y)
+        maps.append(keras.layers.ReLU(**_FLOAT32)(y) if step.relu else y)
     features = keras.layers.GlobalAveragePooling2D(**_FLOAT32)(maps[-1])
     logits = _head(net.heads[task, level], features)
     return keras.Model(images, logits, name=f"task{task}_level{level}", **_FLOAT32)
@@ -86,6 +87,20 @@ def _apply(layer: keras.Layer, x: keras.KerasTensor, weights: Sequence[Any]) -> 
     y = layer(x)
     layer.set_weights(weights)
     return y
+
+
+def _normalised(backbone: Backbone, x: keras.KerasTensor) -> keras.KerasTensor:
+    mean, scale = np.asarray(backbone.pixel_mean), np.asarray(backbone.pixel_scale)
+    if mean.size > x.shape[3]:
+        x = keras.layers.Concatenate(**_FLOAT32)([x] * mean.size)
+    return keras.layers.Rescaling((1 / scale).tolist(), (-mean / scale).tolist(), **_FLOAT32)(x)
+
+
+def _padded(
+    x: keras.KerasTensor, side: int, stride: int, centred: bool
+) -> tuple[keras.KerasTensor, str]:
+    sides = explicit_padding(x.shape[1:3], side, stride, centred)
+    return (keras.layers.ZeroPadding2D(sides, **_FLOAT32)(x), "valid") if sides else (x, "same")
 
 
 def _shortcut(x: keras.KerasTensor, before: list[int], after: list[int]) -> keras.KerasTensor:

@@ -57,7 +57,7 @@ class Form:
         sizes = {width: net.layout.channels(width) for width in {s.width for s in backbone.steps}}
         channels = tuple(tuple(sizes[step.width][u] for u in units) for step in backbone.steps)
         frozen = tuple(sum(u < p.live_from for u in units) for p in passes)
-        strides = tuple(net.tasks[p.task - 1].stride for p in passes)
+        strides = tuple(net.architecture.input_layer(p.task).stride for p in passes)
         return cls(backbone, channels, frozen, strides, dtype)
 
 
@@ -105,32 +105,38 @@ def run(
     training: bool = False,
 ) -> list[Output]:
     """Takes each pass from pixels to logits."""
-    steps, channels = form.backbone.steps, form.channels
-    sizes = [sum(channels[position]) for position in form.backbone.positions("norm")]
+    backbone, channels, centred = form.backbone, form.channels, form.backbone.classic
+    sizes = [sum(channels[position]) for position in backbone.positions("norm")]
     norms = [iter(each.norms.split(sizes)) for each in own]
-    moments: list[list[tuple[tf.Tensor, tf.Tensor]]] = [[] for _ in own]
+    moments: list[list[list[tf.Tensor]]] = [[] for _ in own]
 
     maps: list[list[tf.Tensor]] = []  # [step][pass]
-    for position, step in enumerate(steps):
+    for position, step in enumerate(backbone.steps):
         xs = maps[step.inputs[0]] if step.inputs else images
         match step.op:
             case "input":
-                kernels = [ops.assemble(each.input, form.dtype) for each in own]
-                ys = list(map(ops.input_layer, xs, kernels, form.strides))
+                xs = [tf.cast(ops.normalised(backbone, x), form.dtype) for x in xs]
+                ys = [
+                    ops.conv(x, ops.assemble(each.input, form.dtype), stride, centred)
+                    for x, each, stride in zip(xs, own, form.strides, strict=True)
+                ]
             case "conv":
-                ys = convolve(xs, ops.assemble(blocks[position], form.dtype), step.stride, training)
+                kernel = ops.assemble(blocks[position], form.dtype)
+                ys = convolve(xs, kernel, step.stride, centred, training)
             case "norm":
                 ys = []
                 for x, frozen, weights, seen in zip(xs, form.frozen, norms, moments, strict=True):
                     stored = sum(channels[position][:frozen])
-                    y, mean, variance = ops.batch_norm(x, next(weights), stored)
-                    ys.append(tf.nn.relu(y))
-                    seen.append((mean, variance))
+                    y, *used = ops.batch_norm(x, next(weights), stored, backbone.norm_epsilon)
+                    ys.append(y)
+                    seen.append(used)
+            case "pool":
+                ys = [ops.max_pool(x, step, centred) for x in xs]
             case "shortcut":
                 ys = [ops.shortcut(x, channels[step.inputs[0]], channels[position]) for x in xs]
             case "add":
                 ys = [x + y for x, y in zip(xs, maps[step.inputs[1]], strict=True)]
-        maps.append(ys)
+        maps.append(list(map(tf.nn.relu, ys)) if step.relu else ys)
 
     outputs = []
     for each, frozen, x, seen in zip(own, form.frozen, maps[-1], moments, strict=True):

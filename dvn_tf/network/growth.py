@@ -43,13 +43,17 @@ def grow(
 
 
 def inherit(old: VirtualNetwork, donor: int, net: VirtualNetwork, task: int) -> None:
-    """Gives a task the donor's input layer and top batch norms, which its trained units expect."""
+    """Gives a task the donor's input layer and batch norms, which its trained units expect.
+
+    A level takes the norms of the donor's level with the same units, or else of its top one.
+    """
     for unit, block in net.input_layers[task].blocks.items():
         given = old.input_layers[donor].blocks.get(unit)
         if given is not None and given.shape == block.shape:
             block.assign(given.numpy())
-    for level in net.layout.levels(task):
-        _copy_norms(old, old.layout.locate(donor), net, (task, level))
+    levels = {frozenset(units): n for n, units in enumerate(old.layout.table[donor - 1], 1)}
+    for level, units in enumerate(net.layout.table[task - 1], 1):
+        _copy_norms(old, old.layout.locate(donor, levels.get(frozenset(units))), net, (task, level))
 
 
 def check_continues(old: Layout, new: Layout) -> None:

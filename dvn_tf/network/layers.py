@@ -82,9 +82,8 @@ class InputConv(_Slices):
         super().__init__(f"input{task}")
         row = architecture.layout.table[task - 1]
         outputs = architecture.layout.channels(architecture.backbone.steps[0].width)
-        colours = architecture.task(task).image_shape[2]
-        self.task, self.stride = task, architecture.task(task).stride
-        side = architecture.backbone.input_kernel(self.stride)
+        self.task = task
+        side, self.stride, colours = architecture.input_layer(task)
         self.blocks = {}
         for unit in sorted(set().union(*row)):
             fans = side**2 * (colours + _widest_level([row], (unit,), outputs))

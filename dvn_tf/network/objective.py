@@ -37,7 +37,6 @@ class Objective:
             for part, weight in net.parts()
             if weight.trainable and part in trained
         }
-        self.rates = {weight.name: phase.rate(part) for part, weight in net.parts()}
 
     def terms(self, batch: Batch) -> list[Term]:
         """A loss for every level of every task: the paper's joint, or sequential, objective."""

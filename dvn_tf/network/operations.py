@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from dvn_tf.backbones import NORM_EPSILON, PIXEL_MEAN, PIXEL_SCALE
+from dvn_tf.backbones import Backbone, Step, padding
 
 Blocks = list[list[Any]]
 """A kernel's blocks, as [input unit][output unit]."""
@@ -47,14 +47,48 @@ def assemble(blocks: Blocks, dtype: str = "float32") -> tf.Tensor:
     return tf.cast(join([join(row, axis=3) for row in blocks], axis=2), dtype)
 
 
-def input_layer(pixels: tf.Tensor, kernel: tf.Tensor, stride: int) -> tf.Tensor:
-    """Normalises pixels of 0 to 255, and convolves them."""
-    x = (tf.cast(pixels, tf.float32) - PIXEL_MEAN) / PIXEL_SCALE
-    return tf.nn.conv2d(tf.cast(x, kernel.dtype), kernel, stride, "SAME")
+def explicit_padding(
+    sizes: Sequence[int], side: int, stride: int, centred: bool
+) -> list[tuple[int, int]] | None:
+    """Each axis's padding, unless it is what TensorFlow's SAME gives."""
+    sides = [padding(size, side, stride, centred) for size in sizes]
+    return sides if any(before > after for before, after in sides) else None
+
+
+def _padded(x: tf.Tensor, side: int, stride: int, centred: bool) -> tuple[tf.Tensor, str]:
+    sides = explicit_padding(x.shape[1:3], side, stride, centred)
+    return (tf.pad(x, [(0, 0), *sides, (0, 0)]), "VALID") if sides else (x, "SAME")
+
+
+def conv(x: tf.Tensor, kernel: tf.Tensor, stride: int, centred: bool) -> tf.Tensor:
+    """A direct convolution."""
+    if kernel.shape[0] == 1 < stride:
+        # oneDNN crashes in the gradient of a strided 1 x 1 convolution with few channels.
+        x, stride = x[:, ::stride, ::stride], 1
+    x, mode = _padded(x, kernel.shape[0], stride, centred)
+    return tf.nn.conv2d(x, kernel, stride, mode)
+
+
+def max_pool(x: tf.Tensor, step: Step, centred: bool) -> tf.Tensor:
+    """Padding with zeros changes no maximum, as the maps are never negative."""
+    x, mode = _padded(x, step.kernel, step.stride, centred)
+    return tf.nn.max_pool2d(x, step.kernel, step.stride, mode)
+
+
+def windows(x: tf.Tensor, step: Step) -> tf.Tensor:
+    """What each output of a centred convolution sees, flattened as its kernel is."""
+    x, mode = _padded(x, step.kernel, step.stride, centred=True)
+    sizes, strides = ([1, n, n, 1] for n in (step.kernel, step.stride))
+    return tf.image.extract_patches(x, sizes, strides, [1] * 4, mode)
+
+
+def normalised(backbone: Backbone, pixels: tf.Tensor) -> tf.Tensor:
+    """Pixels of 0 to 255 as the input layer takes them."""
+    return (tf.cast(pixels, tf.float32) - backbone.pixel_mean) / backbone.pixel_scale
 
 
 def batch_norm(
-    x: tf.Tensor, weights: Sequence[tf.Tensor], frozen: int
+    x: tf.Tensor, weights: Sequence[tf.Tensor], frozen: int, epsilon: float
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """Fused batch norm. The first `frozen` channels use stored statistics, the rest the batch's.
 
@@ -63,24 +97,24 @@ def batch_norm(
     scale, offset, mean, variance = weights
     fused = tf.compat.v1.nn.fused_batch_norm
     if frozen == 0:
-        return fused(x, scale, offset, epsilon=NORM_EPSILON)
+        return fused(x, scale, offset, epsilon=epsilon)
     if frozen == x.shape[-1]:
-        y = fused(x, scale, offset, mean, variance, NORM_EPSILON, is_training=False)[0]
+        y = fused(x, scale, offset, mean, variance, epsilon, is_training=False)[0]
         return y, mean, variance
     old, new = zip(*(tf.split(t, [frozen, -1], axis=-1) for t in (x, *weights)), strict=True)
-    halves = zip(batch_norm(old[0], old[1:], frozen), batch_norm(new[0], new[1:], 0), strict=True)
-    y, mean, variance = (tf.concat(pair, axis=-1) for pair in halves)
+    halves = batch_norm(old[0], old[1:], frozen, epsilon), batch_norm(new[0], new[1:], 0, epsilon)
+    y, mean, variance = (tf.concat(pair, axis=-1) for pair in zip(*halves, strict=True))
     return y, mean, variance
 
 
 def shortcut(x: tf.Tensor, before: Sequence[int], after: Sequence[int]) -> tf.Tensor:
     """Pools, then pads each unit apart: padding the whole would move channels between units."""
     slices = tf.split(tf.nn.avg_pool2d(x, 2, 2, "SAME"), before, axis=3)
-    padded = [
+    pieces = [
         tf.pad(piece, [[0, 0], [0, 0], [0, 0], [0, new - old]])
         for piece, old, new in zip(slices, before, after, strict=True)
     ]
-    return join(padded, axis=3)
+    return join(pieces, axis=3)
 
 
 def classify(maps: tf.Tensor, head: HeadWeights) -> tf.Tensor:

@@ -56,8 +56,7 @@ class Update:
                 if self.decay and len(weight.shape) > 1:
                     summands = [*summands, decay * values[name]]
                 gradient = tf.add_n(summands) if summands[1:] else summands[0]
-                rate = self.objective.rates[name]
-                pairs.append((gradient if rate == 1 else rate * gradient, weight))
+                pairs.append((gradient, weight))
         optimizer.apply_gradients(pairs)
 
         # Early batches count for more, so the statistics are right after a short run too.

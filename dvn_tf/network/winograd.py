@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from dvn_tf.backbones import padding
+
 TILE = 4
 # Where the Toom-Cook construction evaluates its polynomials. These round least.
 _POINTS = (0, 1, -1, 0.5, -2)
@@ -46,10 +48,10 @@ def _tile(stride: int) -> _Tile:
 
 
 @functools.cache
-def _axis(size: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """[product and tile, input] and [output, product and tile]. SAME padding is left implicit."""
+def _axis(size: int, stride: int, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    """[product and tile, input] and [output, product and tile]. Padding is left implicit."""
     one, outputs = _tile(stride), -(-size // stride)
-    tiles, before = -(-outputs // TILE), max((outputs - 1) * stride + 3 - size, 0) // 2
+    tiles, before = -(-outputs // TILE), padding(size, 3, stride, centred)[0]
     products, window = one.spread.shape
     spread = np.zeros((products, tiles, TILE * stride * tiles + window))
     combine = np.zeros((TILE * tiles, products, tiles))
@@ -80,11 +82,11 @@ def transform_kernel(kernel: tf.Tensor, stride: int) -> tf.Tensor:
     return tf.reshape(flat, (-1, *kernel.shape[2:]))
 
 
-def convolve(x: tf.Tensor, transformed: tf.Tensor, stride: int) -> tf.Tensor:
-    """`tf.nn.conv2d(x, kernel, stride, "SAME")`, given the transformed kernel."""
+def convolve(x: tf.Tensor, transformed: tf.Tensor, stride: int, centred: bool = False) -> tf.Tensor:
+    """The convolution, given the transformed kernel."""
     (batch, height, width, inputs), outputs = x.shape, transformed.shape[2]
     batch = tf.shape(x)[0] if batch is None else batch
-    (down, back_down), (across, back_across) = (_axis(n, stride) for n in (height, width))
+    (down, back_down), (across, back_across) = (_axis(n, stride, centred) for n in (height, width))
     products, new_width = len(_tile(stride).taps), len(back_across)
     rows = len(down) // products
 

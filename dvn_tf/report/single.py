@@ -132,8 +132,9 @@ def _settings(run: RunFiles) -> Html:
         [name, entry["source"], entry.get("train"), entry.get("held_out"), entry["skipped"]]
         for name, entry in record["data"].items()
     )
+    start = {"pretrained": (record.get("pretrained") or {}).get("source")}
     tables = [
-        figure("Settings", facts(record["settings"])),
+        figure("Settings", facts(start | record["settings"])),
         figure("Machine", facts(record["hardware"] | record["versions"])),
     ]
     sources = table(["task", "source", "training", "held out", "skipped"], data, names=2)

@@ -72,6 +72,12 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         found.append("the layout has changed")
     if stored["parent"] and stored["parent"]["fingerprint"] != wanted["parent"]["fingerprint"]:
         found.append(f"the old model is not the one that was at {stored['parent']['path']}")
+    starts = [record.get("pretrained") or {} for record in (stored, wanted)]
+    if starts[0].get("fingerprint") != starts[1].get("fingerprint"):
+        sources = [start.get("source") for start in starts]
+        found.append(
+            "the pretrained weights were those of {}, and are now others: {}".format(*sources)
+        )
     return found
 
 

@@ -24,7 +24,7 @@ from dvn_tf.progress import Progress
 from dvn_tf.training import checkpoints
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog
-from dvn_tf.training.optimizer import FusedNesterov
+from dvn_tf.training.optimizer import FusedAdam, FusedNesterov
 from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.settings import Settings
@@ -109,21 +109,20 @@ class Loop:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
         net, objective = self.net, Objective(self.net, phase, self.old)
         with self.cluster.strategy.scope():
-            sgd = FusedNesterov()
+            kind = FusedAdam if self.recipe.name == "fine_tune" else FusedNesterov
+            optimizer = kind({weight.name: phase.rate(part) for part, weight in net.parts()})
             net.compile(
-                sgd,
+                optimizer,
                 weight_decay=self.recipe.weight_decay,
                 sample_levels=self.settings.sample_levels,
             )
             net.update.objective, net.update.seed = objective, self.settings.seed
             net.optimizer.build(list(objective.weights.values()))
-        momenta = zip(objective.weights, sgd.momentums, strict=True)
-        variables = {f"momentum.{name}": momentum for name, momentum in momenta}
-        variables["optimizer.iterations"] = sgd.iterations
-        if net.optimizer is not sgd:
+        variables = optimizer.named_slots() | {"optimizer.iterations": optimizer.iterations}
+        if net.optimizer is not optimizer:
             variables["loss_scale.scale"] = net.optimizer.dynamic_scale
             variables["loss_scale.steps"] = net.optimizer.step_counter
-        return sgd, variables
+        return optimizer, variables
 
     def _step_function(self, optimizer: Any) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
         strategy = self.cluster.strategy

@@ -1,39 +1,78 @@
-"""The recipes' optimizer."""
+"""The recipes' optimizers, in one operation for each weight where Keras' take a dozen.
+
+A network has a weight for every block of every layer, so this shortens start-up.
+"""
+
+from collections.abc import Mapping
 
 import keras
 import tensorflow as tf
 
 MOMENTUM = 0.9
+SQUARES_MOMENTUM = 0.999
+EPSILON = 1e-7
 
 
-class FusedNesterov(keras.optimizers.SGD):
-    """Keras' SGD with Nesterov momentum, in one operation for each weight instead of a dozen.
+class Fused(keras.optimizers.Optimizer):
+    """`multiples` scale the learning rate, by weight name."""
 
-    A network has a weight for every block of every layer, so this shortens start-up.
-    """
+    SLOTS: tuple[str, ...]
 
-    def __init__(self) -> None:
-        super().__init__(0.0, MOMENTUM, nesterov=True)
+    def __init__(self, multiples: Mapping[str, float] | None = None) -> None:
+        super().__init__(learning_rate=0.0)
+        self._multiples = dict(multiples or {})
 
     def build(self, variables: list[keras.Variable]) -> None:
         super().build(variables)
         # Under a strategy, `update_step` is given each device's copy of a weight in turn.
         copies = tf.distribute.get_strategy().experimental_local_results
-        momentum_of = {
-            copy.ref(): momentum_copy
-            for variable, momentum in zip(variables, self.momentums, strict=True)
-            for copy, momentum_copy in zip(
-                copies(variable.value), copies(momentum.value), strict=True
-            )
-        }
-        self._momentum_of = momentum_of.__getitem__
+        named, own = {}, {}
+        for weight in variables:
+            slots = [self.add_variable_from_reference(weight, slot) for slot in self.SLOTS]
+            named |= {f"{n}.{weight.name}": slot for n, slot in zip(self.SLOTS, slots, strict=True)}
+            for copy, *kept in zip(*(copies(v.value) for v in (weight, *slots)), strict=True):
+                own[copy.ref()] = self._multiples.get(weight.name, 1.0), kept
+        # As functions, since Keras would track the variables in a dictionary a second time.
+        self.named_slots, self._own = named.copy, own.__getitem__
 
     def update_step(self, gradient: tf.Tensor, variable: tf.Variable, rate: tf.Tensor) -> None:
+        multiple, slots = self._own(variable.ref())
+        handles = [each.handle for each in (variable, *slots)]
+        self._apply(gradient, rate if multiple == 1 else multiple * rate, *handles)
+
+    def _apply(self, gradient: tf.Tensor, rate: tf.Tensor, *handles: tf.Tensor) -> None:
+        raise NotImplementedError
+
+
+class FusedNesterov(Fused):
+    """SGD with Nesterov momentum."""
+
+    SLOTS = ("momentum",)
+
+    def _apply(self, gradient: tf.Tensor, rate: tf.Tensor, *handles: tf.Tensor) -> None:
         tf.raw_ops.ResourceApplyKerasMomentum(
-            var=variable.handle,
-            accum=self._momentum_of(variable.ref()).handle,
+            **dict(zip(("var", "accum"), handles, strict=True)),
             lr=rate,
             grad=gradient,
             momentum=MOMENTUM,
             use_nesterov=True,
+        )
+
+
+class FusedAdam(Fused):
+    """Adam."""
+
+    SLOTS = ("momentum", "squares")
+
+    def _apply(self, gradient: tf.Tensor, rate: tf.Tensor, *handles: tf.Tensor) -> None:
+        steps = tf.cast(self.iterations, tf.float32) + 1
+        tf.raw_ops.ResourceApplyAdam(
+            **dict(zip(("var", "m", "v"), handles, strict=True)),
+            beta1_power=MOMENTUM**steps,
+            beta2_power=SQUARES_MOMENTUM**steps,
+            lr=rate,
+            beta1=MOMENTUM,
+            beta2=SQUARES_MOMENTUM,
+            epsilon=EPSILON,
+            grad=gradient,
         )

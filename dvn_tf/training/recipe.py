@@ -1,4 +1,4 @@
-"""The two recipes. Both are SGD with Nesterov momentum of 0.9."""
+"""The recipes: epochs, batch size, decay, and the learning rate at each step."""
 
 import itertools
 import math
@@ -10,6 +10,8 @@ from dvn_tf.phases import Phase
 from dvn_tf.training.settings import Settings
 
 WARM_UP = 0.15
+# By recipe: the epochs, the learning rate at batches of 128, and the weight decay.
+_DEFAULTS = {"default": (30, 0.2, 5e-4), "paper": (200, 0.1, 1e-4), "fine_tune": (10, 2e-3, 0.0)}
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,11 @@ class Recipe:
                 f"batch_size is global, so it must be a multiple of the {replicas} replicas; "
                 f"got {batch_size}"
             )
-        rate = 0.1 if paper else 0.2 * math.sqrt(batch_size / 128)
-        decay = 1e-4 if paper else 5e-4
+        epochs, rate, decay = _DEFAULTS[settings.recipe]
+        rate *= 1 if paper else math.sqrt(batch_size / 128)
         return cls(
             name=settings.recipe,
-            epochs=settings.epochs or (200 if paper else 30),
+            epochs=settings.epochs or epochs,
             batch_size=batch_size,
             learning_rate=settings.learning_rate or rate,
             weight_decay=decay if settings.weight_decay is None else settings.weight_decay,

@@ -18,6 +18,7 @@ from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
 from dvn_tf.phases import Plan
+from dvn_tf.pretrained import Pretrained
 from dvn_tf.progress import Progress
 from dvn_tf.report.page import write_report
 from dvn_tf.training import checkpoints, folder, hardware
@@ -27,6 +28,7 @@ from dvn_tf.training.parent import Parent
 from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.scoring import Scorer, without_confusion
 from dvn_tf.training.settings import Settings
+from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class Run:
     choices: Mapping[str, Any]
     cluster: Cluster
     parent: Parent | None = None
+    pretrained: Pretrained | None = None
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts, continues or recognises the run, and returns its results."""
@@ -76,6 +79,8 @@ class Run:
         del stored
         with cluster.strategy.scope():
             net = self._network()
+        if self.pretrained and not state.step:
+            warm_start(net, self.pretrained, self.data, self.settings.seed, cluster, progress)
         _log.info(
             "Training %s with %d units in %s, on %d device(s): %d epochs, batches of %d.",
             *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
@@ -152,6 +157,7 @@ class Run:
             "finished": False,
             "settings": {**self.choices, **settings},
             "parent": self.parent.identity() if self.parent else None,
+            "pretrained": self.pretrained.identity() if self.pretrained else None,
             "data": (self.parent.inherited_data() if self.parent else {}) | data,
             "architecture": self.architecture.to_json(),
             "versions": hardware.versions(),

@@ -23,6 +23,12 @@ _SHAPES = {
         "resnet-10-0.125",
         dvn.Layout([[[1], [3, 2]], [[2, 1, 3]]], [0.2, 0.3, 0.5]),
     ),
+    # Centred windows, max pooling, projections, and grey taken as three colours.
+    "classic": (
+        [dvn.Task("pets", PETS.classes, (40, 33, 1)), dvn.Task("signs", 4, (8, 8, 3))],
+        "classic-18-0.125",
+        dvn.Layout([[[1], [1, 2]], [[3]]], [0.5, 0.5, 1]),
+    ),
     # Blocks of over a mebibyte, which the runtime maps.
     "wide": ([dvn.Task(name, 3, (8, 8, 3)) for name in "ab"], "wrn-8-8", None),
 }

@@ -30,8 +30,9 @@ def run_onnx(path, images):
     ("format", "suffix", "run"),
     [("keras", "keras", run_keras), ("litert", "tflite", run_litert), ("onnx", "onnx", run_onnx)],
 )
-def test_every_level_gives_the_networks_outputs(tmp_path, format, suffix, run):
-    net = network("odd")
+@pytest.mark.parametrize("kind", ["odd", "classic"])
+def test_every_level_gives_the_networks_outputs(tmp_path, kind, format, suffix, run):
+    net = network(kind)
     rows = export_model(net, tmp_path, format)
     for row, (task, level) in zip(rows, levels(net), strict=True):
         assert row["path"] == str(tmp_path / task.name / f"level-{level}.{suffix}")

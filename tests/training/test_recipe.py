@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import dvn_tf as dvn
 from dvn_tf.training.hardware import best_precision
-from dvn_tf.training.optimizer import FusedNesterov
+from dvn_tf.training.optimizer import FusedAdam, FusedNesterov
 from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.settings import Settings
 
@@ -49,12 +49,20 @@ def test_precision_follows_the_hardware(gpus, flags, expected):
     assert best_precision(gpus, flags) == expected
 
 
-def test_the_fused_optimizer_is_keras_nesterov():
-    ends = []
-    for optimizer in (FusedNesterov(), keras.optimizers.SGD(momentum=0.9, nesterov=True)):
-        weights = [keras.Variable(np.arange(3, dtype=np.float32) + n) for n in (1, 5)]
+@pytest.mark.parametrize(
+    ("fused", "stock"),
+    [
+        (FusedNesterov, lambda: keras.optimizers.SGD(momentum=0.9, nesterov=True)),
+        (FusedAdam, keras.optimizers.Adam),
+    ],
+)
+def test_a_fused_optimizer_is_keras_own_at_each_weights_rate(fused, stock):
+    def end(optimizer, names, multiple=1):
+        weights = [keras.Variable(np.float32([1, 2, 3]), name=name) for name in names]
         for rate in (0.1, 0.3, 0.05):
-            optimizer.learning_rate = rate
+            optimizer.learning_rate = multiple * rate
             optimizer.apply([tf.sin(weight.value) for weight in weights], weights)
-        ends.append([weight.numpy() for weight in weights])
-    np.testing.assert_allclose(*ends, rtol=1e-6)
+        return [weight.numpy() for weight in weights]
+
+    wanted = end(stock(), "a") + end(stock(), "b", 0.1)
+    np.testing.assert_allclose(end(fused({"b": 0.1}), "ab"), wanted, rtol=1e-5)

@@ -20,7 +20,7 @@ tf.config.set_logical_device_configuration(
 from dvn_tf import runs  # noqa: E402
 from dvn_tf.errors import Stopped  # noqa: E402
 from dvn_tf.training.cluster import connect  # noqa: E402
-from dvn_tf.training.optimizer import FusedNesterov  # noqa: E402
+from dvn_tf.training.optimizer import FusedAdam, FusedNesterov  # noqa: E402
 from tests import toys  # noqa: E402
 from tests.network import dense  # noqa: E402
 
@@ -60,8 +60,8 @@ def update(folder):
     np.testing.assert_array_equal(np.concatenate(two.experimental_local_results(halves)), whole)
 
     # With different images, every copy of every weight and statistic must still agree.
-    for dtype in ("float32", "mixed_float16"):
-        net = fitted(two, dense.batch(TASKS, 8), FusedNesterov, dtype=dtype)
+    for dtype, optimizer in (("float32", FusedAdam), ("mixed_float16", FusedNesterov)):
+        net = fitted(two, dense.batch(TASKS, 8), optimizer, dtype=dtype)
         for weight in net.weights:
             np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
         assert np.any(net.norms[1, 1].statistics[0])
