@@ -56,8 +56,12 @@ def explicit_padding(
 
 
 def _padded(x: tf.Tensor, side: int, stride: int, centred: bool) -> tuple[tf.Tensor, str]:
-    sides = explicit_padding(x.shape[1:3], side, stride, centred)
-    return (tf.pad(x, [(0, 0), *sides, (0, 0)]), "VALID") if sides else (x, "SAME")
+    sizes = x.shape[1:3]
+    # On maps smaller than the window, oneDNN's own padding makes a kernel's gradient very slow.
+    if min(sizes) >= side and not explicit_padding(sizes, side, stride, centred):
+        return x, "SAME"
+    sides = [padding(size, side, stride, centred) for size in sizes]
+    return tf.pad(x, [(0, 0), *sides, (0, 0)]), "VALID"
 
 
 def conv(x: tf.Tensor, kernel: tf.Tensor, stride: int, centred: bool) -> tf.Tensor:

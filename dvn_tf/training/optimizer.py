@@ -26,7 +26,8 @@ class Fused(keras.optimizers.Optimizer):
         super().build(variables)
         # Under a strategy, `update_step` is given each device's copy of a weight in turn.
         copies = tf.distribute.get_strategy().experimental_local_results
-        named, own = {}, {}
+        named: dict[str, keras.Variable] = {}
+        own = {}
         for weight in variables:
             slots = [self.add_variable_from_reference(weight, slot) for slot in self.SLOTS]
             named |= {f"{n}.{weight.name}": slot for n, slot in zip(self.SLOTS, slots, strict=True)}
