@@ -15,10 +15,10 @@ from dvn_tf.training.settings import Settings
 from dvn_tf.words import AGREEMENT
 
 _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
-    "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30; fine_tune 10; paper 200."),
+    "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or as the recipe says."),
     "batch_size": (
         flags.DEFINE_integer,
-        "Images of each task in a step, over all devices: 128, or fewer for a small data set.",
+        "Images of each task in a step, over all devices: 128 or fewer, as the recipe says.",
     ),
     "image_size": (flags.DEFINE_integer, "Fits images to a square of this side."),
     "recipe": (

@@ -10,8 +10,13 @@ from dvn_tf.phases import Phase
 from dvn_tf.training.settings import Settings
 
 WARM_UP = 0.15
-# By recipe: the epochs, the learning rate at batches of 128, and the weight decay.
-_DEFAULTS = {"default": (30, 0.2, 5e-4), "paper": (200, 0.1, 1e-4), "fine_tune": (10, 2e-3, 0.0)}
+LEAST_FINE_TUNING_STEPS = 160
+# By recipe: the epochs, the batch size if it is fixed, the rate at batches of 128, and the decay.
+_DEFAULTS = {
+    "default": (30, None, 0.2, 5e-4),
+    "paper": (200, 128, 0.1, 1e-4),
+    "fine_tune": (10, 32, 4e-3, 0.0),
+}
 
 
 @dataclass(frozen=True)
@@ -28,24 +33,27 @@ class Recipe:
     @classmethod
     def of(cls, settings: Settings, images: int, replicas: int = 1) -> "Recipe":
         """Fills in what the settings leave open. `images` is the largest task's count."""
-        paper = settings.recipe == "paper"
+        epochs, fitting, rate, decay = _DEFAULTS[settings.recipe]
         # A few hundred photos in batches of 128 would make too few steps.
-        fitting = 128 if paper else min(128, max(16, 2 ** int(math.log2(images / 16))))
+        fitting = fitting or min(128, max(16, 2 ** int(math.log2(images / 16))))
         batch_size = settings.batch_size or math.ceil(fitting / replicas) * replicas
         if batch_size % replicas:
             raise DvnError(
                 f"batch_size is global, so it must be a multiple of the {replicas} replicas; "
                 f"got {batch_size}"
             )
-        epochs, rate, decay = _DEFAULTS[settings.recipe]
-        rate *= 1 if paper else math.sqrt(batch_size / 128)
+        steps_per_epoch = math.ceil(images / batch_size)
+        if settings.recipe != "paper":
+            rate *= math.sqrt(batch_size / 128)
+        if settings.recipe == "fine_tune":
+            epochs = max(epochs, math.ceil(LEAST_FINE_TUNING_STEPS / steps_per_epoch))
         return cls(
             name=settings.recipe,
             epochs=settings.epochs or epochs,
             batch_size=batch_size,
             learning_rate=settings.learning_rate or rate,
             weight_decay=decay if settings.weight_decay is None else settings.weight_decay,
-            steps_per_epoch=math.ceil(images / batch_size),
+            steps_per_epoch=steps_per_epoch,
         )
 
     def rate(self, step: int, steps: int) -> float:

@@ -30,6 +30,12 @@ def test_a_small_data_set_gets_small_batches():
     assert sizes == [16, 16, 64, 128]
 
 
+def test_fine_tuning_takes_enough_steps_however_few_the_images():
+    recipes = [Recipe.of(Settings(recipe="fine_tune"), images) for images in (40, 500, 50_000)]
+    assert [recipe.epochs for recipe in recipes] == [80, 10, 10]
+    assert {(recipe.batch_size, recipe.learning_rate) for recipe in recipes} == {(32, 0.002)}
+
+
 def test_the_global_batch_must_divide_among_replicas():
     with pytest.raises(dvn.DvnError, match="multiple of the 3 replicas"):
         Recipe.of(Settings(batch_size=64), 1000, replicas=3)
