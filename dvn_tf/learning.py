@@ -56,7 +56,7 @@ def train(
     check_sources(tasks, path)
     weights = None if pretrained is None else read_pretrained(pretrained)
     chosen = _backbone(backbone, weights)
-    settings = _settings(options, chosen, CLASSIC_IMAGE_SIZE)
+    settings = _settings(options, chosen)
     method = methods.default(chosen) if method is None else method
     name, make_plan = methods.find(method, "train")
     if units is not None:
@@ -71,7 +71,8 @@ def train(
         check_fits(shapes)
     cluster = connect(settings.strategy)
 
-    data = training_data(tasks, settings, progress)
+    size = CLASSIC_IMAGE_SIZE if chosen.classic else None
+    data = training_data(tasks, settings, progress, default_size=size)
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
     architecture = Architecture.of(found, chosen.name, plan.layout)
     units = len(architecture.layout.widths)
@@ -105,6 +106,7 @@ def extend(
     with cluster.watching_peers(), cluster.strategy.scope():
         parent = Parent(model)
     old, (new_name,) = parent.net.architecture, task
+    settings = _settings(options, old.backbone)
     method = methods.default(old.backbone) if method is None else method
     name, make_plan = methods.find(method, "extend", keep)
     if parent.is_around(path):
@@ -122,9 +124,9 @@ def extend(
             f"{name} reuses the old input layer, so its images are {shape[0]}x{shape[1]}; "
             f"got image_size={settings.image_size}"
         )
-    settings = _settings(options, old.backbone, None if shape else max(4, min(old_shape[:2])))
 
-    data = training_data(task, settings, progress, shape)
+    size = max(4, min(old_shape[:2])) if old.backbone.classic else None
+    data = training_data(task, settings, progress, shape, size)
     parent.find_held_out(progress)
     new = Task(new_name, data[new_name].classes, data[new_name].image_shape, hidden=plan.hidden)
     architecture = Architecture.of([*old.tasks, new], old.backbone.name, plan.layout)
@@ -151,15 +153,8 @@ def _backbone(name: str | None, weights: Pretrained | None) -> Backbone:
     return weights.backbone
 
 
-def _settings(options: dict[str, Any], backbone: Backbone, size: int | None) -> Settings:
-    """The classic backbones, which take pretrained weights, have defaults of their own."""
-    if backbone.classic:
-        options = {
-            "recipe": "fine_tune",
-            **options,
-            "image_size": options.get("image_size") or size,
-        }
-    return Settings.of(options)
+def _settings(options: dict[str, Any], backbone: Backbone) -> Settings:
+    return Settings.of({"recipe": "fine_tune"} | options if backbone.classic else options)
 
 
 def _checked(plan: object, method: str) -> Plan:

@@ -53,14 +53,19 @@ def training_data(
     settings: Settings,
     progress: Progress,
     image_shape: tuple[int, int, int] | None = None,
+    default_size: int | None = None,
 ) -> dict[str, Data]:
-    """Reads and checks every source, and logs a table of what was found."""
+    """Reads and checks every source, and logs a table of what was found.
+
+    `default_size` is for sources whose size nobody has chosen. Loaded data has its own.
+    """
     found = {}
     for name, source in sources.items():
+        size = None if isinstance(source, Data) else default_size
         with naming(name):
             found[name] = load_data(
                 source,
-                image_size=settings.image_size,
+                image_size=settings.image_size or size,
                 image_shape=image_shape,
                 skip_unreadable=settings.skip_unreadable,
                 progress=progress,

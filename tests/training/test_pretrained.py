@@ -25,7 +25,8 @@ def weights(tmp_path_factory):
 
 
 def train(run, weights, **options):
-    return dvn.train(TASKS, run, pretrained=weights, **toys.QUICK | {"image_size": 16} | options)
+    loaded = {name: dvn.load_data(source, image_size=16) for name, source in TASKS.items()}
+    return dvn.train(loaded, run, pretrained=weights, **toys.QUICK | options)
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +40,7 @@ def test_a_run_starts_from_the_weights_with_their_own_defaults(trained, weights)
     record = runs.read_record(trained)
     chosen = [record["settings"][key] for key in ("method", "recipe", "backbone")]
     assert chosen == ["narrowed", "fine_tune", "classic-18-0.0625"]
+    assert dvn.load(trained).tasks[0].image_shape == (16, 16, 1)
     assert record["pretrained"]["source"] == str(weights)
     assert "tiny.safetensors" in (trained / "report.html").read_text()
     moved = snapshot(dvn.load(trained))["conv3_kernel_2_2"] - read_pretrained(weights).weights[3]
