@@ -9,6 +9,7 @@ import os
 import shutil
 import signal
 import sys
+import tempfile
 from pathlib import Path
 
 import dvn_tf as dvn
@@ -22,6 +23,15 @@ OPTIONS = {"epochs": 2, "batch_size": 8, "learning_rate": 0.01, "precision": "fl
 
 def train(run, **more):
     return dvn.train(OLD, run, backbone="wrn-8-0.125", **OPTIONS, **more)
+
+
+def train_classic(run, **more):
+    """Other layers, and Adam's state."""
+    options = OPTIONS | {"learning_rate": 0.001, "image_size": 16, "units": 1}
+    return dvn.train(OLD, run, backbone="classic-18-0.03125", **options, **more)
+
+
+STOPPED = {"stopped": train, "classic": train_classic}
 
 
 def outputs(model):
@@ -40,20 +50,30 @@ def stop_at_step_six(label, done, total):
         os.kill(os.getpid(), signal.SIGTERM)
 
 
+def write_stopped(folder, job):
+    """A run with one checkpoint, and the outputs that it must end with."""
+    with contextlib.suppress(Stopped):
+        job(folder, progress=stop_at_step_six)
+    shutil.rmtree(folder / "tensorboard")
+    min(folder.glob("checkpoints/*")).unlink()
+    (folder / ".lock").unlink()
+    with tempfile.TemporaryDirectory() as unbroken:
+        job(unbroken)
+        return outputs(unbroken)
+
+
 def main(folder):
     folder.mkdir()
     train(folder / "first")
     dvn.extend(dvn.load(folder / "first"), NEW, folder / "run", **OPTIONS)
     dvn.export_model(folder / "run", folder / "bundle", "bundle")
-    with contextlib.suppress(Stopped):
-        train(folder / "stopped", progress=stop_at_step_six)
-    recorded = {"run": outputs(folder / "run"), "stopped": outputs(folder / "first")}
+    recorded = {name: write_stopped(folder / name, job) for name, job in STOPPED.items()}
+    recorded["run"] = outputs(folder / "run")
     (folder / "outputs.json").write_text(json.dumps(recorded, indent=1) + "\n")
-    for spare in ("first", "run/checkpoints", "run/tensorboard", "stopped/tensorboard"):
+    for spare in ("first", "run/checkpoints", "run/tensorboard"):
         shutil.rmtree(folder / spare)
-    for path in (*folder.glob("*/.lock"), folder / "run/report.html"):
-        path.unlink()
-    min(folder.glob("stopped/checkpoints/*")).unlink()
+    for path in ("run/.lock", "run/report.html"):
+        (folder / path).unlink()
 
 
 if __name__ == "__main__":

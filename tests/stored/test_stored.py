@@ -43,11 +43,12 @@ def test_a_run_is_reported_whole(stored):
     assert all(part in page for part in ("Old tasks", "Learning curves", "Confusion"))
 
 
-def test_a_checkpoint_continues_to_its_recorded_outputs(stored, caplog):
+@pytest.mark.parametrize("name", make.STOPPED)
+def test_a_checkpoint_continues_to_its_recorded_outputs(stored, caplog, name):
     with caplog.at_level("INFO"):
-        make.train(stored / "stopped")
+        make.STOPPED[name](stored / name)
     assert "Continuing from step 6 of 8" in caplog.text
-    assert_recorded(stored, "stopped", stored / "stopped", 1e-4)
+    assert_recorded(stored, name, stored / name, 1e-4)
 
 
 def test_every_version_of_every_format_is_stored():
