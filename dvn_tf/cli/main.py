@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from absl import app, flags
+from absl import app, flags, logging
 
 import dvn_tf
 from dvn_tf.cli import console
@@ -38,6 +38,7 @@ def main() -> None:
 
 def _leave_to_the_command(argv: list[str]) -> list[str]:
     flags.FLAGS.mark_as_parsed()
+    flags.FLAGS.verbosity = logging.WARNING  # absl would show other libraries' every note.
     return argv
 
 

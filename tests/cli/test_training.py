@@ -25,6 +25,15 @@ def test_help_does_not_load_tensorflow(command):
     assert "usage: dvn" in python("-c", code + "; assert 'tensorflow' not in sys.modules").stdout
 
 
+def test_other_libraries_notes_stay_off_the_terminal():
+    code = (
+        "import logging; from dvn_tf.cli import main; log = logging.getLogger('other')\n"
+        "main.dispatch = lambda _: log.info('chatter') or log.warning('trouble'); main.main()"
+    )
+    shown = python("-c", code).stderr
+    assert "trouble" in shown and "chatter" not in shown
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
