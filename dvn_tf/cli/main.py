@@ -38,7 +38,7 @@ def main() -> None:
 
 def _leave_to_the_command(argv: list[str]) -> list[str]:
     flags.FLAGS.mark_as_parsed()
-    flags.FLAGS.verbosity = logging.WARNING  # absl would show other libraries' every note.
+    logging.set_verbosity(logging.WARNING)  # absl would show other libraries' every note.
     return argv
 
 
