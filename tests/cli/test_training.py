@@ -50,7 +50,7 @@ def test_other_libraries_notes_stay_off_the_terminal():
         ("train --task=a=a.npz --run_dir=run --epochs=0", "epochs must be"),
         ("train --task=a=a.npz --run_dir=run --units=99", "units must be"),
         ("train --task=a=a.npz --run_dir=run --backbone=vgg", "backbone must be"),
-        ("train --task=a=a.npz --run_dir=run --method=lwf", "independent, nestednet or packnet"),
+        ("train --task=a=a.npz --run_dir=run --method=lwf", "narrowed, nestednet or packnet"),
         ("train --task=a=a.npz --run_dir=run --precision=int4", "precision must be"),
         ("train --flagfile=missing", "missing"),
         ("extend nowhere --task=a=a.npz --run_dir=run", "does not exist"),
@@ -80,7 +80,7 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
     for mistake, cause in (
         ("--run_dir=one/inside", "outside the old run"),
         ("--run_dir=two --units=2", "ends with 3 units"),
-        ("--run_dir=two --method=lwf --keep=exact", "must be dvn with keep=exact"),
+        ("--run_dir=two --method=lwf --keep=exact", "must be dvn or narrowed with keep=exact"),
     ):
         assert cause in dvn(f"{extend} {mistake}")[2]
     assert "outside" in dvn("extend one/model.keras --task=b=a.npz --run_dir=one/inside")[2]

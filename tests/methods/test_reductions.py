@@ -9,6 +9,7 @@ import tensorflow as tf
 import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.network.growth import grow
+from dvn_tf.training.optimizer import MOMENTUM, FusedNesterov
 from tests.network import dense
 
 BACKBONE = "wrn-8-0.5"
@@ -40,7 +41,10 @@ def test_a_part_learns_at_its_own_rate():
     expected = reference.gradients(lambda: reference.joint_loss(data))
     expected = {name: g / 4 if name.startswith("conv") else g for name, g in expected.items()}
     phase = dvn.Phase("slow", [1], rate=lambda part: 0.25 if part.kind == "block" else 1)
-    dense.assert_same_gradients(dense.step_gradients(net, data, phase), expected)
+    optimizer = FusedNesterov({weight.name: phase.rate(part) for part, weight in net.parts()})
+    optimizer.learning_rate = 1 / (1 + MOMENTUM)  # The first step is then the gradient.
+    taken = dense.step_gradients(net, data, phase, optimizer=optimizer)
+    dense.assert_same_gradients(taken, expected)
 
 
 def test_with_one_level_of_all_the_weights_the_sequential_loss_is_lwf():

@@ -39,12 +39,12 @@ def snapshot(net):
     return {weight.name: weight.numpy() for weight in net.weights}
 
 
-def step_gradients(net, data, phase=None, old=None, decay=0.0, **options):
+def step_gradients(net, data, phase=None, old=None, decay=0.0, optimizer=None, **options):
     """What one step of plain SGD at rate 1 takes from each weight. The weights are put back."""
     from dvn_tf.network.objective import Objective
 
     before = snapshot(net)
-    net.compile(keras.optimizers.SGD(1.0), weight_decay=decay, **options)
+    net.compile(optimizer or keras.optimizers.SGD(1.0), weight_decay=decay, **options)
     if phase:
         net.update.objective = Objective(net, phase, old)
     tf.function(net.train_step, autograph=False)(data)
