@@ -1,12 +1,17 @@
 import pytest
 
-from experiments import figures, rows, tables
+from experiments import figures, pretrained, rows, tables
 from experiments.verdicts import verdicts
 
 
 def test_the_docs_tables_are_not_stale():
     written = figures.PAGE.read_text("utf-8").split(figures.MARKER)[1]
     assert written == figures.results_text(rows.RESULTS), "run: python -m experiments.figures"
+
+
+def test_nor_is_that_of_the_pretrained_start():
+    page = figures.PAGE.with_name("pretrained.md").read_text("utf-8")
+    assert pretrained.table(rows.read(pretrained.RESULTS)) in page
 
 
 def scored(method, level, accuracies):
