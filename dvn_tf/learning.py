@@ -57,7 +57,7 @@ def train(
     weights = None if pretrained is None else read_pretrained(pretrained)
     chosen = _backbone(backbone, weights)
     settings = _settings(options, chosen)
-    method = methods.default(chosen) if method is None else method
+    method = methods.or_default(method, chosen)
     name, make_plan = methods.find(method, "train")
     if units is not None:
         check_unit_count(units)
@@ -107,7 +107,7 @@ def extend(
         parent = Parent(model)
     old, (new_name,) = parent.net.architecture, task
     settings = _settings(options, old.backbone)
-    method = methods.default(old.backbone) if method is None else method
+    method = methods.or_default(method, old.backbone)
     name, make_plan = methods.find(method, "extend", keep)
     if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")

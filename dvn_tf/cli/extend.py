@@ -33,7 +33,7 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:
         raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
-    method = methods.default(old.backbone) if values.method is None else values.method
+    method = methods.or_default(values.method, old.backbone)
     units = len(methods.find(method, "extend", values.keep)[1](old.layout).layout.widths)
     if values.units not in (None, units):
         raise DvnError(f"this extension ends with {units} units; got --units={values.units}")

@@ -22,8 +22,10 @@ def available(function: str) -> dict[str, Method]:
     return {name: getattr(m, function) for name, m in modules.items() if hasattr(m, function)}
 
 
-def default(backbone: Backbone) -> str:
-    """The paper's method, except on the backbones that take pretrained weights."""
+def or_default(method: str | Method | None, backbone: Backbone) -> str | Method:
+    """No method means the paper's, except on the backbones that take pretrained weights."""
+    if method is not None:
+        return method
     return "narrowed" if backbone.classic else "dvn"
 
 
