@@ -2,16 +2,21 @@
 
     python -m experiments.reproduce --scenario=s1 --scale=small --data_dir=DIR
 
-It costs about 0.11 PFLOP at `small` scale, and 260 at `paper` scale.
+It costs about 0.06 PFLOP at `small` scale, and 260 at `paper` scale.
 """
 
+import dataclasses
+
 from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
+
+# Half of the classes, with as many images a class as in the other scenarios.
+HALF = dataclasses.replace(SMALL, options="limit=1250,image_size=16")
 
 SCENARIO = Scenario(
     name="s1",
     title="five classes of CIFAR-10, then the other five",
     tasks={"first": Source("cifar10", "classes=0-4"), "last": Source("cifar10", "classes=5-9")},
-    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
+    sizes={"paper": Size("wrn-32-4", 128), "small": HALF},
     runs=sequential_runs("first", "last"),
     millions=[1.9, 7.4],
     paper={
