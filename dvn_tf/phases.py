@@ -25,6 +25,17 @@ class Part:
     level: int | None = None
 
 
+def parts_of_level(layout: Layout, task: int, level: int) -> list[Part]:
+    """The parts that one (task, level) runs through."""
+    units = layout.table[task - 1][level - 1]
+    return [
+        *(Part("block", pair) for pair in itertools.product(units, units)),
+        *(Part("input", (unit,), task) for unit in units),
+        Part("norm", units, task, level),
+        Part("head", units, task, level),
+    ]
+
+
 def everything(part: Part) -> bool:
     """Freezes nothing."""
     return True
@@ -67,12 +78,12 @@ class Phase:
 
     def trained_parts(self, layout: Layout) -> list[Part]:
         """The parts that this phase's losses reach, and that it does not freeze."""
-        reached = []
-        for task in (*self.labelled, *self.distilled):
-            for level, units in enumerate(layout.table[task - 1], 1):
-                reached += [Part("block", pair) for pair in itertools.product(units, units)]
-                reached += [Part("input", (unit,), task) for unit in units]
-                reached += [Part("norm", units, task, level), Part("head", units, task, level)]
+        reached = [
+            part
+            for task in (*self.labelled, *self.distilled)
+            for level in layout.levels(task)
+            for part in parts_of_level(layout, task, level)
+        ]
         return list(filter(self.trains, dict.fromkeys(reached)))
 
 

@@ -36,6 +36,9 @@ def read_record(run_dir: PathLike) -> dict[str, Any]:
         raise DvnError(f"{path} is damaged or unreadable: {error}") from error
     if missing := [key for key in _RECORD_KEYS if key not in record]:
         raise DvnError(f'{path} is damaged: it has no "{missing[0]}"')
+    # Some stored runs call `plain` by the name "default", which now stands for another recipe.
+    if isinstance(record["settings"], dict) and record["settings"].get("recipe") == "default":
+        record["settings"]["recipe"] = "plain"
     return record
 
 

@@ -23,7 +23,8 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "image_size": (flags.DEFINE_integer, "Fits images to a square of this side."),
     "recipe": (
         flags.DEFINE_string,
-        "default (SGD, linear decay), paper, or fine_tune (Adam, for pretrained weights).",
+        "balanced, plain, paper or fine_tune. The default is balanced for train, plain for extend, "
+        "and fine_tune on a pretrained (classic) backbone.",
     ),
     "learning_rate": (flags.DEFINE_float, "The peak learning rate, in place of the recipe's."),
     "weight_decay": (flags.DEFINE_float, "The L2 decay, in place of the recipe's."),

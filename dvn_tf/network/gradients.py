@@ -60,7 +60,7 @@ class Differentiator:
             shared, values = {at: [[at]] for at in dense}, {**values, **dense}
         names = tf.nest.flatten((shared, own_names))
         wanted = tuple(name in self.objective.weights or name in (dense or ()) for name in names)
-        key = Form.of(net, routes, net.compute_dtype), wanted
+        key = Form.of(net, routes, net.compute_dtype), wanted, group[0].smoothing
         if key not in self.traced:
             self.traced[key] = tf.function(
                 functools.partial(_forward_and_back, *key),
@@ -69,8 +69,9 @@ class Differentiator:
             )
         blocks, own = tf.nest.map_structure(values.__getitem__, (shared, own_names))
         images, targets = [route.images for route in routes], [term.target for term in group]
+        scales = [self.scale * term.weight for term in group]
         gradients, scores, statistics = self.traced[key](
-            images, targets, blocks, [_for_any_classes(each) for each in own], self.scale
+            images, targets, blocks, [_for_any_classes(each) for each in own], scales
         )
         outcome = Outcome()
         for name, gradient in zip(itertools.compress(names, wanted), gradients, strict=True):
@@ -97,19 +98,20 @@ def _for_any_classes(own: Own) -> Own:
 def _forward_and_back(
     form: Form,
     wanted: Sequence[bool],
+    smoothing: float,
     images: list[tf.Tensor],
     targets: list[tf.Tensor],
     blocks: Mapping[int, Blocks],
     own: list[Own],
-    scale: tf.Tensor,
+    scales: list[tf.Tensor],
 ) -> tuple[list[tf.Tensor], list[tf.Tensor], list[tf.Tensor | None]]:
     """The wanted gradients, and each pass's scores and statistics."""
     sources = list(itertools.compress(tf.nest.flatten((blocks, own)), wanted))
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(sources)
         outputs = forward.run(form, images, blocks, own, training=True)
-        scored = [score(out.logits, target) for out, target in zip(outputs, targets, strict=True)]
-        loss = scale * tf.add_n([mean for mean, _ in scored])
+        scored = [score(o.logits, t, smoothing) for o, t in zip(outputs, targets, strict=True)]
+        loss = tf.add_n([scale * mean for scale, (mean, _) in zip(scales, scored, strict=True)])
     scores = []
     for (_, totals), (_, seen) in zip(scored, outputs, strict=True):
         # A fused ReLU turns NaN into 0, which would hide a run that has blown up.

@@ -21,6 +21,8 @@ class Term(NamedTuple):
 
     route: Pass
     target: tf.Tensor
+    weight: float = 1.0
+    smoothing: float = 0.0
 
 
 class Objective:

@@ -27,10 +27,10 @@ def check_nested(layout: Layout) -> None:
             )
 
 
-def is_sampled(layout: Layout, term: Term) -> bool:
-    """Whether a term is one of several levels between its task's lowest and top."""
-    top = layout.levels(term.route.task)[-1]
-    return top > 3 and 1 < term.route.level < top
+def chance(layout: Layout, task: int, level: int) -> float:
+    """The share of the steps that train a level. Those between the lowest and the top share one."""
+    top = layout.levels(task)[-1]
+    return 1 / (top - 2) if 1 < level < top else 1
 
 
 def one_of(

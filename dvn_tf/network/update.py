@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.network import sampling
+from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
 from dvn_tf.network.gradients import Differentiator
 from dvn_tf.network.lanes import Job, groups, in_lanes
 from dvn_tf.network.layers import LevelNorms
@@ -34,6 +35,7 @@ class Update:
     decay: float
     sample_levels: bool = False
     seed: int = 0
+    balance: Balance | None = None
     _traced: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __call__(self, batch: Batch) -> tf.Tensor:
@@ -49,10 +51,11 @@ class Update:
         values = read({weight.name: weight for _, weight in net.parts()})
         differentiate = Differentiator(self.objective, values, scale, self._traced)
         outcome = in_lanes(net, self._jobs(batch, differentiate, step))
+        gradients = self.balance.gradients(outcome.gradients) if self.balance else outcome.gradients
         decay = scale * self.decay
         pairs = []
         for name, weight in weights.items():
-            if summands := outcome.gradients.get(name):
+            if summands := gradients.get(name):
                 if self.decay and len(weight.shape) > 1:
                     summands = [*summands, decay * values[name]]
                 gradient = tf.add_n(summands) if summands[1:] else summands[0]
@@ -69,8 +72,13 @@ class Update:
         net, always = self.objective.net, []
         sampled: dict[int, list[Term]] = {}
         for term in self.objective.terms(batch):
-            if self.sample_levels and sampling.is_sampled(net.layout, term):
-                sampled.setdefault(term.route.task, []).append(term)
+            task, level = term.route.task, term.route.level
+            if self.balance:
+                term = term._replace(
+                    weight=self.balance.weights[task, level], smoothing=LABEL_SMOOTHING
+                )
+            if self.sample_levels and sampling.chance(net.layout, task, level) < 1:
+                sampled.setdefault(task, []).append(term)
             else:
                 always.append(term)
         one_of = functools.partial(sampling.one_of, differentiate, step, self.seed)

@@ -16,6 +16,7 @@ import tensorflow as tf
 from dvn_tf import runs
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError, Stopped
+from dvn_tf.network.balance import Balance
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
@@ -52,6 +53,7 @@ class Loop:
     scorer: Scorer
     run_dir: Path
     state: checkpoints.State
+    from_nothing: bool
 
     def run(self, phases: Sequence[Phase], progress: Progress) -> None:
         """Returns once every step is done."""
@@ -68,12 +70,16 @@ class Loop:
 
     def _run_phase(self, phase: Phase, span: range, last_step: int, progress: Progress) -> None:
         state, recipe = self.state, self.recipe
-        optimizer, variables = self._compile(phase)
+        # Input layers that have learnt anything differ, so only a run's first steps can tie them.
+        tie = self.from_nothing and span.start == 0
+        optimizer, variables = self._compile(phase, tie)
         if state.step > span.start:
             self._restore(variables)
         elif phase.starts_from:
             for task in phase.labelled:
                 inherit(self.net, phase.starts_from, self.net, task)
+        if state.step == 0 and self.net.update.balance:
+            self.net.update.balance.equalise()
         names = [self.net.tasks[task - 1].name for task in phase.labelled]
         data = {name: self.data[name] for name in names}
         batches = self.cluster.batches(data, recipe.batch_size, self.settings.seed, state.step)
@@ -105,7 +111,7 @@ class Loop:
                 "stopped, and saved; run the same command again to continue", caught.number
             )
 
-    def _compile(self, phase: Phase) -> tuple[Any, dict[str, keras.Variable]]:
+    def _compile(self, phase: Phase, tie: bool) -> tuple[Any, dict[str, keras.Variable]]:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
         net, objective = self.net, Objective(self.net, phase, self.old)
         with self.cluster.strategy.scope():
@@ -117,6 +123,8 @@ class Loop:
                 sample_levels=self.settings.sample_levels,
             )
             net.update.objective, net.update.seed = objective, self.settings.seed
+            if self.recipe.name == "balanced":
+                net.update.balance = Balance(objective, self.settings.sample_levels, tie)
             net.optimizer.build(list(objective.weights.values()))
         variables = optimizer.named_slots() | {"optimizer.iterations": optimizer.iterations}
         if net.optimizer is not optimizer:

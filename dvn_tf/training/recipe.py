@@ -11,9 +11,12 @@ from dvn_tf.training.settings import Settings
 
 WARM_UP = 0.15
 LEAST_FINE_TUNING_STEPS = 160
+# `balanced` raises its decay until peak rate × decay × an epoch's steps is this, up to a limit.
+DECAY_IN_AN_EPOCH, MOST_DECAY = 0.0225, 4e-3
 # By recipe: the epochs, the batch size if it is fixed, the rate at batches of 128, and the decay.
 _DEFAULTS = {
-    "default": (30, None, 0.2, 5e-4),
+    "balanced": (30, None, 0.2, 5e-4),
+    "plain": (30, None, 0.2, 5e-4),
     "paper": (200, 128, 0.1, 1e-4),
     "fine_tune": (10, 32, 4e-3, 0.0),
 }
@@ -32,7 +35,7 @@ class Recipe:
 
     @classmethod
     def of(cls, settings: Settings, images: int, replicas: int = 1) -> "Recipe":
-        """Fills in what the settings leave open. `images` is the largest task's count."""
+        """Fills in what a named recipe leaves open. `images` is the largest task's count."""
         epochs, fitting, rate, decay = _DEFAULTS[settings.recipe]
         # A few hundred photos in batches of 128 would make too few steps.
         fitting = fitting or min(128, max(16, 2 ** int(math.log2(images / 16))))
@@ -45,6 +48,8 @@ class Recipe:
         steps_per_epoch = math.ceil(images / batch_size)
         if settings.recipe != "paper":
             rate *= math.sqrt(batch_size / 128)
+        if settings.recipe == "balanced":
+            decay = min(max(decay, DECAY_IN_AN_EPOCH / (rate * steps_per_epoch)), MOST_DECAY)
         if settings.recipe == "fine_tune":
             epochs = max(epochs, math.ceil(LEAST_FINE_TUNING_STEPS / steps_per_epoch))
         return cls(

@@ -53,9 +53,10 @@ class Run:
         if self.settings.sample_levels:
             check_nested(self.architecture.layout)
         largest = max(len(data.train) for data in self.data.values())
-        recipe = Recipe.of(self.settings, largest, cluster.replicas)
-        mine = json.loads(json.dumps(self._record(recipe)))
         with cluster.watching_peers(), contextlib.ExitStack() as stack:
+            settings = dataclasses.replace(self.settings, recipe=self._recipe_name())
+            recipe = Recipe.of(settings, largest, cluster.replicas)
+            mine = json.loads(json.dumps(self._record(recipe)))
 
             def begin() -> bytes:
                 stack.enter_context(folder.locked(self.run_dir))
@@ -72,6 +73,19 @@ class Run:
                 write_report(self.run_dir)
         return runs.result_rows(record)
 
+    def _recipe_name(self) -> str:
+        """What `default` stands for. A `plain` run may have been begun under that name."""
+        if self.settings.recipe != "default":
+            return self.settings.recipe
+        if self.parent:
+            return "plain"
+
+        def of_folder() -> bytes:
+            record = runs.find_record(self.run_dir)
+            return b"plain" if record and record["settings"]["recipe"] == "plain" else b"balanced"
+
+        return self.cluster.from_chief(of_folder).decode()
+
     def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
         cluster, old = self.cluster, self.parent.net if self.parent else None
         stored = cluster.from_chief(lambda: checkpoints.newest(self.run_dir / runs.CHECKPOINTS))
@@ -87,8 +101,9 @@ class Run:
             *(cluster.replicas, recipe.epochs, recipe.batch_size),
         )
         scorer = Scorer(net, cluster)
+        fresh = not (self.parent or self.pretrained)
         loop = Loop(
-            net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state
+            net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
         )
         loop.run(self.plan.phases, progress)
 
@@ -133,6 +148,7 @@ class Run:
         free = ("strategy", "checkpoint_seconds", "skip_unreadable")
         settings = {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in free}
         settings |= {key: value for key, value in vars(recipe).items() if key in settings}
+        settings["recipe"] = recipe.name
         data = {
             name: {
                 "trained": True,

@@ -8,7 +8,7 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.tasks import MAX_SIDE, either, is_whole
 
-RECIPES = ("default", "paper", "fine_tune")
+RECIPES = ("default", "balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
 STRATEGIES = ("auto", "single", "mirrored", "multi_worker")
 

@@ -17,8 +17,9 @@ def test_the_papers_recipe():
     assert rates == pytest.approx([0.1, 0.1, 0.01, 0.01, 0.001, 0.001])
 
 
-def test_the_default_recipe_warms_up_and_decays():
-    recipe = Recipe.of(Settings(learning_rate=1), images=50_000)
+@pytest.mark.parametrize("name", ["balanced", "plain"])
+def test_a_recipe_warms_up_and_decays(name):
+    recipe = Recipe.of(Settings(recipe=name, learning_rate=1), images=50_000)
     rates = np.array([recipe.rate(step, 1000) for step in range(1000)])
     assert rates.argmax() == 150
     assert rates.max() == pytest.approx(1, abs=0.001)
@@ -26,8 +27,14 @@ def test_the_default_recipe_warms_up_and_decays():
 
 
 def test_a_small_data_set_gets_small_batches():
-    sizes = [Recipe.of(Settings(), images).batch_size for images in (2, 500, 1100, 50_000)]
-    assert sizes == [16, 16, 64, 128]
+    recipes = [Recipe.of(Settings(recipe="balanced"), n) for n in (2, 500, 1100, 50_000)]
+    assert [recipe.batch_size for recipe in recipes] == [16, 16, 64, 128]
+
+
+def test_fewer_images_get_more_decay():
+    recipes = [Recipe.of(Settings(recipe="balanced"), n) for n in (100, 12_800, 50_000)]
+    assert [r.weight_decay for r in recipes] == pytest.approx([4e-3, 1.125e-3, 5e-4])
+    assert Recipe.of(Settings(recipe="balanced", weight_decay=0), 100).weight_decay == 0
 
 
 def test_fine_tuning_takes_enough_steps_however_few_the_images():
@@ -38,7 +45,7 @@ def test_fine_tuning_takes_enough_steps_however_few_the_images():
 
 def test_the_global_batch_must_divide_among_replicas():
     with pytest.raises(dvn.DvnError, match="multiple of the 3 replicas"):
-        Recipe.of(Settings(batch_size=64), 1000, replicas=3)
+        Recipe.of(Settings(recipe="plain", batch_size=64), 1000, replicas=3)
 
 
 @pytest.mark.parametrize(
