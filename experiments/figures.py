@@ -35,6 +35,7 @@ def results_text(
                 + (f", with `{size['options']}`." if size["options"] else "."),
                 tables.accuracy_table(scenario, own),
                 tables.verdict_table(own),
+                tables.sharing_table(own),
             ]
             if name in PLOTS:
                 image = f"figures/{name}-{scale}.png"
@@ -43,7 +44,7 @@ def results_text(
                     PLOTS[name](own, docs_dir / image)
     if missing:
         parts += ["### Not measured", f"There are no accuracies yet for {', '.join(missing)}."]
-    return "\n" + "\n\n".join(parts) + "\n"
+    return "\n" + "\n\n".join(filter(None, parts)) + "\n"
 
 
 def main(argv: Sequence[str]) -> None:

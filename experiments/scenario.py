@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import dvn_tf as dvn
 
 DVN = "DVN"
+BALANCED, SEPARATE = "DVN, balanced", "independent, balanced"
 
 
 class Source(NamedTuple):
@@ -19,7 +20,7 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Size:
-    """One scale of a scenario. Every scale uses the paper's recipe, stretched to its epochs."""
+    """One scale of a scenario. A run's recipe, by default the paper's, is stretched to it."""
 
     backbone: str
     batch_size: int
@@ -89,6 +90,16 @@ def joint_runs(tasks: Sequence[str], baseline_widths: int = 1) -> list[Run]:
         Run("nestednet", "NestedNet", tasks, (k + 1) / 2, {"method": "nestednet"}),
         Run("packnet", "PackNet⁺", tasks, (k + 1) / 2, {"method": "packnet"}),
         Run("one_order", "one order", tasks, k * all_levels(k), {"layout": one_order}),
+    ]
+
+
+def balanced_runs(tasks: Sequence[str]) -> list[Run]:
+    """Beyond the paper: the default recipe, for DVN and for a separate network at each level."""
+    k, recipe = len(tasks), {"recipe": "balanced"}
+    separate = recipe | {"method": "independent", "units": k}
+    return [
+        Run("balanced", BALANCED, tasks, k * all_levels(k), recipe),
+        Run("independent_balanced", SEPARATE, tasks, k * all_levels(k), separate),
     ]
 
 

@@ -4,11 +4,12 @@ import statistics
 from collections.abc import Iterable, Sequence
 
 from experiments.rows import Row
-from experiments.scenario import Scenario
+from experiments.scenario import BALANCED, SEPARATE, Scenario
 from experiments.verdicts import verdicts
 
 PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
 PAPER_MILLISECONDS = (0.18, 0.38, 0.67, 1.05)
+LEAST_MARGIN, LEAST_MEAN_MARGIN = -0.5, 1.0
 
 
 def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
@@ -52,6 +53,27 @@ def verdict_table(rows: Sequence[Row]) -> str:
     """The claims that the rows of one scenario and scale bear on."""
     lines = ((v.claim, spread(v.margins, "+"), v.word) for v in verdicts(rows))
     return markdown(["claim about DVN", "margin in points", "verdict"], lines)
+
+
+def sharing_table(rows: Sequence[Row]) -> str:
+    """The default recipe's margins over separate networks, paired by seed, if there are any."""
+    ours, theirs = (
+        {(r["seed"], r["task"], r["level"]): r["accuracy"] for r in rows if r["method"] == method}
+        for method in (BALANCED, SEPARATE)
+    )
+    cells: dict[str, list[float]] = {}
+    for seed, task, level in sorted(ours.keys() & theirs.keys()):
+        margin = ours[seed, task, level] - theirs[seed, task, level]
+        cells.setdefault(f"{task}, level {level}", []).append(100 * margin)
+    if not cells:
+        return ""
+    means = [statistics.mean(of_seed) for of_seed in zip(*cells.values(), strict=True)]
+    targets = [(*cell, LEAST_MARGIN) for cell in cells.items()]
+    lines = (
+        [name, spread(m, "+"), f"{least:+}", "met" if statistics.mean(m) >= least else "missed"]
+        for name, m, least in (*targets, ("mean", means, LEAST_MEAN_MARGIN))
+    )
+    return markdown(["balanced: DVN less independent", "margin in points", "target", ""], lines)
 
 
 def density_table(rows: Sequence[Row]) -> str:

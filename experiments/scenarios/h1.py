@@ -2,11 +2,11 @@
 
     python -m experiments.reproduce --scenario=h1 --scale=small --data_dir=DIR
 
-It costs about 0.13 PFLOP at `small` scale, and 580 at `paper` scale.
+It costs about 0.20 PFLOP at `small` scale, and 910 at `paper` scale.
 """
 
 import dvn_tf as dvn
-from experiments.scenario import DVN, SMALL, Run, Scenario, Size, Source, joint_runs
+from experiments.scenario import DVN, SMALL, Run, Scenario, Size, Source, balanced_runs, joint_runs
 
 TASKS = {"coarse": Source("cifar100_coarse"), "fine": Source("cifar100")}
 # The paper's table gives NestedNet's coarse task 1.8M parameters: half of the width.
@@ -23,6 +23,7 @@ SCENARIO = Scenario(
         JOINT["independent"],
         Run("nestednet", "NestedNet", list(TASKS), 1.25, HALVES),
         JOINT["one_order"],
+        *balanced_runs(list(TASKS)),
     ],
     millions=[1.8, 7.4],
     paper={

@@ -2,10 +2,10 @@
 
     python -m experiments.reproduce --scenario=j1 --scale=small --data_dir=DIR
 
-It costs about 0.14 PFLOP at `small` scale, and 660 at `paper` scale.
+It costs about 0.21 PFLOP at `small` scale, and 990 at `paper` scale.
 """
 
-from experiments.scenario import DVN, SMALL, Scenario, Size, Source, joint_runs
+from experiments.scenario import DVN, SMALL, Scenario, Size, Source, balanced_runs, joint_runs
 
 TASKS = {"cifar10": Source("cifar10"), "cifar100": Source("cifar100")}
 
@@ -14,7 +14,7 @@ SCENARIO = Scenario(
     title="CIFAR-10 and CIFAR-100 together",
     tasks=TASKS,
     sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
-    runs=joint_runs(list(TASKS)),
+    runs=[*joint_runs(list(TASKS)), *balanced_runs(list(TASKS))],
     millions=[1.9, 7.4],
     paper={
         DVN: {"cifar10": [94.6, 95.1], "cifar100": [75.0, 77.3]},

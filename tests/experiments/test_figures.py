@@ -37,6 +37,17 @@ def test_a_verdict_pairs_the_seeds(rival, word):
     assert lowest.word == "does not hold"
 
 
+def test_sharing_is_judged_in_each_cell_and_in_the_mean():
+    ours = scored("DVN, balanced", 1, [59, 60, 61]) + scored("DVN, balanced", 2, [75, 76, 77])
+    theirs = [scored("independent, balanced", n, [50 + 10 * n + 1] * 2) for n in (1, 2)]
+    assert tables.sharing_table(ours) == ""
+    assert tables.sharing_table(ours + theirs[0] + theirs[1]).splitlines()[2:] == [
+        "| t, level 1 | -1.5 ± 0.7 (n=2) | -0.5 | missed |",
+        "| t, level 2 | +4.5 ± 0.7 (n=2) | -0.5 | met |",
+        "| mean | +1.5 ± 0.7 (n=2) | +1.0 | met |",
+    ]
+
+
 def test_mean_and_deviation():
     assert tables.spread([1, 2, 3]) == "2.0 ± 1.0"
     assert tables.spread([1], "+") == "+1.0 (n=1)"

@@ -11,6 +11,13 @@ from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 
 CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
+# These are the same calls as in J1 or S1, so the smoke test makes them only there.
+REPEATS = {
+    "j2": ["independent", "packnet", "one_order"],
+    "j3": ["one_order"],
+    "h1": ["one_order", "balanced", "independent_balanced"],
+    "s2": ["nestednet", "feature_extraction", "da_cnn"],
+}
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +51,9 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_smoke(name, data_dir, tmp_path):
-    study = reproduce.Study(SCENARIOS[name], "smoke", tmp_path, tmp_path)
+    runs = [run for run in SCENARIOS[name].runs if run.name not in REPEATS.get(name, ())]
+    scenario = dataclasses.replace(SCENARIOS[name], runs=runs)
+    study = reproduce.Study(scenario, "smoke", tmp_path, tmp_path)
     reproduce.reproduce(study, [0], data_dir)
     found = {(row["method"], row["task"]) for row in rows.read(study.results)}
     compared = {run.method for run in study.scenario.runs} - {None}
