@@ -60,7 +60,7 @@ class Balance:
 
     def gradients(self, summands: Mapping[str, Sequence[tf.Tensor]]) -> dict[str, list[tf.Tensor]]:
         """Each variable's one balanced summand, from those of the weighted losses."""
-        found = {}
+        found: dict[str, list[tf.Tensor]] = {}
         for names, divisor in self._groups:
             total = tf.add_n([each for name in names for each in summands[name]]) / divisor
             found |= {name: [total] for name in names}

@@ -14,11 +14,11 @@ from tests.network import dense
 TASKS = [dvn.Task("few", 3, (8, 8, 3)), dvn.Task("many", 100, (8, 8, 3))]
 
 
-def balanced_gradients(net, data, tie):
+def balanced_gradients(net, data, tie, sample_levels=False):
     """What one step of plain SGD at rate 1 takes from each weight."""
     before = dense.snapshot(net)
-    net.compile(keras.optimizers.SGD(1.0), weight_decay=0)
-    net.update.balance = Balance(net.update.objective, sample_levels=False, tie=tie)
+    net.compile(keras.optimizers.SGD(1.0), weight_decay=0, sample_levels=sample_levels)
+    net.update.balance = Balance(net.update.objective, sample_levels, tie)
     tf.function(net.train_step, autograph=False)(data)
     return {w.name: before[w.name] - w.numpy() for w in net.trainable_weights}
 
@@ -54,6 +54,21 @@ def test_separate_networks_train_as_they_would_alone():
     each = gradients_of_each_loss(reference, data).values()
     expected = {w.name: sum(one[w.name] for one in each) for w in net.trainable_weights}
     dense.assert_same_gradients(balanced_gradients(net, data, tie=True), expected)
+
+
+def test_a_sampled_level_counts_in_the_divisor_by_its_chance():
+    net, reference = dense.pair(TASKS[:1], "wrn-8-0.25", dvn.Layout.paper(1, 4))
+    data = dense.batch(TASKS[:1])
+    each = gradients_of_each_loss(reference, data)
+    ours = balanced_gradients(net, data, tie=False, sample_levels=True)
+    drawn = 2 if ours["head1_2_bias_0"].any() else 3
+    weights, chances = {1: 0.5, 2: 0.5, 3: 0.5, 4: 1}, {1: 1, 2: 0.5, 3: 0.5, 4: 1}
+    expected = {}
+    for name in ours:
+        reaching = [level for level in weights if np.any(each[1, level][name])]
+        total = sum((n in (1, drawn, 4)) * weights[n] * each[1, n][name] for n in reaching)
+        expected[name] = total / math.sqrt(sum(chances[n] * weights[n] ** 2 for n in reaching))
+    dense.assert_same_gradients(ours, expected)
 
 
 @pytest.mark.parametrize(("recipe", "tied"), [("default", True), ("plain", False)])
