@@ -13,7 +13,7 @@ from experiments.scenarios import SCENARIOS
 
 PAGE = Path(__file__).parents[1] / "docs/reproduction.md"
 MARKER = "<!-- python -m experiments.figures writes all that follows. -->\n"
-PLOTS = {"j1": plots.curves, "j2": plots.densities, "j3": plots.densities}
+PLOTS = {plots.densities: ("j1", "j2", "j3", "h1"), plots.curves: ("j1",)}
 
 
 def results_text(
@@ -37,11 +37,11 @@ def results_text(
                 tables.verdict_table(own),
                 tables.sharing_table(own),
             ]
-            if name in PLOTS:
-                image = f"figures/{name}-{scale}.png"
-                parts.append(f"![{name.upper()} at {scale} scale]({image})")
+            for plot in (plot for plot, names in PLOTS.items() if name in names):
+                image = f"figures/{name}-{scale}-{plot.__name__}.png"
+                parts.append(f"![{name.upper()}'s {plot.__name__} at {scale} scale]({image})")
                 if docs_dir:
-                    PLOTS[name](own, docs_dir / image)
+                    plot(own, docs_dir / image)
     if missing:
         parts += ["### Not measured", f"There are no accuracies yet for {', '.join(missing)}."]
     return "\n" + "\n\n".join(filter(None, parts)) + "\n"

@@ -9,7 +9,19 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from experiments.rows import Row
-from experiments.scenario import DVN
+from experiments.scenario import BALANCED, DVN, SEPARATE
+
+# A method looks the same in every figure. Dashes join separate networks.
+STYLES = {
+    DVN: "C0o-",
+    "independent": "C1s--",
+    "NestedNet": "C2^-",
+    "PackNet⁺": "C4D-",
+    "single-task NestedNet": "C5v--",
+    "one order": "C7x-",
+    BALANCED: "C3o-",
+    SEPARATE: "ks--",
+}
 
 
 def _panels(rows: Sequence[Row], x_label: str) -> tuple[Figure, dict[str, Any]]:
@@ -35,7 +47,7 @@ def _draw(axes: Any, points: Sequence[tuple[float, float]], label: str, **style:
 
 def _save(figure: Figure, path: Path) -> None:
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, metadata={"Software": None})
 
@@ -57,9 +69,9 @@ def densities(rows: Sequence[Row], path: Path) -> None:
     for task, axes in panels.items():
         own = [row for row in rows if row["task"] == task]
         whole = max(row["parameters"] for row in own)
-        for at, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
+        for method in sorted({row["method"] for row in rows}, key=list(STYLES).index):
             cells = (row for row in own if row["method"] == method)
             points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
-            _draw(axes, points, method, color=f"C{at}", marker="os^Dvx"[at % 6], markersize=5)
+            _draw(axes, points, method, fmt=STYLES[method], markersize=5, capsize=2)
         axes.set_xlim(0, 1.05)
     _save(figure, path)

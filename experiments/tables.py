@@ -13,9 +13,9 @@ LEAST_MARGIN, LEAST_MEAN_MARGIN = -0.5, 1.0
 
 
 def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
-    """A table."""
+    """A table, or nothing if it has no lines."""
     every = [header, ["---"] * len(header), *lines]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in every)
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in every) if every[2:] else ""
 
 
 def spread(values: Sequence[float], sign: str = "") -> str:

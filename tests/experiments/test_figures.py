@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from experiments import figures, pretrained, rows, tables
@@ -46,6 +48,15 @@ def test_sharing_is_judged_in_each_cell_and_in_the_mean():
         "| t, level 2 | +4.5 ± 0.7 (n=2) | -0.5 | met |",
         "| mean | +1.5 ± 0.7 (n=2) | +1.0 | met |",
     ]
+
+
+def test_a_table_without_lines_is_left_out():
+    assert tables.verdict_table(scored("LwF", 1, [60])) == ""
+
+
+def test_the_pages_figures_are_those_in_the_docs():
+    linked = re.findall(r"\(figures/(.+?)\)", figures.results_text(rows.RESULTS))
+    assert set(linked) == {path.name for path in figures.PAGE.with_name("figures").iterdir()}
 
 
 def test_mean_and_deviation():

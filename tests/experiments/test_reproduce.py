@@ -61,7 +61,8 @@ def test_smoke(name, data_dir, tmp_path):
     assert study.pending([0, 1]) == [(run, 1) for run in study.scenario.runs]
     text = figures.results_text(tmp_path, tmp_path, ["smoke"])
     assert all(f"| {method} | 1 |" in text for method in compared)
-    assert (tmp_path / f"figures/{name}-smoke.png").exists() == (name in ("j1", "j2", "j3"))
+    assert (tmp_path / f"figures/{name}-smoke-densities.png").exists() == (name[0] != "s")
+    assert (tmp_path / f"figures/{name}-smoke-curves.png").exists() == (name == "j1")
 
 
 def test_a_dry_run_trains_nothing(data_dir, tmp_path, capsys):
