@@ -1,4 +1,4 @@
-"""What the `balanced` recipe changes in a step, so that sharing costs no accuracy."""
+"""What the `balanced` recipe changes in a step, to lower what sharing costs in accuracy."""
 
 import collections
 import math
