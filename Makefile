@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
+# Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
