@@ -4,23 +4,23 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from dvn_tf.network import winograd
 from dvn_tf.network.operations import conv, join
+from dvn_tf.network.winograd import Winograd, transform_kernel
 
 
 def convolve(
-    xs: Sequence[tf.Tensor], kernel: tf.Tensor, stride: int, centred: bool, training: bool
+    xs: Sequence[tf.Tensor], kernel: tf.Tensor, stride: int, centred: bool, fast: Winograd | None
 ) -> list[tf.Tensor]:
-    """Each batch's convolution with one kernel."""
+    """Each batch's convolution with one kernel, through `fast` where it is given and suits."""
     alike = all(x.shape[1:] == xs[0].shape[1:] for x in xs)
-    if not (training and alike and kernel.shape[0] == 3 and suits_winograd(xs[0], stride)):
+    if not (fast and alike and kernel.shape[0] == 3 and suits_winograd(xs[0], stride)):
         return [conv(x, kernel, stride, centred) for x in xs]
-    transformed = winograd.transform_kernel(kernel, stride)
+    transformed = transform_kernel(kernel, stride)
     if xs[1:] and xs[0].shape[3] >= 32 * xs[0].shape[1] // stride:
         # The kernel outweighs the maps, so all the batches go past it once.
         sizes = [tf.shape(x)[0] if x.shape[0] is None else x.shape[0] for x in xs]
-        return tf.split(winograd.convolve(join(xs, 0), transformed, stride, centred), sizes)
-    return [winograd.convolve(x, transformed, stride, centred) for x in xs]
+        return tf.split(fast(join(xs, 0), transformed, stride), sizes)
+    return [fast(x, transformed, stride) for x in xs]
 
 
 def suits_winograd(x: tf.Tensor, stride: int) -> bool:

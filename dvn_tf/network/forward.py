@@ -14,6 +14,7 @@ from dvn_tf.backbones import Backbone
 from dvn_tf.layout import Units
 from dvn_tf.network import operations as ops
 from dvn_tf.network.convolution import convolve
+from dvn_tf.network.winograd import Winograd
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -109,6 +110,7 @@ def run(
     sizes = [sum(channels[position]) for position in backbone.positions("norm")]
     norms = [iter(each.norms.split(sizes)) for each in own]
     moments: list[list[list[tf.Tensor]]] = [[] for _ in own]
+    fast = Winograd(centred) if training else None
 
     maps: list[list[tf.Tensor]] = []  # [step][pass]
     for position, step in enumerate(backbone.steps):
@@ -122,7 +124,7 @@ def run(
                 ]
             case "conv":
                 kernel = ops.assemble(blocks[position], form.dtype)
-                ys = convolve(xs, kernel, step.stride, centred, training)
+                ys = convolve(xs, kernel, step.stride, centred, fast)
             case "norm":
                 ys = []
                 for x, frozen, weights, seen in zip(xs, form.frozen, norms, moments, strict=True):

@@ -12,7 +12,7 @@ from dvn_tf.network import forward
 from dvn_tf.network.forward import Form, Own
 from dvn_tf.network.losses import score
 from dvn_tf.network.objective import Objective, Term
-from dvn_tf.network.operations import Blocks
+from dvn_tf.network.operations import Blocks, assemble, disassemble
 
 Pair = tuple[int, int]
 Kernels = Mapping[int, tf.Tensor]
@@ -106,10 +106,14 @@ def _forward_and_back(
     scales: list[tf.Tensor],
 ) -> tuple[list[tf.Tensor], list[tf.Tensor], list[tf.Tensor | None]]:
     """The wanted gradients, and each pass's scores and statistics."""
-    sources = list(itertools.compress(tf.nest.flatten((blocks, own)), wanted))
+    marks, own_marks = tf.nest.pack_sequence_as((blocks, own), wanted)
+    kernels = {at: assemble(blocks[at]) for at in sorted(blocks)}
+    trained = {at: kernel for at, kernel in kernels.items() if any(tf.nest.flatten(marks[at]))}
+    sources = trained, list(itertools.compress(*map(tf.nest.flatten, (own, own_marks))))
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(sources)
-        outputs = forward.run(form, images, blocks, own, training=True)
+        whole = {at: [[kernel]] for at, kernel in kernels.items()}
+        outputs = forward.run(form, images, whole, own, training=True)
         scored = [score(o.logits, t, smoothing) for o, t in zip(outputs, targets, strict=True)]
         loss = tf.add_n([scale * mean for scale, (mean, _) in zip(scales, scored, strict=True)])
     scores = []
@@ -117,4 +121,12 @@ def _forward_and_back(
         # A fused ReLU turns NaN into 0, which would hide a run that has blown up.
         sound = seen is None or tf.math.is_finite(tf.reduce_sum(seen))
         scores.append(tf.where(sound, totals, float("nan")))
-    return tape.gradient(loss, sources) if sources else [], scores, [o.statistics for o in outputs]
+    of_kernels, of_own = tape.gradient(loss, sources) if any(wanted) else sources
+    of_blocks = [
+        block
+        for at in trained
+        for block in itertools.compress(
+            disassemble(of_kernels[at], blocks[at]), tf.nest.flatten(marks[at])
+        )
+    ]
+    return [*of_blocks, *of_own], scores, [output.statistics for output in outputs]

@@ -47,6 +47,19 @@ def assemble(blocks: Blocks, dtype: str = "float32") -> tf.Tensor:
     return tf.cast(join([join(row, axis=3) for row in blocks], axis=2), dtype)
 
 
+def disassemble(kernel: tf.Tensor, like: Blocks) -> list[tf.Tensor]:
+    """A dense kernel's blocks, row by row. It takes far fewer nodes than `assemble`'s gradient."""
+
+    def split(whole: tf.Tensor, parts: Sequence[Any], axis: int) -> list[tf.Tensor]:
+        sizes = [part.shape[axis] for part in parts]
+        if len(sizes) == 1:
+            return [whole]
+        return tf.split(whole, len(sizes) if len(set(sizes)) == 1 else sizes, axis)
+
+    rows = split(kernel, [row[0] for row in like], axis=2)
+    return [block for row in rows for block in split(row, like[0], axis=3)]
+
+
 def explicit_padding(
     sizes: Sequence[int], side: int, stride: int, centred: bool
 ) -> list[tuple[int, int]] | None:

@@ -12,7 +12,7 @@ from dvn_tf.layout import Layout, Units
 from dvn_tf.network import forward
 from dvn_tf.network.gradients import Differentiator, Outcome
 from dvn_tf.network.objective import Term
-from dvn_tf.network.operations import assemble, join
+from dvn_tf.network.operations import assemble, disassemble, join
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -68,10 +68,8 @@ def one_of(
     kernels, others, statistics, scores = tf.switch_case(choice, branches)
     gradients = dict(zip(names, others, strict=True))
     for at, rows in blocks.items():
-        pieces = tf.split(kernels[at], [values[row[0]].shape[2] for row in rows], axis=2)
-        for row, piece in zip(rows, pieces, strict=True):
-            each = tf.split(piece, [values[name].shape[3] for name in row], axis=3)
-            gradients |= dict(zip(row, each, strict=True))
+        pieces = disassemble(kernels[at], tf.nest.map_structure(values.get, rows))
+        gradients |= dict(zip(tf.nest.flatten(rows), pieces, strict=True))
     return Outcome(
         {name: [gradient] for name, gradient in gradients.items()},
         dict(zip(pairs, statistics, strict=True)),

@@ -62,39 +62,83 @@ def _axis(size: int, stride: int, centred: bool) -> tuple[np.ndarray, np.ndarray
     return inside.reshape(-1, size), combine[:outputs].reshape(outputs, -1)
 
 
-def _times(matrix: np.ndarray, values: tf.Tensor) -> tf.Tensor:
-    """A constant matrix times each of a stack. The stock gradient would find the matrix's too."""
+class _Transform:
+    """From maps to a stack of [tile, channel] matrices, one for each product; and its transpose."""
 
-    @tf.custom_gradient
-    def product(values: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        def back(upstream: tf.Tensor) -> tf.Tensor:
-            return tf.matmul(tf.constant(matrix.T, values.dtype), upstream)
+    def __init__(self, down: np.ndarray, across: np.ndarray, products: int, like: Any) -> None:
+        (tall, height), (wide, width), channels = down.shape, across.shape, like.shape[-1]
+        rows = tall // products
+        matrices = [tf.constant(each, like.dtype) for each in (down, across, across.T, down.T)]
+        # The shapes and the order that `_along_both_axes` takes. Only the batch is left open.
+        there = (
+            (-1, height, width * channels),
+            (-1, products, rows, width, channels),
+            (1, 3, 2, 0, 4),
+            (products, width, -1),
+            (products**2, -1, channels),
+        )
+        back = (
+            (products, wide, -1),
+            (products, width, rows, -1, channels),
+            (3, 0, 2, 1, 4),
+            (-1, tall, width * channels),
+            (-1, height, width, channels),
+        )
+        self._spread = *matrices[:2], *map(tf.constant, there)
+        self._gather = *matrices[2:], *map(tf.constant, back)
 
-        return tf.matmul(tf.constant(matrix, values.dtype), values), back
+    def spread(self, maps: tf.Tensor) -> tf.Tensor:
+        return _along_both_axes(maps, *self._spread)
 
-    return product(values)
+    def gather(self, stack: tf.Tensor) -> tf.Tensor:
+        return _along_both_axes(stack, *self._gather)
+
+
+def _along_both_axes(x: tf.Tensor, first: tf.Tensor, second: tf.Tensor, *shapes: Any) -> tf.Tensor:
+    before, apart, order, between, after = shapes
+    x = tf.transpose(tf.reshape(tf.matmul(first, tf.reshape(x, before)), apart), order)
+    return tf.reshape(tf.matmul(second, tf.reshape(x, between)), after)
 
 
 def transform_kernel(kernel: tf.Tensor, stride: int) -> tf.Tensor:
     """[3, 3, inputs, outputs] to [product, inputs, outputs]."""
     taps = _tile(stride).taps
-    flat = _times(np.kron(taps, taps), tf.reshape(kernel, (9, -1)))
+    flat = tf.matmul(tf.constant(np.kron(taps, taps), kernel.dtype), tf.reshape(kernel, (9, -1)))
     return tf.reshape(flat, (-1, *kernel.shape[2:]))
 
 
-def convolve(x: tf.Tensor, transformed: tf.Tensor, stride: int, centred: bool = False) -> tf.Tensor:
-    """The convolution, given the transformed kernel."""
-    (batch, height, width, inputs), outputs = x.shape, transformed.shape[2]
-    batch = tf.shape(x)[0] if batch is None else batch
-    (down, back_down), (across, back_across) = (_axis(n, stride, centred) for n in (height, width))
-    products, new_width = len(_tile(stride).taps), len(back_across)
-    rows = len(down) // products
+class Winograd:
+    """Convolves within one graph.
 
-    y = _times(down, tf.reshape(x, (batch, height, width * inputs)))
-    y = tf.transpose(tf.reshape(y, (batch, products, rows, width, inputs)), (1, 3, 2, 0, 4))
-    y = _times(across, tf.reshape(y, (products, width, -1)))
-    y = tf.matmul(tf.reshape(y, (products**2, -1, inputs)), transformed)
-    y = _times(back_across, tf.reshape(y, (products, len(across), -1)))
-    y = tf.transpose(tf.reshape(y, (products, new_width, rows, batch, outputs)), (3, 0, 2, 1, 4))
-    y = _times(back_down, tf.reshape(y, (batch, len(down), new_width * outputs)))
-    return tf.reshape(y, (batch, len(back_down), new_width, outputs))
+    Start-up grows with a graph's nodes. So layers of one shape share their constants, and the
+    gradient is written out, in a third of the nodes that the tape would record.
+    """
+
+    def __init__(self, centred: bool) -> None:
+        self._centred = centred
+        self._transforms: dict[Any, tuple[_Transform, _Transform]] = {}
+
+    def __call__(self, x: tf.Tensor, transformed: tf.Tensor, stride: int) -> tf.Tensor:
+        """The convolution, given the transformed kernel."""
+        key = *x.shape[1:], transformed.shape[2], stride
+        if key not in self._transforms:
+            (down, up), (across, back) = (_axis(n, stride, self._centred) for n in x.shape[1:3])
+            products = len(_tile(stride).taps)
+            self._transforms[key] = (
+                _Transform(down, across, products, x),
+                _Transform(up.T, back.T, products, transformed),
+            )
+        inputs, outputs = self._transforms[key]
+
+        @tf.custom_gradient
+        def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, Any]:
+            tiles = inputs.spread(x)
+
+            def gradients(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+                spread = outputs.spread(upstream)
+                of_x = inputs.gather(tf.matmul(spread, kernel, transpose_b=True))
+                return of_x, tf.matmul(tiles, spread, transpose_a=True)
+
+            return outputs.gather(tf.matmul(tiles, kernel)), gradients
+
+        return convolve(x, transformed)

@@ -28,7 +28,7 @@ def assert_close(convolve, shape, stride, dtype, tolerance, padding="SAME"):
 def test_it_is_the_same_convolution(size, stride, padding):
     def convolve(x, kernel):
         transformed = winograd.transform_kernel(kernel, stride)
-        return winograd.convolve(x, transformed, stride, centred=padding != "SAME")
+        return winograd.Winograd(centred=padding != "SAME")(x, transformed, stride)
 
     assert_close(convolve, (2, *size, 3), stride, tf.float64, 1e-12, padding)
 
@@ -37,6 +37,7 @@ def test_it_is_the_same_convolution(size, stride, padding):
 def test_rounding_stays_small_where_training_chooses_it(stride):
     def convolve(x, kernel):
         assert convolution.suits_winograd(x, stride)
-        return tf.concat(convolution.convolve([x[:1], x[1:]], kernel, stride, False, True), 0)
+        fast = winograd.Winograd(centred=False)
+        return tf.concat(convolution.convolve([x[:1], x[1:]], kernel, stride, False, fast), 0)
 
     assert_close(convolve, (3, 4 * stride, 4 * stride, 128), stride, tf.float32, 2e-5)
