@@ -46,8 +46,9 @@ class Update:
         # Keras may hand back the variable itself, which must be read before the update.
         step = tf.convert_to_tensor(keras.ops.convert_to_tensor(optimizer.iterations))
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
-        # The optimizer sums the replicas' gradients.
-        scale = optimizer.scale_loss(tf.constant(1 / replicas))
+        # TensorFlow optimises a function again for each call that passes it a constant. This is 1.
+        one = tf.cast(step >= 0, tf.float32)
+        scale = optimizer.scale_loss(one / replicas)  # The optimizer sums the replicas' gradients.
         values = read({weight.name: weight for _, weight in net.parts()})
         differentiate = Differentiator(self.objective, values, scale, self._traced)
         outcome = in_lanes(net, self._jobs(batch, differentiate, step))
