@@ -1,6 +1,7 @@
 """What the `balanced` recipe changes in a step, to lower what sharing costs in accuracy."""
 
 import collections
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -61,7 +62,9 @@ class Balance:
     def gradients(self, summands: Mapping[str, Sequence[tf.Tensor]]) -> dict[str, list[tf.Tensor]]:
         """Each variable's one balanced summand, from those of the weighted losses."""
         found: dict[str, list[tf.Tensor]] = {}
+        constant = functools.cache(tf.constant)
         for names, divisor in self._groups:
-            total = tf.add_n([each for name in names for each in summands[name]]) / divisor
+            parts = [each for name in names for each in summands[name]]
+            total = (tf.add_n(parts) if parts[1:] else parts[0]) / constant(divisor)
             found |= {name: [total] for name in names}
         return found
