@@ -7,6 +7,7 @@ The same command again continues the run that was under way, and skips what is f
 
 import dataclasses
 import datetime
+import json
 import math
 import statistics
 import sys
@@ -35,6 +36,7 @@ class Study:
     scale: str
     runs_dir: Path
     results_dir: Path
+    precision: str = "auto"
 
     @property
     def size(self) -> Size:
@@ -65,7 +67,7 @@ class Study:
         """Trains one run to its end, and adds its rows."""
         folder, size = self._folder(run, seed), self.size
         options = {"recipe": "paper", "epochs": size.epochs, "batch_size": size.batch_size}
-        options |= {"seed": seed, **run.options}
+        options |= {"seed": seed, "precision": self.precision, **run.options}
         tasks = {name: data[name] for name in run.tasks}
         if run.after:
             levels = dvn.extend(self._folder(run.after, seed), tasks, folder, **options)
@@ -76,11 +78,12 @@ class Study:
         if run.method == DVN and self.scale in ("paper", "check"):
             check_sizes(self.scenario, levels)
         stored = sum(math.prod(weight.shape) for weight in dvn.load(folder).trainable_weights)
+        dtype = json.loads((folder / "run.json").read_text("utf-8"))["hardware"]["dtype"]
         common = {"scale": self.scale, "run": run.name, "method": run.method, "seed": seed}
         new = [
             common
             | {key: level[key] for key in ("task", "level", "parameters", "accuracy", "examples")}
-            | {"stored_parameters": stored, "settings": dataclasses.asdict(size)}
+            | {"stored_parameters": stored, "settings": dataclasses.asdict(size), "dtype": dtype}
             | _fit(folder, level)
             | ({"curve": _curve(folder, level)} if run.method == DVN else {})
             for level in levels
@@ -155,7 +158,7 @@ def main(argv: Sequence[str]) -> int:
             write_stand_ins(data_dir)
         status = 0
         for name in SCENARIOS if "all" in values.scenario else values.scenario:
-            study = Study(SCENARIOS[name], values.scale, runs_dir, results_dir)
+            study = Study(SCENARIOS[name], values.scale, runs_dir, results_dir, values.precision)
             try:
                 reproduce(
                     study, range(values.seeds or (3 if real else 1)), data_dir, values.dry_run
@@ -174,5 +177,6 @@ if __name__ == "__main__":
     flags.DEFINE_integer("seeds", None, "How many: 3, or 1 for check and smoke.", lower_bound=1)
     flags.DEFINE_string("runs_dir", "runs/reproduce", "For the run folders.")
     flags.DEFINE_string("results_dir", None, "For the rows: experiments/results, if they are real.")
+    flags.DEFINE_string("precision", "auto", "As for dvn train. Each row says which was used.")
     flags.DEFINE_bool("dry_run", False, "Lists the runs, with their time on this machine.")
     app.run(main)

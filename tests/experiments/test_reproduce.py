@@ -53,8 +53,9 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
 def test_smoke(name, data_dir, tmp_path):
     runs = [run for run in SCENARIOS[name].runs if run.name not in REPEATS.get(name, ())]
     scenario = dataclasses.replace(SCENARIOS[name], runs=runs)
-    study = reproduce.Study(scenario, "smoke", tmp_path, tmp_path)
+    study = reproduce.Study(scenario, "smoke", tmp_path, tmp_path, "float32")
     reproduce.reproduce(study, [0], data_dir)
+    assert {row["dtype"] for row in rows.read(study.results)} == {"float32"}
     found = {(row["method"], row["task"]) for row in rows.read(study.results)}
     compared = {run.method for run in study.scenario.runs} - {None}
     assert found == {(method, task) for method in compared for task in study.scenario.tasks}
