@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=h1 --scale=small --data_dir=DIR
 
-It costs about 0.20 PFLOP at `small` scale, and 910 at `paper` scale.
+One seed costs about 0.20 PFLOP at `small` scale, and 910 at `paper` scale.
 """
 
 import dvn_tf as dvn

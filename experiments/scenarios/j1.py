@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=j1 --scale=small --data_dir=DIR
 
-It costs about 0.21 PFLOP at `small` scale, and 990 at `paper` scale.
+One seed costs about 0.21 PFLOP at `small` scale, and 990 at `paper` scale.
 """
 
 from experiments.scenario import DVN, SMALL, Scenario, Size, Source, balanced_runs, joint_runs

@@ -2,8 +2,8 @@
 
     python -m experiments.reproduce --scenario=j2 --scale=small --data_dir=DIR
 
-It costs about 0.17 PFLOP at `small` scale, and 1,400 at `paper` scale. The paper gives its
-accuracies only as plots.
+One seed costs about 0.17 PFLOP at `small` scale, and 1,400 at `paper` scale. The paper gives
+its accuracies only as plots.
 """
 
 from experiments.scenario import Run, Scenario, Size, Source, all_levels, joint_runs

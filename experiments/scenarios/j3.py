@@ -2,8 +2,8 @@
 
     python -m experiments.reproduce --scenario=j3 --scale=small --data_dir=DIR
 
-It costs about 0.26 PFLOP at `small` scale, and 3,100 at `paper` scale. The paper gives its
-accuracies only as plots. Its densities are 4/16, 9/16 and 1, which takes four equal units.
+One seed costs about 0.26 PFLOP at `small` scale, and 3,100 at `paper` scale. The paper gives
+its accuracies only as plots. Its densities are 4/16, 9/16 and 1, which takes four equal units.
 """
 
 import dvn_tf as dvn

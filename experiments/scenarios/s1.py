@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=s1 --scale=small --data_dir=DIR
 
-It costs about 0.06 PFLOP at `small` scale, and 260 at `paper` scale.
+One seed costs about 0.06 PFLOP at `small` scale, and 260 at `paper` scale.
 """
 
 import dataclasses

@@ -2,7 +2,7 @@
 
     python -m experiments.reproduce --scenario=s2 --scale=small --data_dir=DIR
 
-It costs about 0.11 PFLOP at `small` scale, and 2,100 at `paper` scale.
+One seed costs about 0.11 PFLOP at `small` scale, and 2,100 at `paper` scale.
 """
 
 from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
