@@ -14,7 +14,7 @@ EXTRAS = {
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
-DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"]
+DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff"]
 
 setup(
     name="dvn-tf",
