@@ -88,7 +88,10 @@ class Study:
             | ({"curve": _curve(folder, level)} if run.method == DVN else {})
             for level in levels
         ]
-        rows.write(self.results, rows.read(self.results) + new)
+        # Another process may have finished this run too, and a seed must count once.
+        key = self.scale, run.name, seed
+        others = [r for r in rows.read(self.results) if (r["scale"], r["run"], r["seed"]) != key]
+        rows.write(self.results, others + new)
 
     def seconds_for_a_network(self, data: Mapping[str, Any]) -> float:
         """The time that one whole network would take over the run, from a few steps here."""

@@ -66,6 +66,16 @@ def test_smoke(name, data_dir, tmp_path):
     assert (tmp_path / f"figures/{name}-smoke-curves.png").exists() == (name == "j1")
 
 
+@pytest.mark.slow
+def test_a_run_that_is_finished_twice_counts_once(data_dir, tmp_path):
+    study = reproduce.Study(SCENARIOS["j1"], "smoke", tmp_path, tmp_path)
+    run = next(run for run in study.scenario.runs if run.name == "independent")
+    data = sources.load(study.scenario.tasks, "", data_dir)
+    for _ in range(2):
+        study.execute(dataclasses.replace(run, tasks=["cifar10"]), 0, data)
+    assert [row["task"] for row in rows.read(study.results)] == ["cifar10"]
+
+
 def test_a_dry_run_trains_nothing(data_dir, tmp_path, capsys):
     reproduce.reproduce(
         reproduce.Study(SCENARIOS["s1"], "smoke", tmp_path, tmp_path), [0], data_dir, True
