@@ -16,6 +16,15 @@ MARKER = "<!-- python -m experiments.figures writes all that follows. -->\n"
 PLOTS = {plots.densities: ("j1", "j2", "j3", "h1"), plots.curves: ("j1",)}
 
 
+def _settings_text(size: rows.Row) -> str:
+    text = f"{size['backbone']}, {size['epochs']} epochs in batches of {size['batch_size']}"
+    if size["options"]:
+        text += f", with `{size['options']}`"
+    if own := size.get("task_options"):
+        text += f". The tasks have {', '.join(f'`{options}`' for options in own.values())}"
+    return text + "."
+
+
 def results_text(
     results_dir: Path, docs_dir: Path | None = None, scales: Sequence[str] = ("paper", "small")
 ) -> str:
@@ -28,11 +37,9 @@ def results_text(
         measured = {s: own for s in scales if (own := [r for r in every if r["scale"] == s])}
         missing += [] if measured else [name.upper()]
         for scale, own in measured.items():
-            size = own[0]["settings"]
             parts += [
                 f"### {name.upper()} at `{scale}` scale: {scenario.title}",
-                f"{size['backbone']}, {size['epochs']} epochs in batches of {size['batch_size']}"
-                + (f", with `{size['options']}`." if size["options"] else "."),
+                _settings_text(own[0]["settings"]),
                 tables.accuracy_table(scenario, own),
                 tables.verdict_table(own),
                 tables.sharing_table(own),

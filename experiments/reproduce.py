@@ -49,7 +49,7 @@ class Study:
     def pending(self, seeds: Sequence[int]) -> list[tuple[Run, int]]:
         """The runs that have no rows yet, each after the one that it starts from."""
         mine = [row for row in rows.read(self.results) if row["scale"] == self.scale]
-        if any(row["settings"] != dataclasses.asdict(self.size) for row in mine):
+        if any(row["settings"] != self.size.settings for row in mine):
             raise dvn.DvnError(
                 f"{self.results} has {self.scale} rows from other settings; delete those rows, "
                 "or choose another --results_dir"
@@ -83,7 +83,7 @@ class Study:
         new = [
             common
             | {key: level[key] for key in ("task", "level", "parameters", "accuracy", "examples")}
-            | {"stored_parameters": stored, "settings": dataclasses.asdict(size), "dtype": dtype}
+            | {"stored_parameters": stored, "settings": size.settings, "dtype": dtype}
             | _fit(folder, level)
             | ({"curve": _curve(folder, level)} if run.method == DVN else {})
             for level in levels
@@ -135,7 +135,7 @@ def reproduce(study: Study, seeds: Sequence[int], data_dir: Path, dry_run: bool 
     print(f"{name}: {len(pending)} runs to do", flush=True)
     if not pending:
         return
-    data = sources.load(study.scenario.tasks, study.size.options, data_dir)
+    data = sources.load(study.scenario.sources(study.scale), study.size.options, data_dir)
     if dry_run:
         seconds = study.seconds_for_a_network(data)
         times = [(f"{run.name}, seed {seed}", run.work * seconds) for run, seed in pending]

@@ -26,6 +26,15 @@ class Size:
     batch_size: int
     epochs: int = 200
     options: str = ""  # SOURCE options for every task
+    task_options: Mapping[str, str] = field(default_factory=dict)  # in place of a task's own
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a row records, so that rows of different sizes are never mixed."""
+        settings = dataclasses.asdict(self)
+        if not self.task_options:
+            del settings["task_options"]
+        return settings
 
 
 # The paper's networks can fit their training images. So this spends its time on width and epochs,
@@ -72,6 +81,11 @@ class Scenario:
             options = f"limit={max(2 * paper.batch_size, 200)},held_out=0.002"
             return dataclasses.replace(paper, epochs=1, options=options)
         return SMOKE if scale == "smoke" else self.sizes[scale]
+
+    def sources(self, scale: str) -> dict[str, Source]:
+        """The tasks as one scale has them, which may be with fewer classes."""
+        changed = self.size(scale).task_options
+        return {n: Source(t.dataset, changed.get(n, t.options)) for n, t in self.tasks.items()}
 
 
 def all_levels(units: int) -> float:

@@ -2,16 +2,17 @@
 
     python -m experiments.reproduce --scenario=j2 --scale=small --data_dir=DIR
 
-One seed costs about 0.17 PFLOP at `small` scale, and 1,400 at `paper` scale. The paper gives
+One seed costs about 0.12 PFLOP at `small` scale, and 1,400 at `paper` scale. The paper gives
 its accuracies only as plots.
 """
 
 from experiments.scenario import Run, Scenario, Size, Source, all_levels, joint_runs
 
-TASKS = {
-    f"tiny{number + 1}": Source("tiny_imagenet", f"classes={50 * number}-{50 * number + 49}")
-    for number in range(4)
-}
+FIRST_CLASS = {"tiny1": 0, "tiny2": 50, "tiny3": 100, "tiny4": 150}
+TASKS = {t: Source("tiny_imagenet", f"classes={n}-{n + 49}") for t, n in FIRST_CLASS.items()}
+# Four tasks of four levels cost three times as much an image as J1's two. So `small` has fewer
+# images, which it spends on fewer classes, and smaller batches, to take enough steps.
+FEWER_CLASSES = {t: f"classes={n}-{n + 19}" for t, n in FIRST_CLASS.items()}
 ALONE = {"method": "nestednet", "units": 4}
 
 SCENARIO = Scenario(
@@ -20,7 +21,7 @@ SCENARIO = Scenario(
     tasks=TASKS,
     sizes={
         "paper": Size("resnet-42", 64),
-        "small": Size("wrn-8-2", 64, 75, "limit=1000,image_size=16"),
+        "small": Size("wrn-8-2", 32, 80, "limit=640,image_size=16", FEWER_CLASSES),
     },
     runs=[
         *joint_runs(list(TASKS)),

@@ -86,10 +86,23 @@ def test_a_dry_run_trains_nothing(data_dir, tmp_path, capsys):
 
 def test_rows_from_other_settings_are_not_mixed_in(tmp_path):
     study = reproduce.Study(SCENARIOS["j1"], "small", tmp_path, tmp_path)
-    other = dataclasses.asdict(study.size) | {"epochs": 1}
+    other = study.size.settings | {"epochs": 1}
     rows.write(study.results, [{"scale": "small", "settings": other}])
     with pytest.raises(dvn.DvnError, match="other settings"):
         study.pending([0])
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_committed_rows_are_of_todays_sizes(name, tmp_path):
+    study = reproduce.Study(SCENARIOS[name], "small", tmp_path, rows.RESULTS)
+    assert study.pending([3]) == [(run, 3) for run in study.scenario.runs]
+
+
+@pytest.mark.parametrize(("scale", "count"), [("paper", 50), ("small", 20)])
+def test_j2s_tasks_have_classes_of_their_own(scale, count, data_dir):
+    tasks = sources.load(SCENARIOS["j2"].sources(scale), "", data_dir).values()
+    assert [len(task.classes) for task in tasks] == [count] * 4
+    assert len({name for task in tasks for name in task.classes}) == 4 * count
 
 
 def test_h1_shares_its_images_under_a_limit(data_dir):
