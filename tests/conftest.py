@@ -1,4 +1,3 @@
-import contextlib
 import os
 
 import pytest
@@ -7,12 +6,6 @@ from hypothesis import settings
 import dvn_tf  # noqa: F401  (before TensorFlow, which it configures)
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-
-# Deleting a tf.data iterator wakes its autotuner before the stop flag is set. On a busy core the
-# tuner runs at once, misses the flag, and is then awaited for up to a minute. Under this Linux
-# policy, which child processes inherit, a thread that wakes does not preempt its waker.
-with contextlib.suppress(AttributeError, OSError):
-    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

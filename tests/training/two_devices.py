@@ -1,11 +1,17 @@
 """Runs in a process of its own, since devices are fixed when TensorFlow starts."""
 
+import contextlib
 import os
 import signal
 import sys
 from pathlib import Path
 
 import dvn_tf as dvn
+
+# Deleting a tf.data iterator wakes its autotuner, which on a busy core can miss the stop flag, and
+# is then awaited for up to a minute. Under this Linux policy a thread does not preempt its waker.
+with contextlib.suppress(AttributeError, OSError):
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 # isort: split
 import keras
