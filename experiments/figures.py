@@ -41,6 +41,7 @@ def results_text(
                 f"### {name.upper()} at `{scale}` scale: {scenario.title}",
                 _settings_text(own[0]["settings"]),
                 tables.accuracy_table(scenario, own),
+                tables.unmeasured(scenario, own),
                 tables.verdict_table(own),
                 tables.sharing_table(own),
             ]

@@ -32,8 +32,10 @@ def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
     lines = []
     for method in dict.fromkeys(run.method for run in scenario.runs if run.method):
         own = [row for row in rows if row["method"] == method]
+        # A method may take a run for each task, and then it stores them all.
+        stored = sum({row["run"]: row["stored_parameters"] for row in own}.values())
         for level in sorted({row["level"] for row in own}):
-            line = [method, level, f"{own[0]['stored_parameters']:,}"]
+            line = [method, level, f"{stored:,}"]
             for task in scenario.tasks:
                 cell = [row for row in own if (row["task"], row["level"]) == (task, level)]
                 line.append(spread([100 * row["accuracy"] for row in cell]))
@@ -47,6 +49,13 @@ def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
         name for task in scenario.tasks for name in (task, "paper")[: 1 + bool(scenario.paper)]
     ]
     return markdown(["method", "level", "parameters stored", *columns, "fit"], lines)
+
+
+def unmeasured(scenario: Scenario, rows: Sequence[Row]) -> str:
+    """A sentence on the methods that the rows of one scale lack, if there are any."""
+    measured = {None, *(row["method"] for row in rows)}
+    absent = dict.fromkeys(str(run.method) for run in scenario.runs if run.method not in measured)
+    return f"Not measured: {'; '.join(absent)}." if absent else ""
 
 
 def verdict_table(rows: Sequence[Row]) -> str:

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from experiments import figures, pretrained, rows, tables
+from experiments.scenarios import SCENARIOS
 from experiments.verdicts import verdicts
 
 
@@ -48,6 +49,23 @@ def test_sharing_is_judged_in_each_cell_and_in_the_mean():
         "| t, level 2 | +4.5 ± 0.7 (n=2) | -0.5 | met |",
         "| mean | +1.5 ± 0.7 (n=2) | +1.0 | met |",
     ]
+
+
+def test_a_method_with_a_run_for_each_task_stores_them_all():
+    found = [
+        row | {"task": task, "run": run or task, "stored_parameters": 1000}
+        for method, run in (("DVN", "dvn"), ("single-task NestedNet", None))
+        for task in SCENARIOS["j2"].tasks
+        for row in scored(method, 1, [60, 70])
+    ]
+    lines = tables.accuracy_table(SCENARIOS["j2"], found).splitlines()[2:]
+    assert [line.split(" | ")[2] for line in lines] == ["1,000", "4,000"]
+
+
+def test_methods_without_rows_are_named():
+    found = [scored(run.method, 1, [60])[0] for run in SCENARIOS["s1"].runs if run.method]
+    assert tables.unmeasured(SCENARIOS["s1"], found) == ""
+    assert tables.unmeasured(SCENARIOS["s1"], found[1:-1]) == "Not measured: DVN; DA-CNN."
 
 
 def test_a_table_without_lines_is_left_out():
