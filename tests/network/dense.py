@@ -40,13 +40,18 @@ def snapshot(net):
 
 
 def step_gradients(net, data, phase=None, old=None, decay=0.0, optimizer=None, **options):
-    """What one step of plain SGD at rate 1 takes from each weight. The weights are put back."""
+    """The change of one step of plain SGD at rate 1, which is the gradient."""
     from dvn_tf.network.objective import Objective
 
-    before = snapshot(net)
     net.compile(optimizer or keras.optimizers.SGD(1.0), weight_decay=decay, **options)
     if phase:
         net.update.objective = Objective(net, phase, old)
+    return taken_by_a_step(net, data)
+
+
+def taken_by_a_step(net, data):
+    """What one step of a compiled network takes from each weight. The weights are put back."""
+    before = snapshot(net)
     tf.function(net.train_step, autograph=False)(data)
     taken = {w.name: before[w.name] - w.numpy() for w in net.trainable_weights}
     for weight in net.weights:

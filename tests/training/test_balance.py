@@ -15,12 +15,9 @@ TASKS = [dvn.Task("few", 3, (8, 8, 3)), dvn.Task("many", 100, (8, 8, 3))]
 
 
 def balanced_gradients(net, data, tie, sample_levels=False):
-    """What one step of plain SGD at rate 1 takes from each weight."""
-    before = dense.snapshot(net)
     net.compile(keras.optimizers.SGD(1.0), weight_decay=0, sample_levels=sample_levels)
     net.update.balance = Balance(net.update.objective, sample_levels, tie)
-    tf.function(net.train_step, autograph=False)(data)
-    return {w.name: before[w.name] - w.numpy() for w in net.trainable_weights}
+    return dense.taken_by_a_step(net, data)
 
 
 def gradients_of_each_loss(reference, data):
