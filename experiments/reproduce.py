@@ -55,8 +55,7 @@ class Study:
                 "or choose another --results_dir"
             )
         done = {(row["run"], row["seed"]) for row in mine}
-        runs = [r for r in self.scenario.runs if self.scale != "check" or r.method in (DVN, None)]
-        found = []
+        runs, found = self.scenario.runs, []
         for seed in seeds:
             wanted = [run for run in runs if run.method and (run.name, seed) not in done]
             starts = [run.after for run in wanted]

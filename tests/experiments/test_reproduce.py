@@ -98,6 +98,14 @@ def test_the_committed_rows_are_of_todays_sizes(name, tmp_path):
     assert study.pending([3]) == [(run, 3) for run in study.scenario.runs]
 
 
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_check_tries_every_run_at_the_papers_size(name, tmp_path):
+    study = reproduce.Study(SCENARIOS[name], "check", tmp_path, tmp_path)
+    paper = study.scenario.sizes["paper"]
+    assert (study.size.backbone, study.size.batch_size) == (paper.backbone, paper.batch_size)
+    assert study.pending([0]) == [(run, 0) for run in study.scenario.runs]
+
+
 @pytest.mark.parametrize(("scale", "count"), [("paper", 50), ("small", 20)])
 def test_j2s_tasks_have_classes_of_their_own(scale, count, data_dir):
     tasks = sources.load(SCENARIOS["j2"].sources(scale), "", data_dir).values()
