@@ -30,11 +30,15 @@ def results_text(
 ) -> str:
     """The page's generated part. With `docs_dir`, its figures are drawn too."""
     parts, missing = [], []
+    stored = {name: rows.read(results_dir / f"{name}.jsonl") for name in SCENARIOS}
+    at = {s: {n: [r for r in stored[n] if r["scale"] == s] for n in SCENARIOS} for s in scales}
+    for scale in scales:
+        if summary := tables.summary_table(at[scale]):
+            parts += [f"### The verdicts at `{scale}` scale", summary]
     if density := rows.read(results_dir / "density.jsonl"):
         parts += ["### Density and speed-up", tables.density_table(density)]
     for name, scenario in SCENARIOS.items():
-        every = rows.read(results_dir / f"{name}.jsonl")
-        measured = {s: own for s in scales if (own := [r for r in every if r["scale"] == s])}
+        measured = {scale: own for scale in scales if (own := at[scale][name])}
         missing += [] if measured else [name.upper()]
         for scale, own in measured.items():
             parts += [

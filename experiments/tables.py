@@ -1,7 +1,7 @@
 """The paper's tables, as Markdown, with our rows beside its figures."""
 
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from experiments.rows import Row
 from experiments.scenario import BALANCED, SEPARATE, Scenario
@@ -62,6 +62,20 @@ def verdict_table(rows: Sequence[Row]) -> str:
     """The claims that the rows of one scenario and scale bear on."""
     lines = ((v.claim, spread(v.margins, "+"), v.word) for v in verdicts(rows))
     return markdown(["claim about DVN", "margin in points", "verdict"], lines)
+
+
+def summary_table(rows_by_scenario: Mapping[str, Sequence[Row]]) -> str:
+    """For the rows of one scale, each claim with the scenarios under their verdicts."""
+    claims: dict[str, dict[str, list[str]]] = {}
+    for name, rows in rows_by_scenario.items():
+        for verdict in verdicts(rows):
+            claims.setdefault(verdict.claim, {}).setdefault(verdict.word, []).append(name.upper())
+    words = sorted({word for found in claims.values() for word in found})
+    lines = (
+        [claim, *(", ".join(found.get(word, [])) for word in words)]
+        for claim, found in claims.items()
+    )
+    return markdown(["claim about DVN", *words], lines)
 
 
 def sharing_table(rows: Sequence[Row]) -> str:

@@ -40,6 +40,27 @@ def test_a_verdict_pairs_the_seeds(rival, word):
     assert lowest.word == "does not hold"
 
 
+def test_the_summary_puts_each_scenario_under_its_verdict():
+    ours = scored("DVN", 2, [70, 75, 80])
+    behind, ahead = scored("LwF", 1, [69.0, 73.9, 79.1]), scored("LwF", 1, [71.0, 75.9, 81.1])
+    found = {"j1": ours + behind, "j3": [], "s1": ours + ahead, "s2": ours + behind}
+    assert tables.summary_table(found).splitlines() == [
+        "| claim about DVN | does not hold | holds |",
+        "| --- | --- | --- |",
+        "| the top level beats LwF | S1 | J1, S2 |",
+    ]
+
+
+def test_rows_at_the_papers_scale_get_tables_of_their_own(tmp_path):
+    small = rows.read(rows.RESULTS / "s1.jsonl")
+    small = [row for row in small if row["scale"] == "small"]
+    rows.write(tmp_path / "s1.jsonl", small + [row | {"scale": "paper"} for row in small])
+    text = figures.results_text(tmp_path)
+    for scale in ("paper", "small"):
+        assert f"### The verdicts at `{scale}` scale" in text
+        assert f"### S1 at `{scale}` scale" in text
+
+
 def test_sharing_is_judged_in_each_cell_and_in_the_mean():
     ours = scored("DVN, balanced", 1, [59, 60, 61]) + scored("DVN, balanced", 2, [75, 76, 77])
     theirs = [scored("independent, balanced", n, [50 + 10 * n + 1] * 2) for n in (1, 2)]
