@@ -17,8 +17,8 @@ import rich.table
 import rich.text
 
 from dvn_tf.errors import DvnError
-from dvn_tf.progress import Progress
-from dvn_tf.words import percent, size
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import percent, size
 
 SECONDS_BETWEEN_PLAIN_LINES = 15
 Row = Mapping[str, Any]
@@ -145,8 +145,8 @@ class _PlainLines:
 
 def load_engine_for(model: str) -> None:
     """Loads TensorFlow for a MODEL that exists, and is not a bundle."""
-    from dvn_tf import runs
     from dvn_tf.runtime.bundle import is_bundle
+    from dvn_tf.storage import runs
 
     if not is_bundle(model):
         runs.model_file(model)

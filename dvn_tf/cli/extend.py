@@ -7,10 +7,11 @@ The backbone and the units are MODEL's.
 from absl import flags
 
 import dvn_tf
-from dvn_tf import methods, runs
-from dvn_tf.backbones import parse_backbone
+from dvn_tf import methods
 from dvn_tf.cli import arguments, console, training_flags
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.backbones import parse_backbone
+from dvn_tf.storage import runs
 
 
 def define(values: flags.FlagValues) -> None:

@@ -12,7 +12,7 @@ from absl import app, flags, logging
 import dvn_tf
 from dvn_tf.cli import console
 from dvn_tf.errors import DvnError, Stopped
-from dvn_tf.tasks import either
+from dvn_tf.spec.tasks import either
 
 COMMANDS = {
     "demo": "train two small tasks on a sample that ships with the package",

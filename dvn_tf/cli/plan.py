@@ -9,9 +9,9 @@ from typing import Any
 
 from absl import flags
 
-from dvn_tf import words
 from dvn_tf.cli import arguments, console
 from dvn_tf.errors import DvnError
+from dvn_tf.spec import words
 
 
 def define(values: flags.FlagValues) -> None:
@@ -47,7 +47,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.inference import plan
+    from dvn_tf.api.inference import plan
 
     model = arguments.one_model(positional)
     if values.budget is None:

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 
 from absl import flags
 
-from dvn_tf import words
 from dvn_tf.cli import arguments, console
 from dvn_tf.errors import DvnError
+from dvn_tf.spec import words
 
 CLASSES_SHOWN = 3
 
@@ -29,7 +29,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.inference import predict
+    from dvn_tf.api.inference import predict
 
     if len(positional) < 2:
         raise DvnError(

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from dvn_tf import words
 from dvn_tf.cli import arguments, console
+from dvn_tf.spec import words
 
 
 def define(values: flags.FlagValues) -> None:
@@ -21,7 +21,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.inference import profile
+    from dvn_tf.api.inference import profile
 
     model = arguments.one_model(positional)
     console.load_engine_for(model)

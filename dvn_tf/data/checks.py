@@ -6,7 +6,7 @@ import numpy as np
 
 from dvn_tf.data.listing import Listing, class_name
 from dvn_tf.errors import DvnError
-from dvn_tf.words import some
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 _IMBALANCE = 10

@@ -18,8 +18,8 @@ import PIL
 from dvn_tf.data import cache
 from dvn_tf.data.listing import Images
 from dvn_tf.errors import DvnError
-from dvn_tf.images import Shape, fit_image
-from dvn_tf.progress import Progress
+from dvn_tf.images.pixels import Shape, fit_image
+from dvn_tf.spec.progress import Progress
 
 _KEPT_SIDE = 128
 _CHUNK = 32

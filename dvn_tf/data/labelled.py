@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvn_tf.images import Shape
+from dvn_tf.images.pixels import Shape
 
 
 class Split:

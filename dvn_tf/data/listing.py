@@ -14,8 +14,8 @@ import numpy as np
 
 from dvn_tf.data.cache import digest, file_stamp
 from dvn_tf.errors import DvnError
-from dvn_tf.images import Shape, channels_last, decode, opened, to_pixels
-from dvn_tf.tasks import MAX_CLASSES
+from dvn_tf.images.pixels import Shape, channels_last, decode, opened, to_pixels
+from dvn_tf.spec.tasks import MAX_CLASSES
 
 TRAIN, VAL, TEST = 0, 1, 2
 PARTS = {"train": TRAIN, "training": TRAIN, "test": TEST, "testing": TEST}

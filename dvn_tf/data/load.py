@@ -18,10 +18,10 @@ from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
 from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import report_unreadable
-from dvn_tf.images import Shape
-from dvn_tf.progress import Progress, silent
-from dvn_tf.tasks import MAX_SIDE
+from dvn_tf.images.files import report_unreadable
+from dvn_tf.images.pixels import Shape
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.tasks import MAX_SIDE
 
 _log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, is_number
 from dvn_tf.data.listing import class_name as normal
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.words import some
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 DEFAULT_SHARE = 0.2

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import MAX_SIDE
+from dvn_tf.spec.tasks import MAX_SIDE
 
 TFDS = "tfds:"
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")

@@ -13,13 +13,13 @@ import numpy as np
 import dvn_tf
 from dvn_tf.export import checks
 from dvn_tf.export.graphs import level_graph
-from dvn_tf.formats import BUNDLE_FORMAT
 from dvn_tf.network.extraction import affine, level_norms
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.progress import Progress
 from dvn_tf.runtime import bundle
 from dvn_tf.runtime.engine import Engines
 from dvn_tf.runtime.planner import Accuracies
+from dvn_tf.spec.progress import Progress
+from dvn_tf.storage.formats import BUNDLE_FORMAT
 
 _ALIGNMENT = 64
 _PREPROCESSING = {

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from dvn_tf.architecture import Architecture
-from dvn_tf.backbones import padding
 from dvn_tf.runtime.bundle import tensor_name
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.backbones import padding
 
 OPSET = 17
 IR_VERSION = 8

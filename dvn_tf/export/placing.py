@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dvn_tf import files, runs
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import bundle
-from dvn_tf.tasks import Task
+from dvn_tf.spec.tasks import Task
+from dvn_tf.storage import files, runs
 
 LABELS = "labels.txt"
 BUNDLE_FILES = (bundle.WEIGHTS, bundle.GRAPHS, bundle.MANIFEST)

@@ -12,8 +12,8 @@ from dvn_tf.errors import DvnError
 from dvn_tf.export.checks import float_logits
 from dvn_tf.export.converters import open_litert, write_litert
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.progress import Progress
-from dvn_tf.tasks import Task
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.tasks import Task
 
 CALIBRATION_IMAGES = 300
 NOTABLE_LOSS = 0.015

@@ -7,17 +7,17 @@ from typing import Any
 
 import tensorflow as tf
 
-from dvn_tf import files, runs
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.export import placing, quantizing
 from dvn_tf.export.checks import Probe
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.network.loading import Model, as_network
-from dvn_tf.progress import Progress, silent
 from dvn_tf.runtime import models
 from dvn_tf.runtime.bundle import is_bundle
-from dvn_tf.tasks import either
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.tasks import either
+from dvn_tf.storage import files, runs
 
 FORMATS = (*CONVERTERS, "bundle")
 Row = dict[str, Any]

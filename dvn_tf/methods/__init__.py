@@ -7,10 +7,10 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 
-from dvn_tf.backbones import Backbone
 from dvn_tf.errors import DvnError
-from dvn_tf.phases import Plan
-from dvn_tf.tasks import either
+from dvn_tf.spec.backbones import Backbone
+from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.tasks import either
 
 Method = Callable[..., Plan]
 

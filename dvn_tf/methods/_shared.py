@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout, Units, prefixes
-from dvn_tf.phases import Part, Phase
+from dvn_tf.spec.layout import Layout, Units, prefixes
+from dvn_tf.spec.phases import Part, Phase
 
 WARM_UP_SHARE = 0.2
 FINE_TUNING_RATE = 0.1

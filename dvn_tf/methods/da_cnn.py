@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods import feature_extraction
-from dvn_tf.phases import Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Plan
 
 HIDDEN = (512, 512)
 

@@ -1,8 +1,8 @@
 """The paper's method: each task has its own order of the units, and a level for each prefix."""
 
-from dvn_tf.layout import Layout, Units, prefixes, unit_order
 from dvn_tf.methods._shared import is_new, together, widened, without_forgetting
-from dvn_tf.phases import Phase, Plan
+from dvn_tf.spec.layout import Layout, Units, prefixes, unit_order
+from dvn_tf.spec.phases import Phase, Plan
 
 
 def train(tasks: int, units: int | None) -> Plan:

@@ -1,8 +1,8 @@
 """Feature Extraction (Donahue et al., 2014): a new head on the frozen network."""
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods._shared import with_one_level
-from dvn_tf.phases import Phase, Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Phase, Plan
 
 
 def extend(old: Layout) -> Plan:

@@ -1,8 +1,8 @@
 """The paper's baseline: ordinary networks that share nothing."""
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods._shared import together
-from dvn_tf.phases import Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Plan
 
 
 def train(tasks: int, units: int | None) -> Plan:

@@ -1,8 +1,8 @@
 """Learning without Forgetting (Li and Hoiem, 2016): the network keeps its size."""
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods._shared import with_one_level, without_forgetting
-from dvn_tf.phases import Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Plan
 
 
 def extend(old: Layout) -> Plan:

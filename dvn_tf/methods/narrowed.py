@@ -3,9 +3,9 @@
 The top level is the whole backbone. The lower ones are narrower, and free to be refitted.
 """
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods._shared import is_new, together, without_forgetting
-from dvn_tf.phases import Phase, Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Phase, Plan
 
 
 def train(tasks: int, units: int | None) -> Plan:

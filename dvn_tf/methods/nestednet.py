@@ -1,8 +1,8 @@
 """NestedNet (Kim, Ahn and Oh, 2018): one nested order, whose levels are budgets or tasks."""
 
-from dvn_tf.layout import Layout
 from dvn_tf.methods._shared import nested_tasks, together, widened, without_forgetting
-from dvn_tf.phases import Plan
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Plan
 
 
 def train(tasks: int, units: int | None) -> Plan:

@@ -1,7 +1,7 @@
 """PackNet⁺, the paper's channel-wise form of PackNet (Mallya and Lazebnik, 2018)."""
 
 from dvn_tf.methods._shared import nested_tasks
-from dvn_tf.phases import Part, Phase, Plan
+from dvn_tf.spec.phases import Part, Phase, Plan
 
 
 def train(tasks: int, units: int | None) -> Plan:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from dvn_tf.network import sampling
 from dvn_tf.network.objective import Objective
-from dvn_tf.phases import parts_of_level
+from dvn_tf.spec.phases import parts_of_level
 
 LABEL_SMOOTHING = 0.1
 LOWER_LEVEL_WEIGHT = 0.5

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import keras
 import numpy as np
 
-from dvn_tf.backbones import Backbone
 from dvn_tf.network.layers import Head
 from dvn_tf.network.operations import assemble, explicit_padding, read
+from dvn_tf.spec.backbones import Backbone
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import tensorflow as tf
 
-from dvn_tf.backbones import Backbone
-from dvn_tf.layout import Units
 from dvn_tf.network import operations as ops
-from dvn_tf.network.convolution import convolve
-from dvn_tf.network.winograd import Winograd
+from dvn_tf.network.cpu.convolution import convolve
+from dvn_tf.network.cpu.winograd import Winograd
+from dvn_tf.spec.backbones import Backbone
+from dvn_tf.spec.layout import Units
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.tasks import Task
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.tasks import Task
 
 # An old task's batch norms start by turning the new unit down. Distillation sees only the new
 # task's images, so it cannot undo what a loud new unit does to the old task's own.

@@ -8,10 +8,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from dvn_tf.architecture import Architecture
-from dvn_tf.layout import Units
 from dvn_tf.network.operations import Blocks, HeadWeights, NormWeights
-from dvn_tf.phases import Part
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.layout import Units
+from dvn_tf.spec.phases import Part
 
 Parts = Iterator[tuple[Part, keras.Variable]]
 

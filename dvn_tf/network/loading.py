@@ -5,9 +5,9 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-from dvn_tf import runs
 from dvn_tf.errors import DvnError
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.storage import runs
 
 Model = VirtualNetwork | runs.PathLike
 

@@ -8,18 +8,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.architecture import Architecture, Cost
 from dvn_tf.errors import DvnError
-from dvn_tf.formats import MODEL_FORMAT, check_version
-from dvn_tf.layout import Layout
 from dvn_tf.network import extraction, sampling
 from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.layers import Head, InputConv, LevelNorms, Parts, UnitConv
 from dvn_tf.network.losses import score
 from dvn_tf.network.objective import Batch, Objective
 from dvn_tf.network.update import Update, move_statistics
-from dvn_tf.phases import Phase
-from dvn_tf.tasks import Task
+from dvn_tf.spec.architecture import Architecture, Cost
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Phase
+from dvn_tf.spec.tasks import Task
+from dvn_tf.storage.formats import MODEL_FORMAT, check_version
 
 
 @keras.saving.register_keras_serializable(package="dvn_tf")

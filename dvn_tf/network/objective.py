@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.network.forward import Pass, forward
-from dvn_tf.phases import Phase
+from dvn_tf.spec.phases import Phase
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from dvn_tf.backbones import Backbone, Step, padding
+from dvn_tf.spec.backbones import Backbone, Step, padding
 
 Blocks = list[list[Any]]
 """A kernel's blocks, as [input unit][output unit]."""

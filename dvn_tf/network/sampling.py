@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout, Units
 from dvn_tf.network import forward
 from dvn_tf.network.gradients import Differentiator, Outcome
 from dvn_tf.network.objective import Term
 from dvn_tf.network.operations import assemble, disassemble, join
+from dvn_tf.spec.layout import Layout, Units
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork

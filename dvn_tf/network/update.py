@@ -9,8 +9,8 @@ import tensorflow as tf
 
 from dvn_tf.network import sampling
 from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
+from dvn_tf.network.cpu.lanes import Job, groups, in_lanes
 from dvn_tf.network.gradients import Differentiator
-from dvn_tf.network.lanes import Job, groups, in_lanes
 from dvn_tf.network.layers import LevelNorms
 from dvn_tf.network.objective import Batch, Objective, Term
 from dvn_tf.network.operations import read

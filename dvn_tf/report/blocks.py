@@ -2,8 +2,8 @@
 
 import itertools
 
-from dvn_tf.layout import Layout
 from dvn_tf.report.markup import Html, figure, section, side_by_side, tag
+from dvn_tf.spec.layout import Layout
 
 SIDE = 84
 _FILLS = {"within": "#0072b2", "between": "#8cc4e8", "idle": "#e9e9e9"}

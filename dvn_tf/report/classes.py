@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from dvn_tf.report.markup import Html, figure, join, section, side_by_side, table, tag
 from dvn_tf.report.reading import RunFiles
-from dvn_tf.tasks import Task
+from dvn_tf.spec.tasks import Task
 
 MOST_WITH_COUNTS = 20
 MOST_IN_THE_MATRIX = 300

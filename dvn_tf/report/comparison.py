@@ -1,11 +1,11 @@
 """The page that sets several runs side by side."""
 
-from dvn_tf.architecture import BYTES_PER_WEIGHT
 from dvn_tf.report.charts import Line, chart, legend
 from dvn_tf.report.markup import Html, figure, section, side_by_side, table, tag
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.report.single import retention
-from dvn_tf.words import size
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
+from dvn_tf.spec.words import size
 
 
 def sections(compared: list[RunFiles]) -> list[Html]:

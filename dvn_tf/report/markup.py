@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from dvn_tf.words import percent
+from dvn_tf.spec.words import percent
 
 
 class Html(str):

@@ -4,11 +4,11 @@ import importlib.resources
 import os
 from pathlib import Path
 
-from dvn_tf import files, runs
 from dvn_tf.errors import DvnError
 from dvn_tf.report import comparison, single
 from dvn_tf.report.markup import Html, tag
 from dvn_tf.report.reading import RunFiles
+from dvn_tf.storage import files, runs
 
 COMPARISON = "comparison.html"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

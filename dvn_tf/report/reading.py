@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from dvn_tf import runs
-from dvn_tf.architecture import Architecture
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage import runs
 
 
 @dataclass(frozen=True)

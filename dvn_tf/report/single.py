@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from dvn_tf import runs
-from dvn_tf.architecture import BYTES_PER_WEIGHT
 from dvn_tf.report.blocks import blocks_section
 from dvn_tf.report.charts import Line, chart, legend
 from dvn_tf.report.classes import classes_section
 from dvn_tf.report.markup import Html, figure, join, section, side_by_side, table, tag
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.runtime.planner import frontier
-from dvn_tf.words import AGREEMENT, percent, size
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
+from dvn_tf.spec.words import AGREEMENT, percent, size
+from dvn_tf.storage import runs
 
 
 def sections(run: RunFiles) -> list[Html]:

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError
-from dvn_tf.formats import BUNDLE_FORMAT, check_version
-from dvn_tf.runs import RECORD, PathLike
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage.formats import BUNDLE_FORMAT, check_version
+from dvn_tf.storage.runs import RECORD, PathLike
 
 KIND = "dvn-tf bundle"
 MANIFEST = "manifest.json"

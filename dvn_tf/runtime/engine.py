@@ -12,7 +12,7 @@ import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.runtime.bundle import Bundle
-from dvn_tf.tasks import is_whole
+from dvn_tf.spec.tasks import is_whole
 
 MAX_THREADS = 1024
 IMAGES_AT_ONCE = 8  # bounds the activations, whatever batch a caller brings

@@ -3,11 +3,11 @@
 import os
 from typing import Any
 
-from dvn_tf import runs
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.planner import Accuracies
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage import runs
 
 
 def describe(model: Any) -> tuple[Architecture, Accuracies]:

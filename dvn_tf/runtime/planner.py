@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dvn_tf.architecture import BYTES_PER_WEIGHT, Architecture
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import search
 from dvn_tf.runtime.budgets import write_budget
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
 
 Accuracies = Mapping[tuple[str, int], float]
 Levels = dict[str, int]

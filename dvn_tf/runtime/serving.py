@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from dvn_tf.errors import DvnError
-from dvn_tf.images import load_pixels
-from dvn_tf.runs import PathLike
+from dvn_tf.images.pixels import load_pixels
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engine, Engines, give_memory_back
 from dvn_tf.runtime.planner import Levels, Planner, Request, Tasks
+from dvn_tf.storage.runs import PathLike
 
 # The engine joins, folds and reorders a dense level's kernels, each time into a new copy.
 _COPIES_WHILE_LOADING = 4

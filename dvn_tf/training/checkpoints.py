@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from dvn_tf import files
 from dvn_tf.errors import DvnError
-from dvn_tf.formats import CHECKPOINT_FORMAT, NewerFormatError, check_version
+from dvn_tf.storage import files
+from dvn_tf.storage.formats import CHECKPOINT_FORMAT, NewerFormatError, check_version
 
 KEPT = 3
 _log = logging.getLogger(__name__)

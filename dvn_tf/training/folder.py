@@ -10,8 +10,8 @@ from typing import Any
 import filelock
 import tensorflow as tf
 
-from dvn_tf import files, runs
 from dvn_tf.errors import DvnError
+from dvn_tf.storage import files, runs
 
 LOCK = ".lock"
 TENSORBOARD = "tensorboard"

@@ -13,15 +13,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf import runs
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError, Stopped
 from dvn_tf.network.balance import Balance
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
-from dvn_tf.phases import Phase
-from dvn_tf.progress import Progress
+from dvn_tf.spec.phases import Phase
+from dvn_tf.spec.progress import Progress
+from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog

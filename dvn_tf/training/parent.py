@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dvn_tf import runs
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.network.objective import refit
-from dvn_tf.progress import Progress
+from dvn_tf.spec.progress import Progress
+from dvn_tf.storage import runs
 from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.sources import recorded_data
 

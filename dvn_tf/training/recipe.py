@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dvn_tf.errors import DvnError
-from dvn_tf.phases import Phase
+from dvn_tf.spec.phases import Phase
 from dvn_tf.training.settings import Settings
 
 WARM_UP = 0.15

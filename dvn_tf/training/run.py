@@ -9,18 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dvn_tf import files, runs
-from dvn_tf.architecture import Architecture
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
-from dvn_tf.formats import RUN_FORMAT
 from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
-from dvn_tf.phases import Plan
-from dvn_tf.pretrained import Pretrained
-from dvn_tf.progress import Progress
+from dvn_tf.pretrained.timm import Pretrained
 from dvn_tf.report.page import write_report
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.progress import Progress
+from dvn_tf.storage import files, runs
+from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop

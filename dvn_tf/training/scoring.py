@@ -10,7 +10,7 @@ import tensorflow as tf
 from dvn_tf.data import Split
 from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.progress import Progress, silent
+from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.training.cluster import Cluster, connect
 
 BATCH_SIZE = 100

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import MAX_SIDE, either, is_whole
+from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 
 RECIPES = ("default", "balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from dvn_tf.api.inference import predict
 from dvn_tf.cli.main import dispatch
 from dvn_tf.export.writing import export_model
-from dvn_tf.inference import predict
 from tests.export.networks import ROOT, network, pixels, python, softmax, write_run
 
 ACCURACIES = {("pets", 1): 0.7, ("pets", 2): 0.8, ("signs", 1): 0.9, ("signs", 2): 0.85}

@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from dvn_tf import Task, VirtualNetwork, runs
+from dvn_tf import Task, VirtualNetwork
 from dvn_tf.cli.main import COMMANDS, dispatch
+from dvn_tf.storage import runs
 from tests import toys
 from tests.export.networks import python
 

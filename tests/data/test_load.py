@@ -8,7 +8,7 @@ from PIL import Image
 from dvn_tf.data import demo_sources, load_data
 from dvn_tf.data.demo import SAMPLE
 from dvn_tf.errors import DvnError
-from dvn_tf.images import load_pixels
+from dvn_tf.images.pixels import load_pixels
 
 
 def numbered(counts):

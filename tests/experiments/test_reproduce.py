@@ -5,7 +5,7 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf import methods
-from dvn_tf.architecture import Architecture
+from dvn_tf.spec.architecture import Architecture
 from experiments import figures, reproduce, rows, sources
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins

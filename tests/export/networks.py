@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import dvn_tf as dvn
-from dvn_tf.formats import RUN_FORMAT
+from dvn_tf.storage.formats import RUN_FORMAT
 
 ROOT = Path(__file__).parents[2]
 PETS = dvn.Task("pets", ["cat", "dog", "line\nbreak"], (9, 13, 1))

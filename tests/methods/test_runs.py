@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf import methods, runs
+from dvn_tf import methods
 from dvn_tf.network.growth import grow
-from dvn_tf.progress import silent
+from dvn_tf.spec.progress import silent
+from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.scoring import Scorer

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from dvn_tf.network import convolution, winograd
+from dvn_tf.network.cpu import convolution, winograd
 
 
 def both_ways(convolve, x, kernel):

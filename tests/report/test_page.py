@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf.architecture import Architecture
+from dvn_tf.spec.architecture import Architecture
 
 HOSTILE = '<script>alert("$\\frac$")</script>'
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvn_tf import DvnError, Layout, Task
-from dvn_tf.architecture import Architecture
 from dvn_tf.runtime.budgets import parse_budget, write_budget
 from dvn_tf.runtime.planner import Planner, frontier
+from dvn_tf.spec.architecture import Architecture
 
 
 def paper(tasks, units=None):

@@ -9,8 +9,8 @@ import pytest
 
 from dvn_tf import DvnError
 from dvn_tf.export.writing import export_model
-from dvn_tf.formats import BUNDLE_FORMAT
 from dvn_tf.runtime import Runtime
+from dvn_tf.storage.formats import BUNDLE_FORMAT
 from tests.export.networks import levels, network, pixels, python, softmax
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf import formats, runs
+from dvn_tf.storage import formats, runs
 from tests.stored import make
 
 STORED = sorted(path.parent for path in Path(__file__).parent.glob("*/outputs.json"))

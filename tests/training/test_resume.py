@@ -9,9 +9,9 @@ import pytest
 import tensorflow as tf
 
 import dvn_tf as dvn
-from dvn_tf import runs
 from dvn_tf.errors import Stopped
 from dvn_tf.network.update import Update
+from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints, folder, hardware
 from tests import toys
 from tests.network.dense import snapshot

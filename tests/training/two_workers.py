@@ -8,7 +8,7 @@ import struct
 import sys
 from pathlib import Path
 
-from dvn_tf import runs
+from dvn_tf.storage import runs
 from tests import toys
 
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1

@@ -17,7 +17,7 @@ from typing import IO
 
 from dvn_tf.data import cache
 from dvn_tf.errors import DvnError
-from dvn_tf.progress import Progress
+from dvn_tf.spec.progress import Progress
 
 MAX_BYTES = 250 * 10**9
 MAX_FILES = 5_000_000

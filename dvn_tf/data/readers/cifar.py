@@ -10,7 +10,7 @@ from dvn_tf.data.listing import TEST, TRAIN, Listing
 from dvn_tf.data.readers.records import map_records, numbered_listing, read_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.progress import Progress
+from dvn_tf.spec.progress import Progress
 
 _PIXELS = 3 * 32 * 32
 _TEN = {f"data_batch_{number}": TRAIN for number in range(1, 6)} | {"test_batch": TEST}

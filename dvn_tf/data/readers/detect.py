@@ -13,9 +13,9 @@ from dvn_tf.data.readers.tables import read_table
 from dvn_tf.data.readers.tfds import read_tfds
 from dvn_tf.data.source import TFDS, Source
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import is_image, visible
-from dvn_tf.progress import Progress
-from dvn_tf.words import some
+from dvn_tf.images.files import is_image, visible
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 _TABLES = (".csv", ".tsv")

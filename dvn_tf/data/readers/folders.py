@@ -10,8 +10,8 @@ import numpy as np
 
 from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import is_image, visible, walk, warn_of_others
-from dvn_tf.words import some
+from dvn_tf.images.files import is_image, visible, walk, warn_of_others
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 _FILLERS = ("", "set", "data", "dataset", "split", "seg", "images", "image", "imgs", "img")

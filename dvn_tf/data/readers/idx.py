@@ -11,9 +11,9 @@ from dvn_tf.data.readers.archives import decompress
 from dvn_tf.data.readers.records import numbered_listing, read_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import visible
-from dvn_tf.progress import Progress
-from dvn_tf.words import some
+from dvn_tf.images.files import visible
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import some
 
 FILE = re.compile(r"(.*?)(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz|\.xz)?")
 

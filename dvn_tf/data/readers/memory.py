@@ -11,7 +11,7 @@ import numpy as np
 from dvn_tf.data.listing import TRAIN, VAL, Arrays, Files, Listing, class_name, index_labels
 from dvn_tf.data.readers.datasets import drain
 from dvn_tf.errors import DvnError
-from dvn_tf.images import channels_last, pixel_scale
+from dvn_tf.images.pixels import channels_last, pixel_scale
 
 
 def read_memory(source: Any) -> Listing:

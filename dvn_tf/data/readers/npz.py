@@ -10,7 +10,7 @@ from dvn_tf.data.listing import PARTS, TRAIN, Listing
 from dvn_tf.data.readers.memory import array_listing, label_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.words import some
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 _IMAGES = ("x", "images", "image", "imgs", "data", "arr0")

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvn_tf.data.listing import Arrays, Listing, class_name, index_labels
 from dvn_tf.errors import DvnError
-from dvn_tf.words import some
+from dvn_tf.spec.words import some
 
 
 def map_records(path: Path, size: int) -> np.ndarray:

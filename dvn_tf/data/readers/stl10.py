@@ -6,7 +6,7 @@ from pathlib import Path
 from dvn_tf.data.listing import TEST, TRAIN, Listing
 from dvn_tf.data.readers.records import map_records, numbered_listing, read_names
 from dvn_tf.data.source import Source
-from dvn_tf.progress import Progress
+from dvn_tf.spec.progress import Progress
 
 _log = logging.getLogger(__name__)
 _NAMES = ("airplane", "bird", "car", "cat", "deer", "dog", "horse", "monkey", "ship", "truck")

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from dvn_tf.image_files import visible
+from dvn_tf.images.files import visible
 
 _TRIED = 20
 

@@ -21,7 +21,7 @@ from dvn_tf.data.readers.table_paths import locate, relocate
 from dvn_tf.data.readers.table_text import read_rows
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.words import some
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 # For each option, patterns of the column's usual names. An earlier pattern wins over a later.

@@ -13,9 +13,9 @@ from dvn_tf.data import cache
 from dvn_tf.data.listing import PARTS, Files, Listing, class_name
 from dvn_tf.data.source import TFDS, Source
 from dvn_tf.errors import DvnError
-from dvn_tf.images import opened
-from dvn_tf.progress import Progress
-from dvn_tf.words import some
+from dvn_tf.images.pixels import opened
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 

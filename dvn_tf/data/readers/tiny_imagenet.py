@@ -9,9 +9,9 @@ from dvn_tf.data.listing import TRAIN, VAL, Files, Listing, index_labels
 from dvn_tf.data.readers.folders import contents
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import is_image, walk
-from dvn_tf.progress import Progress
-from dvn_tf.words import some
+from dvn_tf.images.files import is_image, walk
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout
+from dvn_tf.spec.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from pathlib import Path
 from PIL import Image
 
 from dvn_tf.errors import DvnError
-from dvn_tf.images import PathLike, opened
-from dvn_tf.words import some
+from dvn_tf.images.pixels import PathLike, opened
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
 _SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif", ".tif")

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from dvn_tf.backbones import Backbone, InputLayer, parse_backbone
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout
-from dvn_tf.tasks import Task, check_tasks
+from dvn_tf.spec.backbones import Backbone, InputLayer, parse_backbone
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.tasks import Task, check_tasks
 
 BYTES_PER_WEIGHT = 4
 MAX_PARAMETERS = 1_000_000_000

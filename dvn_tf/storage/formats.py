@@ -3,7 +3,7 @@
 from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import is_whole
+from dvn_tf.spec.tasks import is_whole
 
 MODEL_FORMAT = 1
 RUN_FORMAT = 1

@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.image_files import find_images, report_unreadable
-from dvn_tf.images import Shape, fit_image, load_pixels, read_image
-from dvn_tf.progress import Progress, silent
+from dvn_tf.images.files import find_images, report_unreadable
+from dvn_tf.images.pixels import Shape, fit_image, load_pixels, read_image
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle, is_bundle
@@ -21,7 +20,8 @@ from dvn_tf.runtime.engine import Engines, check_threads, onnxruntime
 from dvn_tf.runtime.measuring import measure
 from dvn_tf.runtime.models import describe
 from dvn_tf.runtime.planner import Planner, Tasks
-from dvn_tf.tasks import either, is_whole
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.tasks import either, is_whole
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.backbones import Backbone
 from dvn_tf.network import operations as ops
-from dvn_tf.progress import Progress
+from dvn_tf.spec.backbones import Backbone
+from dvn_tf.spec.progress import Progress
 
 Weights = Mapping[int, np.ndarray]
 """By position: kernels, and each norm's scale, offset, mean and variance as rows."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.backbones import padding
+from dvn_tf.spec.backbones import padding
 
 TILE = 4
 # Where the Toom-Cook construction evaluates its polynomials. These round least.

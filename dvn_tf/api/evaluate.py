@@ -4,10 +4,10 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from dvn_tf import runs
 from dvn_tf.errors import DvnError
 from dvn_tf.network.loading import Model, as_network
-from dvn_tf.progress import Progress, silent
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.storage import runs
 from dvn_tf.training.scoring import Scorer, without_confusion
 from dvn_tf.training.sources import evaluation_data, naming, recorded_data
 

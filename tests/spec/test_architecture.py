@@ -1,7 +1,7 @@
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf.architecture import Architecture
+from dvn_tf.spec.architecture import Architecture
 
 
 def tasks(count, classes=10, side=32):

@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf import methods
-from dvn_tf.architecture import Architecture
-from dvn_tf.backbones import Backbone, parse_backbone
 from dvn_tf.data import demo_sources
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout, check_unit_count
 from dvn_tf.network.growth import check_continues
 from dvn_tf.network.loading import Model
-from dvn_tf.network.transplanting import check_fits
-from dvn_tf.phases import Plan
-from dvn_tf.pretrained import Pretrained, read_pretrained
-from dvn_tf.progress import Progress, silent
-from dvn_tf.runs import PathLike
-from dvn_tf.tasks import Task
+from dvn_tf.pretrained.timm import Pretrained, read_pretrained
+from dvn_tf.pretrained.transplanting import check_fits
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.backbones import Backbone, parse_backbone
+from dvn_tf.spec.layout import Layout, check_unit_count
+from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.tasks import Task
+from dvn_tf.storage.runs import PathLike
 from dvn_tf.training import folder
 from dvn_tf.training.cluster import connect
 from dvn_tf.training.parent import Parent

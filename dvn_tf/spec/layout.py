@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import either, is_whole, task_number
+from dvn_tf.spec.tasks import either, is_whole, task_number
 
 MAX_UNITS = 64
 MAX_UNITS_IN_A_LEVEL = 16

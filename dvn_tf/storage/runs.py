@@ -7,9 +7,9 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError
-from dvn_tf.formats import MODEL_FORMAT, RUN_FORMAT, check_version
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage.formats import MODEL_FORMAT, RUN_FORMAT, check_version
 
 PathLike = str | os.PathLike[str]
 

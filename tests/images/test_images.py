@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dvn_tf import images
 from dvn_tf.errors import DvnError
-from dvn_tf.image_files import find_images
-from dvn_tf.images import fit_image, load_pixels, read_image
+from dvn_tf.images import pixels as images
+from dvn_tf.images.files import find_images
+from dvn_tf.images.pixels import fit_image, load_pixels, read_image
 
-SHARED = Path(__file__).resolve().parents[2] / "shared/data/images"
+SHARED = Path(__file__).resolve().parents[3] / "shared/data/images"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
 NOISE = np.random.default_rng(0).integers(0, 256, (6, 10, 3), np.uint8)
 

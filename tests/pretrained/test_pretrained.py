@@ -8,9 +8,9 @@ import pytest
 from safetensors.numpy import save_file
 
 import dvn_tf as dvn
-from dvn_tf import runs
 from dvn_tf.cli.main import dispatch
-from dvn_tf.pretrained import read_pretrained
+from dvn_tf.pretrained.timm import read_pretrained
+from dvn_tf.storage import runs
 from tests import timm_like, toys
 from tests.network.dense import snapshot
 from tests.training.test_resume import assert_same_run, stop

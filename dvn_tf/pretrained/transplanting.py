@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.architecture import Architecture
 from dvn_tf.errors import DvnError
-from dvn_tf.layout import Layout
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.network.shrinking import Weights, shrink
-from dvn_tf.progress import Progress
+from dvn_tf.pretrained.shrinking import Weights, shrink
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.progress import Progress
 
 
 def check_fits(architecture: Architecture) -> None:

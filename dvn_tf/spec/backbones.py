@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from dvn_tf.errors import DvnError
-from dvn_tf.tasks import Task, either
+from dvn_tf.spec.tasks import Task, either
 
 MAX_DEPTH = 202
 MAX_WIDTH_FACTOR = 16

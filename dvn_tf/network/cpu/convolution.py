@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
+from dvn_tf.network.cpu.winograd import Winograd, transform_kernel
 from dvn_tf.network.operations import conv, join
-from dvn_tf.network.winograd import Winograd, transform_kernel
 
 
 def convolve(

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dvn_tf.backbones import CLASSIC_DEPTHS, Backbone, parse_backbone
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.spec.backbones import CLASSIC_DEPTHS, Backbone, parse_backbone
 
 _FILE = "model.safetensors"
 _EXAMPLE = "timm/resnet18.a1_in1k"

@@ -1,0 +1,1 @@
+"""Reading timm's weights, and putting them into a network."""

@@ -1,0 +1,1 @@
+"""Tasks, layouts, backbones and phases, as plain descriptions. Nothing here loads TensorFlow."""
