@@ -16,6 +16,6 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.inference import info
+    from dvn_tf.api.info import info
 
     console.print_rows(info(arguments.one_model(positional)), values.json)

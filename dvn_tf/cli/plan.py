@@ -47,7 +47,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.inference import plan
+    from dvn_tf.api.plan import plan
 
     model = arguments.one_model(positional)
     if values.budget is None:

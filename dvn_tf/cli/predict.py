@@ -29,7 +29,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.inference import predict
+    from dvn_tf.api.predict import predict
 
     if len(positional) < 2:
         raise DvnError(

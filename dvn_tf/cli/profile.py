@@ -21,7 +21,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.inference import profile
+    from dvn_tf.api.profile import profile
 
     model = arguments.one_model(positional)
     console.load_engine_for(model)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dvn_tf.api.inference import predict
+from dvn_tf.api.predict import predict
 from dvn_tf.cli.main import dispatch
 from dvn_tf.export.writing import export_model
 from tests.export.networks import ROOT, network, pixels, python, softmax, write_run

@@ -1,41 +1,30 @@
-"""`info`, `predict`, `plan` and `profile`. On a bundle, none of them loads TensorFlow."""
+"""`predict`. On a bundle, it does not load TensorFlow."""
 
 import contextlib
 import functools
 import os
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.errors import DvnError
 from dvn_tf.images.files import find_images, report_unreadable
 from dvn_tf.images.pixels import Shape, fit_image, load_pixels, read_image
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.budgets import Budget, parse_budget
-from dvn_tf.runtime.bundle import Bundle, is_bundle
-from dvn_tf.runtime.engine import Engines, check_threads, onnxruntime
-from dvn_tf.runtime.measuring import measure
+from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.runtime.models import describe
-from dvn_tf.runtime.planner import Planner, Tasks
+from dvn_tf.runtime.planner import Planner
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.tasks import either, is_whole
+from dvn_tf.spec.tasks import either
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
 
 Row = dict[str, Any]
 _BATCH = 64
-
-
-def info(model: "Model") -> list[Row]:
-    """The task, level, units, parameters, macs and bytes of every (task, level).
-
-    `model` is a run folder, a `.keras` file, a bundle or a `VirtualNetwork`, as for the others.
-    """
-    return describe(model)[0].rows()
 
 
 def predict(
@@ -93,77 +82,6 @@ def predict(
     return rows
 
 
-def plan(
-    model: "Model",
-    budget: Budget,
-    tasks: Tasks | None = None,
-    *,
-    priorities: Mapping[Any, float] | None = None,
-    min_accuracy: float | Mapping[Any, float] | None = None,
-    max_milliseconds: float | None = None,
-    dense: bool = False,
-    threads: int = 1,
-    progress: Progress = silent,
-) -> list[Row]:
-    """The best level for each task, with all of them resident together within the budget.
-
-        plan("runs/demo", "25%", ["garments", "accessories"], priorities={"garments": 2})
-
-    The options are `Runtime`'s and its `activate`'s. Rows have task, level, accuracy (None if not
-    measured), the level's bytes alone, and the whole plan's `total_bytes`.
-    """
-    architecture, accuracies = describe(model)
-    check_threads(threads)
-    planner = Planner(architecture, accuracies, dense)
-    request = planner.request(tasks, priorities, min_accuracy, max_milliseconds)
-    limit = parse_budget(budget, planner.whole)
-    levels = planner.plan(request, limit)
-    if max_milliseconds is not None:
-        with _as_bundle(model, progress) as path, contextlib.closing(Bundle(path)) as bundle:
-            timer = functools.partial(Engines(bundle, threads).median, dense=dense)
-            levels = planner.plan(request, limit, timer)
-    return [
-        {
-            "task": task,
-            "level": level,
-            "accuracy": accuracies.get((task, level)),
-            "bytes": planner.bytes({task: level}),
-            "total_bytes": planner.bytes(levels),
-        }
-        for task, level in levels.items()
-    ]
-
-
-def profile(
-    model: "Model",
-    *,
-    dense: bool = False,
-    threads: int = 1,
-    runs: int = 50,
-    progress: Progress = silent,
-) -> list[Row]:
-    """Measures every (task, level) on this machine, as `Runtime` serves it.
-
-    Rows have task, level, the median `milliseconds` and the `p95_milliseconds` of `runs` single
-    images, the `bytes` of real memory that the level adds to a fresh process, that whole process's
-    `process_bytes`, and the `weight_bytes` that a budget counts.
-    """
-    check_threads(threads)
-    if not is_whole(runs):
-        raise DvnError(f"runs must be at least 1; got {runs!r}")
-    levels, rows = info(model), []
-    import_extra("psutil", "runtime", "Profiling")
-    onnxruntime()
-    with _as_bundle(model, progress) as path:
-        for done, row in enumerate(levels):
-            progress("profiling", done, len(levels))
-            task, level = row["task"], row["level"]
-            found = measure(path, task, level, bool(dense), threads, runs)
-            rows.append({"task": task, "level": level, **found, "weight_bytes": row["bytes"]})
-    progress("profiling", len(levels), len(levels))
-    return rows
-
-
 def _items(images: Any, shape: Shape) -> Any:
     """Paths, to be read a batch at a time, or else all the pixels, already fitted."""
     listed = [images] if isinstance(images, str | os.PathLike) else images
@@ -201,15 +119,3 @@ def _classifier(
 
     net = as_network(model)
     yield lambda pixels: tf.nn.softmax(net(pixels, task, level)).numpy()
-
-
-@contextlib.contextmanager
-def _as_bundle(model: Any, progress: Progress) -> Iterator[Path]:
-    if is_bundle(model):
-        yield Path(model).expanduser()
-        return
-    from dvn_tf.export.writing import export_model
-
-    with tempfile.TemporaryDirectory() as folder:
-        export_model(model, folder, "bundle", progress=progress)
-        yield Path(folder)

@@ -1,0 +1,25 @@
+"""Any model as a bundle, for the calls that time it."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dvn_tf.runtime.bundle import is_bundle
+from dvn_tf.spec.progress import Progress
+
+if TYPE_CHECKING:
+    pass
+
+
+@contextlib.contextmanager
+def as_bundle(model: Any, progress: Progress) -> Iterator[Path]:
+    if is_bundle(model):
+        yield Path(model).expanduser()
+        return
+    from dvn_tf.export.writing import export_model
+
+    with tempfile.TemporaryDirectory() as folder:
+        export_model(model, folder, "bundle", progress=progress)
+        yield Path(folder)

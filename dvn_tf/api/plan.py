@@ -1,0 +1,61 @@
+"""`plan`: the best levels within a budget."""
+
+import contextlib
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from dvn_tf.runtime.budgets import Budget, parse_budget
+from dvn_tf.runtime.bundle import Bundle
+from dvn_tf.runtime.engine import Engines, check_threads
+from dvn_tf.runtime.models import describe
+from dvn_tf.runtime.planner import Planner, Tasks
+from dvn_tf.spec.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from dvn_tf.network.loading import Model
+
+from dvn_tf.api.bundles import as_bundle
+
+Row = dict[str, Any]
+
+
+def plan(
+    model: "Model",
+    budget: Budget,
+    tasks: Tasks | None = None,
+    *,
+    priorities: Mapping[Any, float] | None = None,
+    min_accuracy: float | Mapping[Any, float] | None = None,
+    max_milliseconds: float | None = None,
+    dense: bool = False,
+    threads: int = 1,
+    progress: Progress = silent,
+) -> list[Row]:
+    """The best level for each task, with all of them resident together within the budget.
+
+        plan("runs/demo", "25%", ["garments", "accessories"], priorities={"garments": 2})
+
+    The options are `Runtime`'s and its `activate`'s. Rows have task, level, accuracy (None if not
+    measured), the level's bytes alone, and the whole plan's `total_bytes`.
+    """
+    architecture, accuracies = describe(model)
+    check_threads(threads)
+    planner = Planner(architecture, accuracies, dense)
+    request = planner.request(tasks, priorities, min_accuracy, max_milliseconds)
+    limit = parse_budget(budget, planner.whole)
+    levels = planner.plan(request, limit)
+    if max_milliseconds is not None:
+        with as_bundle(model, progress) as path, contextlib.closing(Bundle(path)) as bundle:
+            timer = functools.partial(Engines(bundle, threads).median, dense=dense)
+            levels = planner.plan(request, limit, timer)
+    return [
+        {
+            "task": task,
+            "level": level,
+            "accuracy": accuracies.get((task, level)),
+            "bytes": planner.bytes({task: level}),
+            "total_bytes": planner.bytes(levels),
+        }
+        for task, level in levels.items()
+    ]

@@ -1,0 +1,37 @@
+"""The checks of a request that `train` and `extend` share."""
+
+from pathlib import Path
+from typing import Any
+
+from dvn_tf import methods
+from dvn_tf.errors import DvnError
+from dvn_tf.spec.backbones import Backbone
+from dvn_tf.spec.phases import Plan
+from dvn_tf.storage.runs import PathLike
+from dvn_tf.training import folder
+from dvn_tf.training.settings import Settings
+
+
+def settings_for(options: dict[str, Any], backbone: Backbone) -> Settings:
+    return Settings.of({"recipe": "fine_tune"} | options if backbone.classic else options)
+
+
+def checked_plan(plan: object, method: str) -> Plan:
+    if not isinstance(plan, Plan):
+        raise DvnError(f'method "{method}" must return a Plan; got a {type(plan).__name__}')
+    return plan
+
+
+def recorded_choices(
+    method: str | methods.Method, name: str, plan: Plan, **more: Any
+) -> dict[str, Any]:
+    # A caller's function may be edited between two starts of a run, and keep its name.
+    return {"method": name, **more} | ({"phases": plan.digest()} if callable(method) else {})
+
+
+def usable_run_dir(run_dir: PathLike) -> Path:
+    if not str(run_dir or "").strip():
+        raise DvnError("give a folder for the run's files, as --run_dir=DIR")
+    path = Path(run_dir).expanduser()
+    folder.check_usable(path)
+    return path
