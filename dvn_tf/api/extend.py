@@ -10,12 +10,12 @@ from dvn_tf.network.growth import check_continues
 from dvn_tf.network.loading import Model
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training.cluster import connect
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.run import Run
-from dvn_tf.training.settings import Settings
 from dvn_tf.training.sources import check_sources, training_data
 
 

@@ -7,9 +7,9 @@ from dvn_tf import methods
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.backbones import Backbone
 from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training import folder
-from dvn_tf.training.settings import Settings
 
 
 def settings_for(options: dict[str, Any], backbone: Backbone) -> Settings:

@@ -13,11 +13,11 @@ from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.backbones import Backbone, parse_backbone
 from dvn_tf.spec.layout import Layout, check_unit_count
 from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training.cluster import connect
 from dvn_tf.training.run import Run
-from dvn_tf.training.settings import Settings
 from dvn_tf.training.sources import check_sources, training_data
 
 DEFAULT_BACKBONE = "wrn-14-2"

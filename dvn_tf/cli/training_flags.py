@@ -10,9 +10,9 @@ from absl import flags
 
 from dvn_tf import methods
 from dvn_tf.cli import arguments, console
+from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import either
 from dvn_tf.spec.words import AGREEMENT
-from dvn_tf.training.settings import Settings
 
 _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or as the recipe says."),

@@ -19,16 +19,16 @@ from dvn_tf.network.balance import Balance
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
+from dvn_tf.network.optimizers import FusedAdam, FusedNesterov
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog
-from dvn_tf.training.optimizer import FusedAdam, FusedNesterov
-from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.scoring import Scorer
-from dvn_tf.training.settings import Settings
 from dvn_tf.training.signals import caught_signals
 
 # Curves should cost a few per cent of a run: short epochs are scored only now and then, and a

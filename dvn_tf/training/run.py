@@ -19,15 +19,15 @@ from dvn_tf.report.page import write_report
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
-from dvn_tf.training.recipe import Recipe
 from dvn_tf.training.scoring import Scorer, without_confusion
-from dvn_tf.training.settings import Settings
 from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)

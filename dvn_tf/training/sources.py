@@ -11,8 +11,8 @@ from dvn_tf.data import Data, load_data
 from dvn_tf.data.source import absolute, parse_source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
-from dvn_tf.training.settings import Settings
 
 _log = logging.getLogger(__name__)
 

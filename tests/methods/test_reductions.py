@@ -9,7 +9,7 @@ import tensorflow as tf
 import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.network.growth import grow
-from dvn_tf.training.optimizer import MOMENTUM, FusedNesterov
+from dvn_tf.network.optimizers import MOMENTUM, FusedNesterov
 from tests.network import dense
 
 BACKBONE = "wrn-8-0.5"

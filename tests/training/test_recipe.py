@@ -4,10 +4,10 @@ import pytest
 import tensorflow as tf
 
 import dvn_tf as dvn
+from dvn_tf.network.optimizers import FusedAdam, FusedNesterov
+from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.settings import Settings
 from dvn_tf.training.hardware import best_precision
-from dvn_tf.training.optimizer import FusedAdam, FusedNesterov
-from dvn_tf.training.recipe import Recipe
-from dvn_tf.training.settings import Settings
 
 
 def test_the_papers_recipe():

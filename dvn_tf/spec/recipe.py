@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.phases import Phase
-from dvn_tf.training.settings import Settings
+from dvn_tf.spec.settings import Settings
 
 WARM_UP = 0.15
 LEAST_FINE_TUNING_STEPS = 160
