@@ -17,6 +17,7 @@ import rich.table
 import rich.text
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import percent, size
 
@@ -33,7 +34,10 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "bytes": size,
     "units": lambda units: " ".join(map(str, units)),
     **dict.fromkeys(("accuracy", "before", "after", "agreement"), percent),
+    **dict.fromkeys(("recall", "precision", "confidence"), percent),
 }
+_ACCURACIES = ("accuracy", "before", "after", "recall")
+_INTERVAL = " (95% interval)"
 
 
 def print_rows(
@@ -47,15 +51,32 @@ def print_rows(
         print(json.dumps(list(rows), indent=2))
         return
     formats = _FORMATS | dict(formats or {})
+    rows = _with_intervals(rows)
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     columns = list(dict.fromkeys(column for row in rows for column in row))
     for column in columns:
-        numeric = any(isinstance(row.get(column), int | float) for row in rows)
+        numeric = column.endswith(_INTERVAL) or any(
+            isinstance(row.get(column), int | float) for row in rows
+        )
         table.add_column(column, justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         table.add_row(*(_cell(row.get(column), formats.get(column)) for column in columns))
     stream = sys.stderr if stderr else sys.stdout
     rich.console.Console(stderr=stderr, width=None if stream.isatty() else 10_000).print(table)
+
+
+def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:
+    """Writes each accuracy that has a count together with its interval, in one column."""
+    if not any("examples" in row for row in rows):
+        return rows
+
+    def written(row: Row, key: str) -> tuple[str, Any]:
+        if key not in _ACCURACIES:
+            return key, row[key]
+        known = row[key] is not None and row.get("examples")
+        return key + _INTERVAL, with_interval(row[key], row["examples"]) if known else None
+
+    return [dict(written(row, key) for key in row if key not in ("low", "high")) for row in rows]
 
 
 def _cell(value: Any, write: Callable[[Any], str] | None) -> rich.text.Text:

@@ -76,9 +76,11 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
     if values.json:
         console.print_rows(rows, as_json=True)
         return
-    columns = ("task", "level", "units", "parameters", "bytes", "before", "accuracy", "agreement")
-    used = [column for column in columns if any(column in row for row in rows)]
+    columns = ("task", "level", "parameters", "bytes", "before", "accuracy", "examples")
+    used = [c for c in (*columns, "agreement") if any(c in row for row in rows)]
     names = {"accuracy": "after"} if "before" in used else {}
+    if names:
+        used.remove("parameters")  # Two intervals leave no room in a terminal.
     print(file=sys.stderr)
     console.print_rows([{names.get(c, c): row.get(c) for c in used} for row in rows])
     if "agreement" in used:

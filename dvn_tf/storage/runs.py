@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.storage.formats import MODEL_FORMAT, RUN_FORMAT, check_version
 
@@ -16,6 +17,7 @@ PathLike = str | os.PathLike[str]
 RECORD = "run.json"
 METRICS = "metrics.jsonl"
 CONFUSION = "confusion.json"
+MISTAKES = "mistakes.json"
 MODEL = "model.keras"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
@@ -55,9 +57,11 @@ def find_record(model: object) -> dict[str, Any] | None:
 def result_rows(record: dict[str, Any]) -> list[dict[str, Any]]:
     """Each (task, level)'s cost, with whatever was measured of it."""
     rows = Architecture.from_json(record["architecture"]).rows()
-    for known in (record["results"], record["retention"]):
-        measured = {(row["task"], row["level"]): row for row in known}
-        rows = [row | measured.get((row["task"], row["level"]), {}) for row in rows]
+    # Some stored runs have no intervals.
+    results = [row | measured(row["accuracy"], row["examples"]) for row in record["results"]]
+    for known in (results, record["retention"]):
+        by_level = {(row["task"], row["level"]): row for row in known}
+        rows = [row | by_level.get((row["task"], row["level"]), {}) for row in rows]
     return rows
 
 

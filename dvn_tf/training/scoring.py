@@ -10,6 +10,7 @@ import tensorflow as tf
 from dvn_tf.data import Split
 from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.training.cluster import Cluster, connect
 
@@ -59,8 +60,7 @@ class Scorer:
             {
                 "task": self.net.tasks[task - 1].name,
                 "level": level,
-                "accuracy": float(np.mean(picked == labels)),
-                "examples": len(labels),
+                **measured(float(np.mean(picked == labels)), len(labels)),
                 "confusion": _confusion(labels.tolist(), picked.tolist()),
             }
             for level, picked in enumerate(answers, 1)
