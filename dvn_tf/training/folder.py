@@ -133,7 +133,7 @@ class MetricsLog:
             for line in lines:
                 values = {name: line[name] for name in ("loss", "learning_rate")}
                 for row in line["levels"]:
-                    for name in row.keys() - {"task", "level"}:
+                    for name in row.keys() - {"task", "level", "examples"}:
                         values[f"{name}/{row['task']}/level{row['level']}"] = row[name]
                 for tag, value in values.items():
                     tf.summary.write(tag, float(value), line["step"], _SCALAR, name="scalar")

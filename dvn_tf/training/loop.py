@@ -20,6 +20,7 @@ from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
 from dvn_tf.network.optimizers import FusedAdam, FusedNesterov
+from dvn_tf.spec.accuracy import top_levels_in_words
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.recipe import Recipe
@@ -32,7 +33,7 @@ from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.signals import caught_signals
 
 # Curves should cost a few per cent of a run: short epochs are scored only now and then, and a
-# large held-out part through a sample. The final results always use all of it.
+# large held-out part through a sample. The last epoch, like the results, uses all of it.
 LEAST_STEPS_BETWEEN_SCORES = 40
 LEAST_CURVE_IMAGES = 500
 CURVE_IMAGES_PER_TRAINING_IMAGE = 0.04
@@ -179,9 +180,11 @@ class Loop:
             most = max(LEAST_CURVE_IMAGES, round(seen * CURVE_IMAGES_PER_TRAINING_IMAGE))
             for task in phase.labelled:
                 split = self.data[self.net.tasks[task - 1].name].held_out
-                held_out += self.scorer.rows(task, split, most)
+                held_out += self.scorer.rows(task, split, None if epoch == epochs else most)
         for row in held_out:
-            rows.setdefault((row["task"], row["level"]), {})["accuracy"] = row["accuracy"]
+            rows.setdefault((row["task"], row["level"]), {}).update(
+                accuracy=row["accuracy"], examples=row["examples"]
+            )
         line = {
             "epoch": epoch,
             "step": state.step,
@@ -195,8 +198,7 @@ class Loop:
         if self._metrics:
             self._metrics.append(line)
         if held_out:
-            tops = {row["task"]: row["accuracy"] for row in held_out}
-            scores = ", ".join(f"{name} {accuracy:.1%}" for name, accuracy in tops.items())
+            scores = top_levels_in_words(held_out)
             _log.info("epoch %d/%d: loss %.3f; held out, %s", epoch, epochs, line["loss"], scores)
 
     def _save(self, optimizer_variables: Mapping[str, keras.Variable]) -> None:
