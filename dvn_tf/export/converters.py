@@ -13,7 +13,17 @@ import tensorflow as tf
 ONNX_OPSET = 17
 
 Outputs = dict[str, np.ndarray]
-Runner = Callable[[np.ndarray], Outputs]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """An opened file. Call it with float32 images of `image_shape`."""
+
+    image_shape: tuple[int, ...]
+    run: Callable[[np.ndarray], Outputs]
+
+    def __call__(self, images: np.ndarray) -> Outputs:
+        return self.run(images)
 
 
 @dataclass(frozen=True)
@@ -52,7 +62,8 @@ def _open_saved_model(path: Path) -> Runner:
             outputs = loaded.signatures["serving_default"](images=tf.constant(images))
         return {name: value.numpy() for name, value in outputs.items()}
 
-    return run
+    _, given = loaded.signatures["serving_default"].structured_input_signature
+    return Runner(tuple(given["images"].shape[1:]), run)
 
 
 def _write_keras(model: keras.Model, path: Path) -> None:
@@ -60,11 +71,14 @@ def _write_keras(model: keras.Model, path: Path) -> None:
 
 
 def _open_keras(path: Path) -> Runner:
+    with tf.device("CPU"):
+        model = keras.saving.load_model(path)
+
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            return {"logits": keras.saving.load_model(path)(images).numpy()}
+            return {"logits": model(images).numpy()}
 
-    return run
+    return Runner(tuple(model.input_shape[1:]), run)
 
 
 def write_litert(model: keras.Model, path: Path, calibration: np.ndarray | None = None) -> None:
@@ -101,7 +115,7 @@ def open_litert(path: Path) -> Runner:
             outputs[name] = (outputs[name].astype(np.float32) - zero) * scale
         return dict(outputs)
 
-    return run
+    return Runner(tuple(given["shape"][1:].tolist()), run)
 
 
 def _write_onnx(model: keras.Model, path: Path) -> None:
@@ -116,8 +130,12 @@ def _open_onnx(path: Path) -> Runner:
     import onnxruntime
 
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
-    names = ["logits", "probabilities"]
-    return lambda images: dict(zip(names, session.run(names, {"images": images}), strict=True))
+    names = [output.name for output in session.get_outputs()]
+
+    def run(images: np.ndarray) -> Outputs:
+        return dict(zip(names, session.run(names, {"images": images}), strict=True))
+
+    return Runner(tuple(session.get_inputs()[0].shape[1:]), run)
 
 
 CONVERTERS = {
