@@ -14,7 +14,7 @@ EXTRAS = {
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
-DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff"]
+DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff", "selenium"]
 
 setup(
     name="dvn-tf",
@@ -24,11 +24,12 @@ setup(
     long_description_content_type="text/markdown",
     python_requires=">=3.11",
     packages=find_packages(include=["dvn_tf*"]),
-    package_data={"dvn_tf": ["py.typed", "report/*.css", "data/sample/*"]},
+    package_data={"dvn_tf": ["py.typed", "report/templates/*", "data/sample/*"]},
     install_requires=[
         "absl-py>=2.0",
         "filelock>=3.15",
         "importlib_resources",  # tensorflow-datasets needs it, and does not say so
+        "jinja2>=3.1",
         "keras>=3.16,<4",
         "matplotlib>=3.8",
         "numpy>=2.0",

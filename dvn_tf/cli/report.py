@@ -1,4 +1,4 @@
-"""usage: dvn report RUN... [--out=FILE]
+"""usage: dvn report RUN... [--out=FILE] [--nophotos]
 
 Writes one self-contained page about a run, or one that compares several.
 """
@@ -13,8 +13,11 @@ def define(values: flags.FlagValues) -> None:
     """Adds this command's flags."""
     text = "The page to write. By default RUN/report.html, or comparison.html for several runs."
     flags.DEFINE_string("out", None, text, flag_values=values)
+    text = "Shows the photos of the most confident mistakes. --nophotos leaves them out."
+    flags.DEFINE_bool("photos", True, text, flag_values=values)
 
 
 def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Writes the page, and prints its path."""
-    print(console.printable(str(dvn_tf.write_report(*positional, out=values.out))))
+    page = dvn_tf.write_report(*positional, out=values.out, photos=values.photos)
+    print(console.printable(str(page)))

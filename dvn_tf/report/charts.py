@@ -2,14 +2,14 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import matplotlib as mpl
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from dvn_tf.report.markup import Html, tag
+from dvn_tf.report.reading import RunFiles
 from dvn_tf.spec.words import size
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -37,19 +37,43 @@ def colour(entry: int) -> str:
     return COLOURS[entry % len(COLOURS)]
 
 
-def legend(labels: Iterable[str]) -> Html:
-    """Each label beside its colour and marker."""
-    entries = (
-        tag("span", tag("b", "●■▲◆▼"[at % len(MARKERS)], style=f"color:{colour(at)}"), f" {label}")
-        for at, label in enumerate(labels)
-    )
-    return tag("p", *entries, class_="legend")
+def symbol(entry: int) -> str:
+    """The marker of a legend's entry, as text."""
+    return "●■▲◆▼"[entry % len(MARKERS)]
+
+
+def learning_curves(run: RunFiles, task: str) -> dict[str, str]:
+    """A task's charts of accuracy and loss, by caption, with a line for each level."""
+
+    def lines(key: str, dashed: bool = False) -> list[Line]:
+        curves = ((run.curve(task, at, key), at) for at in run.architecture.layout.levels(task))
+        return [Line(points, level - 1, dashed) for points, level in curves if points]
+
+    charts = {}
+    if scores := lines("accuracy") + lines("train_accuracy", dashed=True):
+        charts["accuracy"] = chart(scores, "epoch", "accuracy")
+    if losses := lines("loss", dashed=True):
+        charts["training loss" if scores else "distillation loss"] = chart(losses, "epoch", "loss")
+    return charts
+
+
+def compared_curves(compared: Sequence[RunFiles], task: str) -> dict[str, str]:
+    """A task's charts, by caption, with a line for each run that scored it."""
+    sizes, curves = [], []
+    for entry, run in enumerate(compared):
+        if rows := run.scored(task):
+            sizes.append(Line([(row["bytes"], row["accuracy"]) for row in rows], entry))
+            curves.append(Line(run.curve(task, rows[-1]["level"], "accuracy"), entry))
+    charts = {"Accuracy and size": chart(sizes, "weights", "accuracy")} if sizes else {}
+    if any(line.points for line in curves):
+        charts["The top level in training"] = chart(curves, "epoch", "accuracy")
+    return charts
 
 
 def chart(
     lines: Sequence[Line], x: Literal["epoch", "weights"], y: Literal["accuracy", "loss"]
-) -> Html:
-    """An image of the lines, held in the page."""
+) -> str:
+    """An SVG image of the lines, as a data URL."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((4.2, 2.8))
         axes = figure.add_axes((0.16, 0.16, 0.79, 0.8))
@@ -83,5 +107,4 @@ def chart(
             axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
         image = io.BytesIO()
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-    return tag("img", src=source, alt=f"{y} against {x}")
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

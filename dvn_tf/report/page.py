@@ -1,24 +1,29 @@
 """`write_report`: one self-contained page, with no script and no outside file."""
 
-import importlib.resources
 import os
 from pathlib import Path
 
+import jinja2
+
 from dvn_tf.errors import DvnError
-from dvn_tf.report import comparison, single
-from dvn_tf.report.markup import Html, tag
+from dvn_tf.report import advice, charts, classes
 from dvn_tf.report.reading import RunFiles
+from dvn_tf.spec import accuracy, words
 from dvn_tf.storage import files, runs
 
 COMPARISON = "comparison.html"
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# A chart takes up to 100 kB.
+MOST_TASKS_WITH_CHARTS = 8
 
 
-def write_report(*run_dirs: runs.PathLike, out: runs.PathLike | None = None) -> Path:
+def write_report(
+    *run_dirs: runs.PathLike, out: runs.PathLike | None = None, photos: bool = True
+) -> Path:
     """Writes a page about one run, or one that compares several, and returns its path.
 
     write_report("runs/demo")                                   # runs/demo/report.html
     write_report("runs/dvn", "runs/packnet", out="both.html")   # else comparison.html
+    write_report("runs/demo", photos=False)                     # to share without the images
     """
     if not run_dirs:
         raise DvnError("give at least one run folder, as in: dvn report runs/demo")
@@ -32,27 +37,56 @@ def write_report(*run_dirs: runs.PathLike, out: runs.PathLike | None = None) -> 
     common = os.path.commonpath([path.parent for path in paths])
     try:
         found = [RunFiles.read(path, str(path.relative_to(common))) for path in paths]
-        body = comparison.sections(found) if found[1:] else single.sections(found[0])
+        text = _render(found, photos)
     except DvnError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        jinja2.UndefinedError,
+    ) as error:
         where = " or ".join(map(str, run_dirs))
         raise DvnError(f"the files in {where} are damaged or unreadable: {error!r}") from error
     with files.writing(page):
         page.parent.mkdir(parents=True, exist_ok=True)
-    title = f"{len(found)} runs compared" if found[1:] else found[0].label
-    files.write_text(page, _document(title, body))
+    files.write_text(page, text)
     return page
 
 
-def _document(title: str, body: list[Html]) -> str:
-    style = importlib.resources.files(__package__).joinpath("style.css").read_text("utf-8")
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", f"{title} · dvn-tf"),
-        tag("style", Html(style)),
+def _render(found: list[RunFiles], photos: bool) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dvn_tf.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    return "<!doctype html>" + tag("html", head, tag("body", tag("h1", title), *body), lang="en")
+    environment.filters |= {
+        "size": words.size,
+        "percent": words.percent,
+        "some": words.some,
+        "commas": "{:,}".format,
+    }
+    environment.globals |= {
+        "advise": advice.advise,
+        "diagnose": classes.diagnose,
+        "interval": accuracy.interval,
+        "charts": charts,
+        "AGREEMENT": words.AGREEMENT,
+        "MOST_TASKS_WITH_CHARTS": MOST_TASKS_WITH_CHARTS,
+    }
+    if found[1:]:
+        return environment.get_template("comparison.html").render(runs=found, tasks=_data(found))
+    return environment.get_template("run.html").render(run=found[0], photos=photos)
+
+
+def _data(compared: list[RunFiles]) -> dict[str, set[str] | None]:
+    """For each task that any run has, the fingerprints of its data; None if no run scored it."""
+    tasks: dict[str, set[str] | None] = {}
+    for task in dict.fromkeys(name for run in compared for name in run.architecture.layout.names):
+        found = [run.record["data"][task]["fingerprint"] for run in compared if run.scored(task)]
+        tasks[task] = set(filter(None, found)) if found else None
+    return tasks

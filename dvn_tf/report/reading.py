@@ -1,32 +1,47 @@
 """All that the report needs of one run folder."""
 
+import functools
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from dvn_tf.spec.architecture import Architecture
+from dvn_tf.runtime.planner import frontier
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
 from dvn_tf.storage import runs
+
+Row = dict[str, Any]
+Cells = list[list[int]]
 
 
 @dataclass(frozen=True)
 class RunFiles:
-    """A run, finished or not. `confusion` is by (task, level): [true, picked, count] cells."""
+    """A run, finished or not.
+
+    `confusion` is by (task, level): [true, picked, count] cells. `mistakes` is None for a run
+    that stored none.
+    """
 
     label: str
     record: dict[str, Any]
     architecture: Architecture
-    metrics: list[dict[str, Any]]
-    confusion: dict[tuple[str, int], list[list[int]]]
+    metrics: list[Row]
+    confusion: dict[tuple[str, int], Cells]
+    mistakes: list[Row] | None
 
     @classmethod
     def read(cls, path: Path, label: str) -> Self:
         """Reads the folder."""
-        record, scored = runs.read_record(path), path / runs.CONFUSION
-        rows = json.loads(scored.read_bytes()) if record["finished"] and scored.exists() else []
-        confusion = {(row["task"], row["level"]): row["confusion"] for row in rows}
+        record = runs.read_record(path)
+
+        def rows(name: str) -> list[Row] | None:
+            stored = record["finished"] and (path / name).exists()
+            return json.loads((path / name).read_bytes()) if stored else None
+
+        confusion = {(r["task"], r["level"]): r["confusion"] for r in rows(runs.CONFUSION) or ()}
         architecture = Architecture.from_json(record["architecture"])
-        return cls(label, record, architecture, runs.read_metrics(path), confusion)
+        metrics = runs.read_metrics(path)
+        return cls(label, record, architecture, metrics, confusion, rows(runs.MISTAKES))
 
     @property
     def method(self) -> str:
@@ -35,16 +50,32 @@ class RunFiles:
         return settings["method"] + (", exact" if settings.get("keep") == "exact" else "")
 
     @property
-    def accuracies(self) -> dict[tuple[str, int], float]:
-        """The final held-out accuracy of each (task, level) that was scored."""
-        return {(row["task"], row["level"]): row["accuracy"] for row in self.record["results"]}
+    def stored_bytes(self) -> int:
+        """The weights of all tasks and levels, each counted once."""
+        return BYTES_PER_WEIGHT * self.architecture.stored_parameters()
 
-    def sizes_and_accuracies(self, task: str) -> list[tuple[int, float]]:
-        """The bytes and accuracy of each of a task's scored levels."""
+    @functools.cached_property
+    def rows(self) -> list[Row]:
+        """Each (task, level)'s cost and results. What was not measured is None."""
+        unmeasured = dict.fromkeys(("accuracy", "examples", "seen", "before", "agreement"))
+        return [unmeasured | row for row in runs.result_rows(self.record)]
+
+    def scored(self, task: str) -> list[Row]:
+        """The rows of a task's levels that have an accuracy."""
+        return [row for row in self.rows if row["task"] == task and row["accuracy"] is not None]
+
+    def old_tasks(self) -> list[Row]:
+        """The rows of the tasks that `extend` started from."""
+        old = {row["task"] for row in self.record["retention"]}
+        return [row for row in self.rows if row["task"] in old]
+
+    def plans(self) -> list[tuple[int, list[Row]]]:
+        """The least budget of each best plan, and the row of each task's level in it."""
+        rows = {(row["task"], row["level"]): row for row in self.rows}
+        known = {pair: row["accuracy"] for pair, row in rows.items() if row["accuracy"] is not None}
         return [
-            (self.architecture.cost(task, level).bytes, accuracy)
-            for (name, level), accuracy in self.accuracies.items()
-            if name == task
+            (budget, [rows[pair] for pair in levels.items()])
+            for budget, levels in frontier(self.architecture, known)
         ]
 
     def curve(self, task: str, level: int, key: str) -> list[tuple[int, float]]:

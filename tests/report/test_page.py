@@ -1,12 +1,12 @@
 import json
+import re
 from html.parser import HTMLParser
 
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf.spec.architecture import Architecture
-
-HOSTILE = '<script>alert("$\\frac$")</script>'
+from dvn_tf.cli.main import dispatch
+from tests.report.folders import HOSTILE, write_run
 
 
 class Page(HTMLParser):
@@ -19,50 +19,46 @@ class Page(HTMLParser):
         self.elements.append((tag, dict(attributes)))
 
     def handle_data(self, data):
-        self.texts.append(data)
+        self.texts += [" ".join(data.split())] if data.strip() else []
 
     def has_row(self, *cells):
         return "|".join(cells) in "|".join(self.texts)
 
 
-def write_run(folder, classes=(HOSTILE, "dog"), fingerprint="same"):
-    """A run in which class 0 is taken for class 1 once in four, and the others are right."""
-    architecture = Architecture.of([dvn.Task("pets", classes, (8, 8, 1))], "wrn-8-1")
-    count = len(architecture.tasks[0].classes)
-    cells = [[0, 0, 3], [0, 1, 1], *([n, n, 4] for n in range(1, count))]
-    results = [{"task": "pets", "level": n, "accuracy": n / 4, "examples": 8} for n in (1, 2)]
-    settings = {"method": "dvn", "recipe": "default", "epochs": 1, "batch_size": 8, "seed": 0}
-    record = {
-        "format_version": 1,
-        "command": "train",
-        "finished": True,
-        "seconds": 1,
-        "settings": settings,
-        "architecture": architecture.to_json(),
-        "data": {"pets": {"source": HOSTILE, "fingerprint": fingerprint, "skipped": 0}},
-        "hardware": {},
-        "versions": {},
-        "results": results,
-        "retention": [],
-    }
-    folder.mkdir(parents=True)
-    (folder / "run.json").write_text(json.dumps(record))
-    (folder / "confusion.json").write_text(json.dumps([r | {"confusion": cells} for r in results]))
-    line = {"epoch": 1, "levels": [row | {"loss": 1.0} for row in results]}
-    (folder / "metrics.jsonl").write_text(json.dumps(line))
-    return folder
-
-
 def test_the_page_has_the_figures_and_needs_nothing_else(tmp_path):
     page = Page(dvn.write_report(write_run(tmp_path / "run")))
-    assert page.has_row("50.0%", "8")
-    assert page.has_row(HOSTILE, "4", "75.0%", "75.0%", "dog", "4", "100.0%")
-    assert page.has_row(HOSTILE, "dog", "1", "25.0%")
-    assert page.has_row("level 1 (25.0%)") and page.has_row("level 2 (50.0%)")
-    kinds = [attributes.get("class") for tag, attributes in page.elements if tag == "rect"]
-    assert [kinds.count(kind) for kind in ("within", "between", "idle")] == [3, 2, 3]
+    assert page.has_row("87.5%", "52.9–97.8", "8")
+    assert page.has_row(HOSTILE, "4", "50.0%", "15.0–85.0", "75.0%", "30.1–95.4", "100.0%", "dog")
+    assert page.has_row("100.0%", "51.0–100.0", "80.0%")
+    assert page.has_row(HOSTILE, "dog", "1 of 4")
+    assert page.has_row("level 1: 75.0%") and page.has_row("level 2: 87.5%")
+    kinds = [attributes.get("class") for _, attributes in page.elements]
+    assert [kinds.count(kind) for kind in ("used", "idle")] == [3, 1]
     links = [a[key] for _, a in page.elements for key in ("src", "href") if key in a]
-    assert len(links) == 3 and all(link.startswith("data:image/svg") for link in links)
+    assert [link[:14] for link in links] == ["#task-1", "data:image/jpe", *["data:image/svg"] * 2]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "each", "verdict"),
+    [
+        ((8, 6), 30, "Ship level 1"),
+        ((800, 600), 3000, "Ship level 2"),  # The same accuracies, from more images.
+        ((600, 800), 3000, "Ship level 1"),
+        ((29, 27), 30, "Do not ship yet"),
+    ],
+)
+def test_the_level_to_ship_depends_on_the_count(tmp_path, wrong, each, verdict):
+    run = write_run(tmp_path / "run", wrong=wrong, each=each)
+    (run / "metrics.jsonl").unlink()
+    assert verdict in Page(dvn.write_report(run)).texts
+
+
+def test_a_flag_leaves_the_photos_out(tmp_path):
+    run = write_run(tmp_path / "run")
+    assert dispatch(["report", str(run), "--nophotos"]) == 0
+    text = (run / "report.html").read_text()
+    assert json.loads((run / "mistakes.json").read_text())[0]["jpeg"] not in text
+    assert "90.0%" in text
 
 
 def test_names_stay_text(tmp_path):
@@ -73,10 +69,13 @@ def test_names_stay_text(tmp_path):
         assert not [e for e in page.elements if e[0] == "script" or e[1].get("src") == "x"]
 
 
-def test_thousands_of_classes_show_the_weakest_in_a_small_page(tmp_path):
-    path = dvn.write_report(write_run(tmp_path / "run", classes=3000))
-    assert Page(path).has_row("for the 300 weakest classes")
-    assert path.stat().st_size < 600_000
+def test_thousands_of_classes_in_several_tasks_make_a_small_page(tmp_path):
+    names = [f"{number} {'猫' * 200}" for number in range(1000)]
+    run = write_run(tmp_path / "run", names, tasks="abcdef", wrong=(3, 2, 2, 1))
+    (run / "metrics.jsonl").unlink()
+    path = dvn.write_report(run)
+    assert re.search("The 500 weakest classes.*20 most confused", path.read_text(), re.DOTALL)
+    assert path.stat().st_size < 2_200_000
 
 
 @pytest.mark.parametrize("fingerprint", ["same", "other"])

@@ -1,0 +1,65 @@
+"""Run folders written by hand, so that the report's tests train nothing."""
+
+import base64
+import io
+import json
+
+import numpy as np
+from PIL import Image
+
+import dvn_tf as dvn
+from dvn_tf.spec.architecture import Architecture
+
+HOSTILE = '<script>alert("$\\frac$")</script>'
+NAMES = (HOSTILE, '"><img src=x>{{ 7 * 7 }}', "猫の写真", "قطة صغيرة", "बिल्ली", "кошка", "W" * 300)
+
+
+def write_run(folder, classes=(HOSTILE, "dog"), tasks=("pets",), wrong=(2, 1), each=4, **entry):
+    """Of each class's images, level L takes `wrong[L - 1]` of every other class for the next."""
+    architecture = Architecture.of(
+        [dvn.Task(task, classes, (8, 8, 1)) for task in tasks],
+        "wrn-8-1",
+        dvn.Layout.paper(len(tasks), len(wrong)),
+    )
+    names, scored = architecture.tasks[0].classes, []
+    count = len(names)
+    for task in tasks:
+        for level, misses in enumerate(wrong, 1):
+            cells = [[n, n, each - (0 if n % 2 else misses)] for n in range(count)]
+            cells += [[n, (n + 1) % count, misses] for n in range(0, count, 2)]
+            row = {"task": task, "level": level, "examples": each * count, "seen": 0}
+            row["accuracy"] = sum(n for a, b, n in cells if a == b) / row["examples"]
+            scored.append(row | {"confusion": [cell for cell in cells if cell[2]]})
+    results = [{key: row[key] for key in row if key != "confusion"} for row in scored]
+    entry = {"source": HOSTILE, "fingerprint": "same", "skipped": 0} | entry
+    record = {
+        "format_version": 1,
+        "command": "train",
+        "finished": True,
+        "seconds": 1,
+        "settings": {"method": "dvn", "recipe": "default", "epochs": 1, "batch_size": 8, "seed": 0},
+        "architecture": architecture.to_json(),
+        "data": dict.fromkeys(tasks, entry),
+        "hardware": {},
+        "versions": {},
+        "results": results,
+        "retention": [],
+    }
+    photo = io.BytesIO()
+    Image.fromarray(np.arange(64, dtype=np.uint8).reshape(8, 8)).save(photo, "JPEG")
+    mistakes = [
+        {"path": f"/photos/{name}.png", "task": task, "label": name, "answer": names[-1]}
+        | {"confidence": 0.9, "jpeg": base64.b64encode(photo.getvalue()).decode()}
+        for task in tasks
+        for name in names[:-1][:7]
+    ]
+    line = {"epoch": 1, "levels": [row | {"loss": 1.0} for row in results]}
+    folder.mkdir(parents=True)
+    for name, value in (
+        ("run.json", record),
+        ("confusion.json", scored),
+        ("mistakes.json", mistakes),
+        ("metrics.jsonl", line),
+    ):
+        (folder / name).write_text(json.dumps(value))
+    return folder

@@ -1,0 +1,64 @@
+"""The report as Chromium lays it out."""
+
+import os
+import shutil
+
+import pytest
+from selenium import webdriver
+
+import dvn_tf as dvn
+from tests.report.folders import NAMES, write_run
+
+PHONE, DESKTOP = (375, 667), (1280, 720)
+QUIET = ("disable-background-networking", "disable-component-update", "disable-sync")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (binary and driver):
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    for flag in ("headless", "disable-gpu", "disable-quic", "no-first-run", *QUIET):
+        options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
+        yield opened
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    classes = [*NAMES, *map(str, range(100 - len(NAMES)))]
+    folder = tmp_path_factory.mktemp("page") / "run"
+    return dvn.write_report(write_run(folder, classes, ("pets", "標識", "طقس")))
+
+
+@pytest.mark.parametrize(("width", "height"), [PHONE, DESKTOP])
+def test_the_page_fits_and_its_first_screen_has_every_verdict(browser, page, width, height):
+    screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get(page.as_uri())
+    found = browser.execute_script(
+        """
+        const all = query => [...document.querySelectorAll(query)];
+        all("details").forEach(details => details.open = true);
+        const overflows = box => box.scrollWidth > box.clientWidth;
+        return {
+            sideways: [document.documentElement, ...all(".scroll:has(.wide)")].some(overflows),
+            bottom: all("#summary")[0].getBoundingClientRect().bottom,
+            verdicts: all(".verdict").map(verdict => verdict.innerText),
+            labels: all("#task-1 .gallery span:first-child b").map(label => label.innerText),
+            images: all("img").map(image => image.naturalWidth > 0),
+            scripts: all("script").length,
+        };
+        """
+    )
+    assert not found["sideways"]
+    assert found["bottom"] <= height
+    assert found["verdicts"] == ["Ship level 2"] * 3
+    assert found["labels"] == [*NAMES[:-1], "W" * 99 + "…"]
+    assert found["images"] == [True] * (3 * 7 + 3 * 2)
+    assert not found["scripts"]
+    assert not browser.get_log("browser")
