@@ -4,9 +4,11 @@
 
 ResNet-42 with four tasks of 64 pixels, on one thread. It takes about two minutes and 2 GiB.
 Each memory figure is the resident set of a fresh process. Timings that are compared take turns.
+The comparison with PyTorch runs only where that is installed.
 """
 
 import functools
+import importlib.util
 import itertools
 import statistics
 import tempfile
@@ -121,13 +123,19 @@ def changes(folder: Path) -> Iterator[Line]:
 
 
 def latency(bundle: Path) -> Iterator[Line]:
+    for mode, dense in (("shared", False), ("dense", True)):
+        low, top = in_turns([serving(bundle, level, dense) for level in (1, 4)])
+        yield f"{mode}: level 4 / level 1 ({top:.1f} / {low:.2f} ms)", top / low, ">=", 10
+
+
+def against_pytorch(bundle: Path) -> Iterator[Line]:
+    if importlib.util.find_spec("torch") is None:
+        print("PyTorch is not installed, so the comparison with it is left out.")
+        return
     import torch
 
     from experiments.benchmarks.torch_peer import SlicedNetwork
 
-    for mode, dense in (("shared", False), ("dense", True)):
-        low, top = in_turns([serving(bundle, level, dense) for level in (1, 4)])
-        yield f"{mode}: level 4 / level 1 ({top:.1f} / {low:.2f} ms)", top / low, ">=", 10
     torch.set_num_threads(1)
     peer = SlicedNetwork(TASKS, _BACKBONE.value, len(LEVELS)).eval()
     pixels = torch.from_numpy(IMAGE).permute(0, 3, 1, 2).float()
@@ -148,7 +156,10 @@ def main(argv: Sequence[str]) -> int:
         weights = fresh(prepare, folder, _BACKBONE.value)
         print(f"{'what':<50}{'figure':>9}  target")
         lines = itertools.chain(
-            memory(folder, weights), changes(folder), latency(folder / "bundle")
+            memory(folder, weights),
+            changes(folder),
+            latency(folder / "bundle"),
+            against_pytorch(folder / "bundle"),
         )
         for what, figure, sign, target in lines:
             met = figure <= target if sign == "<=" else figure >= target
