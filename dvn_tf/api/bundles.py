@@ -4,13 +4,10 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.progress import Progress
-
-if TYPE_CHECKING:
-    pass
 
 
 @contextlib.contextmanager

@@ -1,9 +1,9 @@
 """`predict`. On a bundle, it does not load TensorFlow."""
 
 import contextlib
-import functools
+import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,29 +11,31 @@ import numpy as np
 
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import find_images, report_unreadable
-from dvn_tf.images.pixels import Shape, fit_image, load_pixels, read_image
+from dvn_tf.images.inputs import Source, fitted, sources
+from dvn_tf.images.pixels import Shape
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.runtime.models import describe
-from dvn_tf.runtime.planner import Planner
+from dvn_tf.runtime.planner import Levels, Planner, check_number
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.tasks import either
+from dvn_tf.spec.tasks import Task
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
 
 Row = dict[str, Any]
-_BATCH = 64
+_BATCH = 32
 
 
 def predict(
     model: "Model",
-    images: Any,
-    task: int | str | None = None,
+    images: object,
+    task: int | str | Iterable[int | str] | None = None,
     *,
     level: int | None = None,
     budget: Budget | None = None,
+    min_confidence: float | None = None,
     skip_unreadable: bool = False,
     progress: Progress = silent,
 ) -> list[Row]:
@@ -41,81 +43,107 @@ def predict(
 
         predict("runs/demo", ["shirt.jpg", "more/"], "garments")[0]["label"]
 
-    `images` is a file, a folder, an image array, a batch, or a list of files and folders or of
-    arrays. A model with one task needs no `task`. Rows have path (None for an array), task, level,
-    label, and probabilities by class name.
+    `images` is a file, a folder, a file's bytes, a Pillow image, an array, a batch, or a list or
+    generator of them. `task` is one task or several, and all by default; a budget holds them
+    together. There is a row for each image and task, image by image, with path (None unless the
+    image came by one), task, level, label, and probabilities by class name. The label is None
+    where its probability is below `min_confidence`.
     """
-    if level is not None and budget is not None:
-        raise DvnError("give a level or a budget, not both")
-    architecture, accuracies = describe(model)
-    if task is None and len(architecture.tasks) > 1:
-        raise DvnError(f"say which task, with --task: {either(architecture.layout.names)}")
-    number, level = architecture.layout.locate(1 if task is None else task, level)
-    known = architecture.task(number)
-    if budget is not None:
-        planner = Planner(architecture, accuracies)
-        budget = parse_budget(budget, planner.whole)
-        level = planner.plan(planner.request(number), budget)[known.name]
-    items = _items(images, known.image_shape)
+    if min_confidence is not None:
+        check_number("min_confidence must be from 0 to 1", min_confidence, lambda x: 0 <= x <= 1)
+    planner = Planner(*describe(model))
+    levels = _levels(planner, task, level, budget)
+    tasks = [planner.architecture.task(name) for name in levels]
+    shapes = [known.image_shape for known in tasks]
+    found, total = _listed(images, shapes)
     rows: list[Row] = []
     problems: list[str] = []
-    with _classifier(model, known.name, level, budget) as classify:
-        for start in range(0, len(items), _BATCH):
-            batch, pixels = _readable(items[start : start + _BATCH], known.image_shape, problems)
-            if not batch:
-                continue
-            answers = classify(np.stack(pixels))
-            if not np.isfinite(answers).all():
-                raise DvnError(f'task "{known.name}" gives NaN at level {level}; train it again')
-            rows += [
-                {
-                    "path": str(item) if isinstance(item, Path) else None,
-                    "task": known.name,
-                    "level": level,
-                    "label": known.classes[answer.argmax()],
-                    "probabilities": dict(zip(known.classes, answer.tolist(), strict=True)),
-                }
-                for item, answer in zip(batch, answers, strict=True)
+    readable, done = _readable(found, shapes, problems), 0
+    with _classifier(model, levels, budget) as classify:
+        while batch := list(itertools.islice(readable, _BATCH)):
+            answers = [
+                classify(known.name, np.stack([pixels[known.image_shape] for _, pixels in batch]))
+                for known in tasks
             ]
-            progress("predicting", len(rows) + len(problems), len(items))
+            rows += [
+                _row(path, known, levels[known.name], answer[at], min_confidence or 0)
+                for at, (path, _) in enumerate(batch)
+                for known, answer in zip(tasks, answers, strict=True)
+            ]
+            done = len(rows) // len(tasks) + len(problems)
+            progress("predicting", done, total or done + 1)
+    if done and done != total:
+        progress("predicting", total or done, total or done)
     report_unreadable(problems, skip_unreadable, "the input")
     return rows
 
 
-def _items(images: Any, shape: Shape) -> Any:
-    """Paths, to be read a batch at a time, or else all the pixels, already fitted."""
-    listed = [images] if isinstance(images, str | os.PathLike) else images
-    if isinstance(listed, Iterator):
-        listed = list(listed)
-    if isinstance(listed, list | tuple) and all(isinstance(i, str | os.PathLike) for i in listed):
-        return find_images(listed)
-    return load_pixels(listed, shape)
+def _levels(
+    planner: Planner,
+    task: int | str | Iterable[int | str] | None,
+    level: int | None,
+    budget: Budget | None,
+) -> Levels:
+    if level is not None and budget is not None:
+        raise DvnError("give a level or a budget, not both")
+    request = planner.request(task)
+    if not request.tasks:
+        raise DvnError("task must name at least one task; leave it out to predict all")
+    if budget is not None:
+        return planner.plan(request, parse_budget(budget, planner.whole))
+    locate = planner.architecture.layout.locate
+    return {name: locate(name, fixed or level)[1] for name, fixed in request.tasks.items()}
 
 
-def _readable(items: Any, shape: Shape, problems: list[str]) -> tuple[list[Any], list[np.ndarray]]:
-    """The items that can be read, and their pixels. Adds to `problems` why the others cannot."""
-    kept, pixels = [], []
-    for item in items:
+def _listed(images: object, shapes: Sequence[Shape]) -> tuple[Iterable[Source], int | None]:
+    """The images, with folders opened, and their count if it can be known without reading them."""
+    found = itertools.chain.from_iterable(
+        find_images(source) if isinstance(source, str | os.PathLike) else [source]
+        for source in sources(images, shapes)
+    )
+    given = images if isinstance(images, list | tuple) else [images]
+    if all(isinstance(item, str | os.PathLike) for item in given):
+        paths = list(found)  # A missing file is named before any work is done.
+        return paths, len(paths)
+    return found, None
+
+
+def _readable(
+    found: Iterable[Source], shapes: Sequence[Shape], problems: list[str]
+) -> Iterator[tuple[str | None, dict[Shape, np.ndarray]]]:
+    """The path and pixels of each image that can be read. Adds to `problems` why others cannot."""
+    for number, source in enumerate(found, 1):
+        path = str(source) if isinstance(source, Path) else None
         try:
-            pixels.append(fit_image(read_image(item), shape) if isinstance(item, Path) else item)
-            kept.append(item)
+            yield path, fitted(source, shapes)
         except DvnError as error:
-            problems.append(str(error))
-    return kept, pixels
+            problems.append(str(error) if path else f"image {number}: {error}")
+
+
+def _row(path: str | None, task: Task, level: int, answer: np.ndarray, least: float) -> Row:
+    if not np.isfinite(answer).all():
+        raise DvnError(f'task "{task.name}" gives NaN at level {level}; train it again')
+    return {
+        "path": path,
+        "task": task.name,
+        "level": level,
+        "label": task.classes[answer.argmax()] if float(answer.max()) >= least else None,
+        "probabilities": dict(zip(task.classes, answer.tolist(), strict=True)),
+    }
 
 
 @contextlib.contextmanager
 def _classifier(
-    model: Any, task: str, level: int, budget: Budget | None
-) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    model: Any, levels: Levels, budget: Budget | None
+) -> Iterator[Callable[[str, np.ndarray], np.ndarray]]:
     if is_bundle(model):
         with Runtime(model, budget) as runtime:
-            runtime.activate({task: level})
-            yield functools.partial(runtime.predict, task)
+            runtime.activate(levels)
+            yield runtime.predict
         return
     import tensorflow as tf
 
     from dvn_tf.network.loading import as_network
 
     net = as_network(model)
-    yield lambda pixels: tf.nn.softmax(net(pixels, task, level)).numpy()
+    yield lambda task, pixels: tf.nn.softmax(net(pixels, task, levels[task])).numpy()

@@ -1,6 +1,6 @@
-"""usage: dvn predict MODEL --task=NAME [--level=L | --budget=2MB] IMAGE_OR_FOLDER...
+"""usage: dvn predict MODEL [--task=NAME...] [--level=L | --budget=2MB] IMAGE_OR_FOLDER...
 
-Classifies images, at the task's top level unless told otherwise.
+Classifies images, with a row for each image and task, at the top level unless told otherwise.
 MODEL is a run folder, a .keras file or a bundle.
 """
 
@@ -16,12 +16,20 @@ CLASSES_SHOWN = 3
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("task", None, "The task, if the model has several.", flag_values=values)
+    flags.DEFINE_multi_string(
+        "task", None, "A task; repeat it for several. All by default.", flag_values=values
+    )
     flags.DEFINE_integer("level", None, "The level, from 1.", flag_values=values)
     flags.DEFINE_string(
         "budget",
         None,
-        "Uses the best level whose weights fit, as in 2MB, 1.5GiB or 25%.",
+        "Uses the best levels whose weights fit together, as in 2MB, 1.5GiB or 25%.",
+        flag_values=values,
+    )
+    flags.DEFINE_float(
+        "min_confidence",
+        None,
+        "Gives no label where its probability is below this, as in 0.8.",
         flag_values=values,
     )
     arguments.define_skip_unreadable(values)
@@ -37,10 +45,11 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
         )
     model, *images = positional
     console.load_engine_for(model)
-    task = arguments.task_reference(values.task)
+    tasks = values.task and [arguments.task_reference(task) for task in values.task]
+    names = ("level", "budget", "min_confidence", "skip_unreadable")
     with console.progress() as progress:
-        options = {name: getattr(values, name) for name in ("level", "budget", "skip_unreadable")}
-        rows = predict(model, images, task, progress=progress, **options)
+        options = {name: getattr(values, name) for name in names}
+        rows = predict(model, images, tasks, progress=progress, **options)
     console.print_rows(rows, values.json, {"probabilities": _likeliest})
 
 

@@ -2,15 +2,15 @@
 
 import contextlib
 import functools
-import numbers
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.images.ranges import pixel_scale
 
 Shape = tuple[int, int, int]
 PathLike = str | os.PathLike[str]
@@ -42,25 +42,6 @@ def fit_image(pixels: np.ndarray, image_shape: Shape) -> np.ndarray:
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
     image = ImageOps.fit(image, (width, height), Image.Resampling.BILINEAR)
     return np.array(image.convert("L" if channels == 1 else "RGB")).reshape(image_shape)
-
-
-def load_pixels(images: Any, image_shape: Shape) -> np.ndarray:
-    """Makes a uint8 batch [n, h, w, c] of a path, an image array, a batch, or a list of them."""
-    if isinstance(images, str | os.PathLike):
-        images = [images]
-    elif not isinstance(images, list | tuple) or _is_nested_numbers(images):
-        array = _as_array(images)
-        # [3, h, w] is three grey images to a grey model of that size, else one colour image.
-        greys = array.ndim == 3 and (*array.shape[1:], 1) == tuple(image_shape)
-        one = array.ndim == 3 and (array.shape[2] in (1, 3, 4) or array.shape[0] in (1, 3))
-        images = [array] if array.ndim < 3 or (one and not greys) else array
-    given = [i if isinstance(i, str | os.PathLike) else _as_array(i) for i in images]
-    scale = pixel_scale((i for i in given if isinstance(i, np.ndarray)), few=True)
-    batch = np.empty((len(given), *image_shape), np.uint8)
-    for row, image in enumerate(given):
-        pixels = to_pixels(image, scale) if isinstance(image, np.ndarray) else read_image(image)
-        batch[row] = fit_image(pixels, image_shape)
-    return batch
 
 
 @contextlib.contextmanager
@@ -100,7 +81,7 @@ def decode(image: Image.Image) -> np.ndarray:
     if image.mode.startswith(("I", "F")):  # Pillow would clip these, not scale them.
         deep = np.asarray(image)
         is_16_bit = image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM")
-        grey = to_pixels(deep, 1 / 257 if is_16_bit else pixel_scale([deep]))
+        grey = to_pixels(deep, 1 / 257 if is_16_bit else pixel_scale([deep], resized=False))
         if getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0:
             grey = 255 - grey  # A TIFF in which white is zero.
         if "transparency" in image.info:
@@ -110,38 +91,6 @@ def decode(image: Image.Image) -> np.ndarray:
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))
     return np.array(image if image.mode == "RGB" else image.convert("RGB"))
-
-
-def pixel_scale(arrays: Iterable[np.ndarray], *, few: bool = False) -> float:
-    """The factor that takes all these values to 0..255. Refuses a range that leaves doubt.
-
-    A `few` images, unlike a whole data set, may all be dark, so low values are no evidence.
-    """
-    low, high, whole, types = 0.0, 0.0, True, set()
-    for array in arrays:
-        if array.dtype.kind not in "buif":
-            raise DvnError(f"pixels must be numbers; got {array.dtype}")
-        types.add("float" if array.dtype.kind == "f" else array.dtype.name)
-        if array.dtype != np.uint8 and array.size:
-            if not np.isfinite(array).all():
-                raise DvnError("pixels must be finite; got NaN or infinity")
-            low, high = min(low, float(array.min())), max(high, float(array.max()))
-            whole = whole and (array.dtype.kind != "f" or not (array % 1).any())
-    if low >= 0 and high <= 1 + 1e-5 and types & {"float", "bool"}:
-        if types <= {"float", "bool"}:
-            return 255.0
-        raise DvnError("images must share one range; got floats from 0 to 1 among integers")
-    if few and types == {"uint16"}:
-        return 1 / 257
-    # Resizing leaves fractions in 0..255, but small fractions are some other scale.
-    if low >= 0 and high < 255.5 and (whole or few or high >= 32):
-        return 1.0
-    if types == {"uint16"}:
-        return 1 / 257
-    raise DvnError(
-        f"pixels must run from 0 to 255, or be floats from 0 to 1; got values from {low:g} to "
-        f"{high:g}. Undo any normalisation: the network does its own"
-    )
 
 
 def channels_last(image: np.ndarray) -> np.ndarray:
@@ -164,25 +113,8 @@ def to_pixels(image: np.ndarray, scale: float) -> np.ndarray:
     """One image array as uint8 [h, w, 1 or 3], given its `pixel_scale`."""
     image = channels_last(image)
     if image.dtype != np.uint8:
-        image = np.rint(image.astype(np.float32) * scale).astype(np.uint8)
+        image = np.rint(image.astype(np.float32) * scale).clip(0, 255).astype(np.uint8)
     return decode(Image.fromarray(image)) if image.shape[2] == 4 else image
-
-
-def _is_nested_numbers(values: Sequence[Any]) -> bool:
-    """Whether a list is an array written out, as JSON gives it, and not a list of images."""
-    first: Any = values
-    while isinstance(first, list | tuple) and first:
-        first = first[0]
-    if not isinstance(first, numbers.Number):
-        return False
-    try:
-        return bool(np.shape(values))
-    except ValueError:  # Images of several sizes.
-        return False
-
-
-def _as_array(image: Any) -> np.ndarray:
-    return decode(image.copy()) if isinstance(image, Image.Image) else np.asarray(image)
 
 
 def _scale_colour_key(image: Image.Image) -> None:

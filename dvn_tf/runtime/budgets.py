@@ -3,6 +3,8 @@
 import math
 import numbers
 import re
+import reprlib
+import sys
 from fractions import Fraction
 
 from dvn_tf.errors import DvnError
@@ -25,13 +27,13 @@ def parse_budget(budget: Budget | None, whole: int) -> int:
             elif match[3]:
                 amount *= (1024 if match[4] else 1000) ** ("kmgt".index(match[3]) + 1)
     elif isinstance(budget, numbers.Real) and not isinstance(budget, bool):
-        amount = float(budget)
+        amount = int(budget) if isinstance(budget, numbers.Integral) else float(budget)
     if not 1 <= amount < math.inf:
         raise DvnError(
             "a budget must be at least one byte, written like 40MB, 1.5 GiB, 25% or 300000; "
-            f"got {budget!r}"
+            f"got {reprlib.repr(budget)}"
         )
-    return math.floor(amount)
+    return min(math.floor(amount), sys.maxsize)
 
 
 def write_budget(count: int) -> str:

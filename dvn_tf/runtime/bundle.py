@@ -1,14 +1,13 @@
-"""Opens a bundle, checks it, and maps its weights. docs/runtime.md describes the files."""
+"""Opens a bundle, checks it, and reads its weights. docs/runtime.md describes the files."""
 
 import hashlib
 import io
 import json
 import math
-import mmap
 import os
-import threading
 import weakref
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from dvn_tf.errors import DvnError
+from dvn_tf.runtime.weights_file import WeightsFile
 from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.tasks import is_whole
 from dvn_tf.storage.formats import BUNDLE_FORMAT, check_version
 from dvn_tf.storage.runs import RECORD, PathLike
 
@@ -25,15 +26,13 @@ MANIFEST = "manifest.json"
 WEIGHTS = "weights.bin"
 GRAPHS = "graphs.zip"
 WEIGHT_TYPE = np.dtype("<f4")
-# A mapping takes a file descriptor and whole pages, so small pieces are read instead.
-_LEAST_MAPPED_BYTES = 2**20
 
 
 def is_bundle(model: object) -> bool:
     """Whether MODEL names a bundle, sound or not."""
     if not isinstance(model, str | os.PathLike):
         return False
-    path = Path(model).expanduser()
+    path = Path(os.path.expanduser(model))  # noqa: PTH111  (Path's raises for an unknown user)
     has = [os.path.exists(path / name) for name in (RECORD, MANIFEST, WEIGHTS, GRAPHS)]  # noqa: PTH110
     return not has[0] and any(has)
 
@@ -53,16 +52,29 @@ class Bundle:
     """An open bundle. It keeps its files, so a new export to the same folder cannot disturb it."""
 
     def __init__(self, path: PathLike) -> None:
-        if not isinstance(path, str | os.PathLike) or not is_bundle(path):
+        if not isinstance(path, str | os.PathLike):
+            raise DvnError(f"bundle must be the path of a folder; got {type(path).__name__}")
+        if not is_bundle(path):
             raise DvnError(
                 f"{path} is not a bundle: it has no {MANIFEST}. Make one with "
                 "`dvn export MODEL --format=bundle --out=DIR`"
             )
         self.path = Path(path).expanduser()
-        self._lock = threading.Lock()
         self._resident: weakref.WeakValueDictionary[str, np.ndarray] = weakref.WeakValueDictionary()
         try:
             manifest = self._read_manifest()
+            self._graphs = (self.path / GRAPHS).read_bytes()
+            if hashlib.sha256(self._graphs).hexdigest() != manifest["sha256"][GRAPHS]:
+                raise self._damaged(f"{GRAPHS} does not match its checksum")
+            self._weights = WeightsFile(self.path / WEIGHTS, manifest["sha256"][WEIGHTS])
+        except OSError as error:
+            name = Path(error.filename or WEIGHTS).name
+            raise self._damaged(f"cannot read {name} ({error.strerror})") from error
+        except (KeyError, TypeError) as error:
+            raise self._damaged(f"{MANIFEST} is incomplete ({error})") from error
+        if not self._weights.is_sound():
+            raise self._damaged(f"{WEIGHTS} does not match its checksum")
+        try:
             self.architecture = Architecture.from_json(manifest["architecture"])
             self._pieces = manifest["pieces"]
             self._levels = {(row["task"], row["level"]): row for row in manifest["levels"]}
@@ -71,31 +83,13 @@ class Bundle:
                 for pair, row in self._levels.items()
                 if row["accuracy"] is not None
             }
-            self._graphs = (self.path / GRAPHS).read_bytes()
-            self._file = (self.path / WEIGHTS).open("rb")
-            weakref.finalize(self, self._file.close)
-            self._stamp = self._current_stamp()
-            found = {
-                GRAPHS: hashlib.sha256(self._graphs),
-                WEIGHTS: hashlib.file_digest(self._file, "sha256"),
-            }
-            for name, digest in found.items():
-                if digest.hexdigest() != manifest["sha256"][name]:
-                    raise self._damaged(f"{name} does not match its checksum")
-        except OSError as error:
-            name = Path(error.filename or WEIGHTS).name
-            raise self._damaged(f"cannot read {name} ({error.strerror})") from error
-        except (KeyError, TypeError) as error:
-            raise self._damaged(f"{MANIFEST} is incomplete ({error})") from error
-
-    @property
-    def closed(self) -> bool:
-        """Whether `close` was called."""
-        return self._file.closed
+            self._check_contents()
+        except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile) as error:
+            raise self._damaged(f"{MANIFEST} does not describe it ({error!s:.200})") from error
 
     def close(self) -> None:
         """Lets go of the weights file."""
-        self._file.close()
+        self._weights.close()
 
     def graph_name(self, task: str, level: int, dense: bool) -> str:
         """Names a level's graph. Levels of the same shape have the same one."""
@@ -103,15 +97,17 @@ class Bundle:
 
     def graph(self, name: str) -> bytes:
         """An ONNX graph, which holds no weights."""
-        with zipfile.ZipFile(io.BytesIO(self._graphs)) as archive:
-            return archive.read(name)
+        try:
+            with zipfile.ZipFile(io.BytesIO(self._graphs)) as archive:
+                return archive.read(name)
+        except (zipfile.BadZipFile, zlib.error) as error:
+            raise self._damaged(f"cannot unpack {GRAPHS} ({error})") from error
 
     def weights(self, task: str, level: int) -> dict[str, np.ndarray]:
         """A level's weights, by their names in its graphs.
 
         Each piece is in memory once, for as long as some array of it is alive.
         """
-        self.check_unchanged()
         tensors = {}
         for place, name in enumerate(self._levels[task, level]["pieces"]):
             values, start = self._piece(name), 0
@@ -120,37 +116,44 @@ class Bundle:
                 tensors[tensor_name(place, index)], start = values[start:end].reshape(shape), end
         return tensors
 
+    def resident(self, task: str, level: int) -> list[np.ndarray]:
+        """Those of a level's pieces that are in memory. Holding them saves reading them again."""
+        found = map(self._resident.get, self._levels[task, level]["pieces"])
+        return [values for values in found if values is not None]
+
     def check_unchanged(self) -> None:
-        """Refuses to go on once the weights file has been written over in place."""
-        if self._current_stamp() != self._stamp:
-            raise DvnError(
-                f"{self.path / WEIGHTS} was written over while in use; open the bundle again. "
-                "To update a bundle that is being served, move the new one into place"
-            )
+        """Refuses a bundle whose weights have been written over in place since it was opened."""
+        self._weights.check()
 
     def _piece(self, name: str) -> np.ndarray:
-        offset, count = self._pieces[name]["offset"], self._pieces[name]["bytes"]
-        with self._lock:
-            values = self._resident.get(name)
-            if values is None:
-                if count < _LEAST_MAPPED_BYTES:
-                    self._file.seek(offset)
-                    values = np.frombuffer(self._file.read(count), WEIGHT_TYPE)
-                else:
-                    lead = offset % mmap.ALLOCATIONGRANULARITY
-                    pages = mmap.mmap(
-                        self._file.fileno(),
-                        lead + count,
-                        access=mmap.ACCESS_READ,
-                        offset=offset - lead,
-                    )
-                    values = np.frombuffer(pages, WEIGHT_TYPE, offset=lead)
-                self._resident[name] = values
-        return values
+        content = self._resident.get(name)
+        if content is None:
+            piece = self._pieces[name]
+            # No lock, which a handler or a child might wait on: of two readers, the first is kept.
+            content = self._weights.read(piece["offset"], piece["bytes"])
+            content = self._resident.setdefault(name, content)
+        return content.view(WEIGHT_TYPE)
 
-    def _current_stamp(self) -> tuple[int, int]:
-        status = os.fstat(self._file.fileno())
-        return status.st_size, status.st_mtime_ns
+    def _check_contents(self) -> None:
+        """Finds now whatever would fail only when some level is loaded."""
+        size = self._weights.size
+        for name, piece in self._pieces.items():
+            sides = [side for shape in piece["shapes"] for side in shape]
+            count = WEIGHT_TYPE.itemsize * sum(map(math.prod, piece["shapes"]))
+            whole = all(is_whole(number, 0) for number in (*sides, piece["offset"], piece["bytes"]))
+            if not whole or piece["bytes"] != count or piece["offset"] + count > size:
+                raise ValueError(f"piece {name} does not fit {WEIGHTS}")
+        with zipfile.ZipFile(io.BytesIO(self._graphs)) as archive:
+            graphs = set(archive.namelist())
+        for number, level in self.architecture.layout.pairs():
+            task = self.architecture.task(number).name
+            row = self._levels[task, level]
+            if {row["graph"], row["dense_graph"]} - graphs or set(row["pieces"]) - set(
+                self._pieces
+            ):
+                raise ValueError(f'task "{task}" lacks a graph or weights at level {level}')
+        if not all(0 <= accuracy <= 1 for accuracy in self.accuracies.values()):
+            raise ValueError("an accuracy is not from 0 to 1")
 
     def _read_manifest(self) -> dict[str, Any]:
         try:

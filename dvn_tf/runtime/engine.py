@@ -1,10 +1,12 @@
 """Runs one (task, level) of a bundle on ONNX Runtime."""
 
 import ctypes
-import mmap
+import functools
+import os
 import sys
 import time
 import weakref
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.runtime.bundle import Bundle
+from dvn_tf.runtime.concurrency import PerProcess
 from dvn_tf.spec.tasks import is_whole
 
 MAX_THREADS = 1024
@@ -21,6 +24,8 @@ _WARM_UP_RUNS = 2
 
 def onnxruntime() -> ModuleType:
     """The engine's module."""
+    # Its telemetry starts a thread as it loads, for which a forked child waits for ever on exit.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     return import_extra("onnxruntime", "runtime", "Running a bundle")
 
 
@@ -34,7 +39,10 @@ class Engine:
     """One level, ready to run. Any number of threads may use it at once."""
 
     def __init__(
-        self, session: Any, weights: dict[str, np.ndarray], image_shape: tuple[int, ...]
+        self,
+        session: Callable[[], Any],
+        weights: dict[str, np.ndarray],
+        image_shape: tuple[int, ...],
     ) -> None:
         self._session, self._weights, self._image_shape = session, weights, image_shape
 
@@ -43,14 +51,8 @@ class Engine:
         parts = []
         for start in range(0, len(pixels), IMAGES_AT_ONCE):
             images = pixels[start : start + IMAGES_AT_ONCE].astype(np.float32)
-            parts += self._session.run([output], {"images": images, **self._weights})
+            parts += self._session().run([output], {"images": images, **self._weights})
         return np.concatenate(parts)
-
-    def touch(self) -> None:
-        """Brings the mapped weights into memory, so that the first image need not wait for them."""
-        for values in self._weights.values():
-            if values.nbytes > mmap.PAGESIZE:
-                values.reshape(-1)[:: mmap.PAGESIZE // values.itemsize].max()
 
     def milliseconds(self, runs: int) -> list[float]:
         """How long each of several single images takes."""
@@ -74,15 +76,15 @@ class Engines:
 
     def load(self, task: str, level: int, dense: bool) -> Engine:
         """An engine that reads the bundle's blocks in place, or one with its own dense copy."""
-        weights = self._bundle.weights(task, level)
         name = self._bundle.graph_name(task, level, dense)
         shape = self._bundle.architecture.task(task).image_shape
         if dense:
-            return Engine(self._session(name, weights), {}, shape)
+            constants = functools.partial(self._bundle.weights, task, level)
+            return Engine(self._held(lambda: self._session(name, constants())), {}, shape)
         # The weights are inputs, so the engine never copies them, and tasks can share a session.
-        session = self._sessions.get(name) or self._session(name, {})
+        session = self._sessions.get(name) or self._held(lambda: self._session(name, {}))
         self._sessions[name] = session
-        return Engine(session, weights, shape)
+        return Engine(session, self._bundle.weights(task, level), shape)
 
     def median(self, task: str, level: int, dense: bool) -> float:
         """A level's milliseconds for one image, measured when they are first asked for."""
@@ -90,6 +92,12 @@ class Engines:
         if key not in self._medians:
             self._medians[key] = float(np.median(self.load(*key).milliseconds(runs=7)))
         return self._medians[key]
+
+    def _held(self, make: Callable[[], Any]) -> Callable[[], Any]:
+        """Makes a session. Forked children share it, unless it has a pool of threads."""
+        session = PerProcess(make) if self._threads > 1 else functools.cache(make)
+        session()
+        return session
 
     def _session(self, name: str, constants: dict[str, np.ndarray]) -> Any:
         ort = self._ort
@@ -100,11 +108,19 @@ class Engines:
         options.enable_mem_pattern = False
         options.add_session_config_entry("session.force_spinning_stop", "1")
         values = [ort.OrtValue.ortvalue_from_numpy(array) for array in constants.values()]
-        if constants:
-            options.add_external_initializers(list(constants), values)
-        else:
-            options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
-        return ort.InferenceSession(self._bundle.graph(name), options, ["CPUExecutionProvider"])
+        try:
+            if constants:
+                options.add_external_initializers(list(constants), values)
+            else:
+                options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
+            return ort.InferenceSession(self._bundle.graph(name), options, ["CPUExecutionProvider"])
+        except (DvnError, MemoryError):
+            raise
+        except Exception as error:  # Its exceptions share no other base.
+            raise DvnError(
+                f"ONNX Runtime {ort.__version__} cannot load the bundle {self._bundle.path} "
+                f"({error!s:.200}). Upgrade onnxruntime, or export the bundle again"
+            ) from error
 
 
 def give_memory_back() -> None:

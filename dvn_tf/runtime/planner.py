@@ -1,8 +1,10 @@
 """Chooses a level for each task that must run, within a budget."""
 
+import contextlib
 import itertools
 import math
 import numbers
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +15,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.runtime import search
 from dvn_tf.runtime.budgets import write_budget
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
+from dvn_tf.spec.tasks import Task
 
 Accuracies = Mapping[tuple[str, int], float]
 Levels = dict[str, int]
@@ -69,23 +72,21 @@ class Planner:
         layout = self.architecture.layout
         if tasks is None:
             tasks = layout.names
-        elif isinstance(tasks, str) or not isinstance(tasks, Iterable):
-            tasks = [tasks]
+        elif isinstance(tasks, str | bytes) or not np.iterable(tasks):
+            tasks = [tasks]  # type: ignore[list-item]
         asked = tasks.items() if isinstance(tasks, Mapping) else [(task, None) for task in tasks]
-        levels = {
-            self.architecture.task(task).name: None if at is None else layout.locate(task, at)[1]
-            for task, at in asked
-        }
+        named = [(named_task(self.architecture, task).name, at) for task, at in asked]
+        levels = {task: None if at is None else layout.locate(task, at)[1] for task, at in named}
         if min_accuracy is not None and not isinstance(min_accuracy, Mapping):
             min_accuracy = dict.fromkeys(levels, min_accuracy)
         weights = self._by_name("priorities", priorities, levels)
         floors = self._by_name("min_accuracy", min_accuracy, levels)
         for value in weights.values():
-            _check("a priority must be a number above 0", value, lambda x: 0 < x < math.inf)
+            check_number("a priority must be a number above 0", value, lambda x: 0 < x < math.inf)
         for value in floors.values():
-            _check("min_accuracy must be from 0 to 1", value, lambda x: 0 <= x <= 1)
+            check_number("min_accuracy must be from 0 to 1", value, lambda x: 0 <= x <= 1)
         if max_milliseconds is not None:
-            _check("max_milliseconds must be above 0", max_milliseconds, lambda x: x > 0)
+            check_number("max_milliseconds must be above 0", max_milliseconds, lambda x: x > 0)
         return Request(levels, weights, floors, max_milliseconds)
 
     def bytes(self, levels: Mapping[str, int]) -> int:
@@ -130,7 +131,7 @@ class Planner:
                 # A level that cannot fit is never loaded, not even to time it.
                 times = {at: timer(task, at) for at in worth if self.bytes({task: at}) <= budget}
                 worth = _quick(task, worth, times, request.max_milliseconds)
-            scale = _SCORE_STEPS * priorities[task] / max(priorities.values())
+            scale = _SCORE_STEPS * (float(priorities[task]) / float(max(priorities.values())))
             menu.append(
                 [
                     search.Option(level, round(scale * value), *self._costs[task, level])
@@ -167,9 +168,22 @@ def frontier(architecture: Architecture, accuracies: Accuracies) -> list[tuple[i
     return [rows[at] for at in spread]
 
 
-def _check(rule: str, value: Any, holds: Callable[[float], bool]) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not holds(float(value)):
-        raise DvnError(f"{rule}; got {value!r}")
+def check_number(rule: str, value: object, holds: Callable[[float], bool]) -> None:
+    """Refuses anything but a number for which the rule holds."""
+    with contextlib.suppress(OverflowError):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and holds(float(value)):
+            return
+    raise DvnError(f"{rule}; got {reprlib.repr(value)}")
+
+
+def named_task(architecture: Architecture, task: object) -> Task:
+    """A task by name or number. Images given in its place are not spelled out in the message."""
+    if not isinstance(task, str | numbers.Number):
+        raise DvnError(
+            f"task must be a name or a number, such as {architecture.tasks[0].name!r}; "
+            f"got {type(task).__name__}. Check the order of the arguments"
+        )
+    return architecture.task(task)  # type: ignore[arg-type]
 
 
 def _accurate(task: str, accuracies: dict[int, float], floor: float) -> dict[int, float]:

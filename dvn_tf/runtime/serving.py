@@ -1,36 +1,34 @@
 """`Runtime`: the active levels of a bundle, and changes to them while other threads predict."""
 
-import threading
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import load_pixels
+from dvn_tf.images.inputs import batches
+from dvn_tf.runtime.active import ActiveLevel, drain
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
-from dvn_tf.runtime.engine import Engine, Engines, give_memory_back
-from dvn_tf.runtime.planner import Levels, Planner, Request, Tasks
+from dvn_tf.runtime.concurrency import Turns
+from dvn_tf.runtime.engine import Engines, give_memory_back
+from dvn_tf.runtime.planner import Levels, Planner, Request, Tasks, named_task
 from dvn_tf.storage.runs import PathLike
 
 # The engine joins, folds and reorders a dense level's kernels, each time into a new copy.
 _COPIES_WHILE_LOADING = 4
 
 
-@dataclass(eq=False)
-class _Active:
-    """A task's present level. `users` counts the predictions that are running on it."""
+@dataclass(frozen=True, eq=False)
+class _State:
+    """What is being served. It is replaced whole, so that reading it takes no lock."""
 
-    level: int
-    dense: bool
-    engine: Engine
-    users: int = 0
-
-    def retire(self) -> None:
-        """Lets the weights go now, whoever still holds this record."""
-        del self.engine
+    request: Request
+    budget: int
+    active: Mapping[str, ActiveLevel] = field(default_factory=dict)
+    closed: bool = False
 
 
 class Runtime:
@@ -58,16 +56,13 @@ class Runtime:
         dense: bool | None = None,
         threads: int = 1,
     ) -> None:
-        if dense not in (None, True, False):
+        if not (dense is None or (np.isscalar(dense) and dense in (True, False))):
             raise DvnError(f"dense must be True, False or None; got {dense!r}")
         self._bundle, self._dense = Bundle(bundle), dense
         self._planner = Planner(self._bundle.architecture, self._bundle.accuracies, bool(dense))
-        self._budget = parse_budget(budget, self._planner.whole)
+        self._state = _State(Request({}), parse_budget(budget, self._planner.whole))
         self._engines = Engines(self._bundle, threads)
-        self._request = Request({})
-        self._active: dict[str, _Active] = {}  # replaced whole, never changed
-        self._changing = threading.RLock()
-        self._using = threading.Condition()
+        self._changing = Turns()
 
     @property
     def classes(self) -> dict[str, tuple[str, ...]]:
@@ -77,22 +72,22 @@ class Runtime:
     @property
     def budget(self) -> int:
         """The budget, in bytes."""
-        return self._budget
+        return self._state.budget
 
     @property
     def levels(self) -> dict[str, int]:
         """The level of each active task."""
-        return {task: active.level for task, active in self._active.items()}
+        return {task: active.level for task, active in self._state.active.items()}
 
     @property
     def dense_tasks(self) -> tuple[str, ...]:
         """The active tasks that run as dense models."""
-        return tuple(task for task, active in self._active.items() if active.dense)
+        return tuple(task for task, active in self._state.active.items() if active.dense)
 
     @property
     def resident_bytes(self) -> int:
         """The bytes of weights that the active levels hold."""
-        active, count = self._active, self._planner.bytes
+        active, count = self._state.active, self._planner.bytes
         shared = count({task: now.level for task, now in active.items() if not now.dense})
         return shared + sum(count({task: now.level}) for task, now in active.items() if now.dense)
 
@@ -117,46 +112,42 @@ class Runtime:
             max_milliseconds: The most that one image may take, as measured on this machine.
         """
         request = self._planner.request(tasks, priorities, min_accuracy, max_milliseconds)
-        with self._changing:
-            return self._change(request, self._budget if budget is None else budget)
+        limit = None if budget is None else parse_budget(budget, self._planner.whole)
+        return self._change(request, limit)
 
     def set_budget(self, budget: Budget | None) -> dict[str, int]:
         """Plans the last `activate` again within a new budget, and returns the levels.
 
-        Memory that is no longer needed has been given back when this returns. If nothing fits,
-        this raises `DvnError` and the runtime goes on as it was.
+        Any thread, signal handler or forked child may call this. It waits up to a second for
+        predictions on the old levels; one that runs on gives its level's memory back as it ends.
+        If nothing fits, this raises `DvnError` and the runtime goes on as it was.
         """
-        with self._changing:
-            return self._change(self._request, budget)
+        return self._change(None, parse_budget(budget, self._planner.whole))
 
-    def predict(self, task: int | str, images: Any) -> np.ndarray:
+    def predict(self, task: int | str, images: object) -> np.ndarray:
         """The probabilities [images, classes] at the task's active level.
 
-        `images` is a path, an image array, a batch, or a list of paths and arrays, of any size.
+        `images` is a path, a file's bytes, a Pillow image, an array or a batch, of any size, or a
+        list or generator of them. They are read a few at a time.
         """
-        known = self._bundle.architecture.task(task)
-        pixels = load_pixels(images, known.image_shape)
-        with self._using:
-            self._check_open()
-            if (active := self._active.get(known.name)) is None:
+        known = named_task(self._bundle.architecture, task)
+        while True:
+            if (active := self._open_state().active.get(known.name)) is None:
                 raise DvnError(
                     f'task "{known.name}" is not active; call activate({[known.name]}) first'
                 )
-            active.users += 1
-        try:
-            self._bundle.check_unchanged()
-            if not len(pixels):
-                return np.zeros((0, len(known.classes)), np.float32)
-            return active.engine.run(pixels)
-        finally:
-            with self._using:
-                active.users -= 1
-                self._using.notify_all()
+            with active.use() as served:
+                if served:  # Otherwise a change has just replaced it.
+                    answers = [active.engine.run(b) for b in batches(images, known.image_shape)]
+                    return np.concatenate([np.zeros((0, len(known.classes)), np.float32), *answers])
 
     def close(self) -> None:
-        """Waits for running predictions, then gives back the memory and the bundle's files."""
-        with self._changing:
-            self._swap({})
+        """Gives back the memory and the bundle's files. Running predictions finish."""
+        with self._changing.take():
+            before = self._state
+            while not self._publish(before, replace(before, active={}, closed=True)):
+                before = self._state
+            drain(list(before.active.values()))
             self._bundle.close()
 
     def __enter__(self) -> Self:
@@ -165,30 +156,56 @@ class Runtime:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _change(self, request: Request, written: Budget | None) -> Levels:
-        self._check_open()
-        budget = parse_budget(written, self._planner.whole)
-        levels = self._planner.plan(
-            request, budget, lambda task, at: self._engines.median(task, at, bool(self._dense))
-        )
-        dense = self._dense_choice(levels, budget, request)
-        # Mapped blocks take no memory until they are read. So the new levels start on those, and
-        # the old ones leave before anything large is read or copied, with no pause in service.
+    def _change(self, request: Request | None, budget: int | None) -> Levels:
+        """Serves a request within a budget. None keeps the present one."""
+        with self._changing.take():
+            planned = None
+            while True:  # Again only if another change, such as a handler's, has come between.
+                before = self._open_state()
+                wanted = request or before.request, budget or before.budget
+                if wanted != planned:
+                    planned, levels = wanted, self._planner.plan(*wanted, self._milliseconds)
+                    dense = self._dense_choice(levels, wanted[1], wanted[0])
+                state = _State(*wanted, self._staged(before, levels, dense))
+                kept = [self._bundle.resident(*pair) for pair in levels.items()]
+                if self._publish(before, state):
+                    break
+            # The old levels leave before the new are read, so the two never add up in memory.
+            drain([old for task, old in before.active.items() if state.active.get(task) is not old])
+            for task in levels.keys() - dense:
+                state.active[task].load()
+            self._make_dense(state, [task for task in levels if task in dense])
+            del kept
+            give_memory_back()
+        return levels
+
+    def _staged(self, before: _State, levels: Levels, dense: set[str]) -> dict[str, ActiveLevel]:
+        """The levels that can stay as they are, and the others on shared blocks, not yet loaded."""
         staged = {}
         for task, level in levels.items():
-            now = self._active.get(task)
+            now = before.active.get(task)
             if now is None or now.level != level or (now.dense and task not in dense):
-                now = _Active(level, False, self._engines.load(task, level, dense=False))
+                self._bundle.check_unchanged()
+                now = self._level(task, level, dense=False)
+            elif task in dense and not now.dense:
+                self._bundle.check_unchanged()
             staged[task] = now
-        self._request, self._budget = request, budget
-        self._swap(staged)
-        for task, now in staged.items():
-            if task not in dense:
-                now.engine.touch()
-            elif not now.dense:
-                copy = _Active(now.level, True, self._engines.load(task, now.level, dense=True))
-                self._swap(self._active | {task: copy})
-        return levels
+        return staged
+
+    def _make_dense(self, state: _State, tasks: list[str]) -> None:
+        """Puts dense models in place of shared blocks, until a newer change takes over."""
+        for task in tasks:
+            if self._state is state and not state.active[task].dense:
+                copy = self._level(task, state.active[task].level, dense=True)
+                copy.load()
+                before, state = state, replace(state, active={**state.active, task: copy})
+                self._publish(before, state)
+
+    def _level(self, task: str, level: int, dense: bool) -> ActiveLevel:
+        return ActiveLevel(level, dense, functools.partial(self._engines.load, task, level, dense))
+
+    def _milliseconds(self, task: str, level: int) -> float:
+        return self._engines.median(task, level, bool(self._dense))
 
     def _dense_choice(self, levels: Levels, budget: int, request: Request) -> set[str]:
         """The tasks whose dense model can be made beside the shared blocks, within the budget."""
@@ -202,15 +219,17 @@ class Runtime:
                 chosen.add(task)
         return chosen
 
-    def _swap(self, active: dict[str, _Active]) -> None:
-        with self._using:
-            leaving = [old for task, old in self._active.items() if active.get(task) is not old]
-            self._active = active
-            self._using.wait_for(lambda: not any(old.users for old in leaving))
-        for old in leaving:
-            old.retire()
-        give_memory_back()
+    def _publish(self, before: _State, after: _State) -> bool:
+        """Serves `after` and retires what it leaves out, unless `before` is out of date."""
+        # CPython switches threads and runs handlers only at calls and loops, so not in this line.
+        self._state = after if (current := self._state is before) else self._state
+        if current:
+            for task, old in before.active.items():
+                if after.active.get(task) is not old:
+                    old.retire()
+        return current
 
-    def _check_open(self) -> None:
-        if self._bundle.closed:
+    def _open_state(self) -> _State:
+        if (state := self._state).closed:
             raise DvnError("this Runtime is closed; make a new one")
+        return state

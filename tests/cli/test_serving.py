@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from dvn_tf import DvnError
 from dvn_tf.api.predict import predict
 from dvn_tf.cli.main import dispatch
 from dvn_tf.export.writing import export_model
+from dvn_tf.images import inputs
 from tests.export.networks import ROOT, network, pixels, python, softmax, write_run
 
 ACCURACIES = {("pets", 1): 0.7, ("pets", 2): 0.8, ("signs", 1): 0.9, ("signs", 2): 0.85}
@@ -59,6 +61,46 @@ def test_the_library_takes_a_network_and_arrays():
     np.testing.assert_allclose(list(row["probabilities"].values()), wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize("model", ["run", "bundle"])
+def test_several_tasks_decode_each_image_once(rows, monkeypatch, model):
+    alone = [rows(f"predict {model} --task={task} photos") for task in ("pets", "signs")]
+    decoded, decode = [], inputs.decode
+    monkeypatch.setattr(inputs, "decode", lambda image: decoded.append(1) or decode(image))
+    assert rows(f"predict {model} photos") == [r for pair in zip(*alone, strict=True) for r in pair]
+    assert len(decoded) == 70
+    found = rows(f"predict {model} --task=signs --task=1 --task=2 --level=1 photos/00.png")
+    assert [(row["task"], row["level"]) for row in found] == [("signs", 1), ("pets", 1)]
+
+
+def test_a_budget_holds_the_tasks_together(rows):
+    budget = f"--budget={network('paper').cost('pets', 2).bytes}"
+    assert [row["level"] for row in rows(f"predict bundle --task=1 {budget} photos/00.png")] == [2]
+    assert [row["level"] for row in rows(f"predict bundle {budget} photos/00.png")] == [1, 1]
+
+
+def test_there_is_no_label_below_the_confidence(rows):
+    plain = rows("predict bundle --task=signs photos")
+    best = [max(row["probabilities"].values()) for row in plain]
+    least = sorted(best)[30]
+    found = rows(f"predict bundle --task=signs --min_confidence={least!r} photos")
+    assert sum(row["label"] is None for row in found) == 30
+    for row, before, confidence in zip(found, plain, best, strict=True):
+        assert row == (before if confidence >= least else before | {"label": None})
+
+
+def test_the_library_takes_a_generator_of_anything(folder):
+    file, told = folder / "photos/00.png", []
+    given = [file, file.read_bytes(), b"no image", Image.open(file), np.array(Image.open(file))]
+    with pytest.raises(DvnError, match="image 3: cannot read"):
+        predict(folder / "bundle", iter(given))
+    found = predict(
+        folder / "bundle", iter(given), 2, skip_unreadable=True, progress=lambda *a: told.append(a)
+    )
+    assert [row["path"] for row in found] == [str(file), None, None, None]
+    assert all(row["probabilities"] == pytest.approx(found[0]["probabilities"]) for row in found)
+    assert told[-1] == ("predicting", 5, 5)
+
+
 def test_plan_takes_its_options(rows):
     options = "--priorities=pets=2 --min_accuracy=75% --max_milliseconds=1e9"
     [row] = rows(f"plan bundle --budget=1MB --tasks=pets {options}")
@@ -80,7 +122,8 @@ def test_profile_measures_every_level(rows):
     [
         ("info nowhere", "does not exist"),
         ("predict bundle --task=pets", "at least one image"),
-        ("predict bundle photos", "pets or signs"),
+        ("predict bundle --task=pets --task=cars photos", "got 'cars'"),
+        ("predict bundle --min_confidence=80 photos", "from 0 to 1; got 80"),
         ("predict bundle --task=pets --level=1 --budget=1MB photos", "not both"),
         ("predict bundle --task=pets run/run.json", "cannot read"),
         ("predict run --task=pets --budget=1kB photos", "least budget"),

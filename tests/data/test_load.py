@@ -8,7 +8,7 @@ from PIL import Image
 from dvn_tf.data import demo_sources, load_data
 from dvn_tf.data.demo import SAMPLE
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import load_pixels
+from dvn_tf.images.inputs import batches
 
 
 def numbered(counts):
@@ -121,7 +121,7 @@ def test_training_and_prediction_see_the_same_pixels(tmp_path):
     noise = np.random.default_rng(0).integers(0, 256, (150, 201, 3), np.uint8)
     Image.fromarray(noise).save(file := tmp_path / "a/photo.jpg")
     data = load_data(tmp_path, for_evaluation=True)
-    np.testing.assert_array_equal(data.held_out.take([0]), load_pixels(file, data.image_shape))
+    np.testing.assert_array_equal(data.held_out.take([0]), next(batches(file, data.image_shape)))
 
 
 def test_unreadable_files_stop_the_run_or_are_counted(pets, seen):

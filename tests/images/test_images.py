@@ -10,7 +10,8 @@ from PIL import Image
 from dvn_tf.errors import DvnError
 from dvn_tf.images import pixels as images
 from dvn_tf.images.files import find_images
-from dvn_tf.images.pixels import fit_image, load_pixels, read_image
+from dvn_tf.images.inputs import batches
+from dvn_tf.images.pixels import fit_image, read_image
 
 SHARED = Path(__file__).resolve().parents[3] / "shared/data/images"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
@@ -114,19 +115,6 @@ def test_find_images_ignores_junk_and_survives_link_loops(tmp_path):
         find_images([tmp_path / "gone"])
 
 
-def test_load_pixels_takes_every_form_alike(tmp_path):
-    Image.fromarray(NOISE).save(path := tmp_path / "a.png")
-    forms = [path, str(path), [path], NOISE, NOISE[None], [NOISE], NOISE / 255, NOISE * 1.0]
-    forms += [NOISE.transpose(2, 0, 1), NOISE.astype(np.uint16) * 257, Image.open(path)]
-    forms += [NOISE.tolist(), [NOISE.tolist()]]
-    for form in forms:
-        np.testing.assert_array_equal(load_pixels(form, (6, 6, 3)), NOISE[None, :, 2:8])
-    greys = NOISE.transpose(2, 0, 1)
-    np.testing.assert_array_equal(load_pixels(greys, (6, 10, 1)), greys[..., None])
-    with pytest.raises(DvnError, match="normalisation"):
-        load_pixels(NOISE / 127.5 - 1, (6, 6, 3))
-
-
 @needs_shared
 def test_pngsuite():
     assert read_image(SHARED / "pngsuite/basn0g16.png")[0, :4, 0].tolist() == [0, 9, 18, 27]
@@ -139,15 +127,9 @@ def test_pngsuite():
 
 @needs_shared
 def test_photos_in_all_eight_orientations():
-    photos = load_pixels(find_images([SHARED / "exif-orientation"]), (40, 60, 3)).astype(int)
+    photos = next(batches(find_images([SHARED / "exif-orientation"]), (40, 60, 3))).astype(int)
     assert len(photos) == 8
     assert np.abs(photos - photos[0]).mean(axis=(1, 2, 3)).max() < 2
-
-
-def test_a_dark_frame_keeps_its_scale():
-    dark = NOISE // 16
-    np.testing.assert_array_equal(load_pixels(dark + 0.25, NOISE.shape)[0], dark)
-    assert load_pixels(NOISE.astype(np.uint16), NOISE.shape).max() == 1
 
 
 @pytest.mark.parametrize(

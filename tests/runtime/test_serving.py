@@ -106,8 +106,8 @@ runtime, process, seen = Runtime(sys.argv[1]), psutil.Process(), []
 for tasks, budget in [("a", "30%"), ("ab", "100%"), ("ab", "600%"), ("a", "30%")]:
     for task in runtime.activate(list(tasks), budget=budget):
         runtime.predict(task, np.zeros((8, 8, 3), np.uint8))
-    mapped = sum(m.rss for m in process.memory_maps() if m.path.endswith("weights.bin"))
-    seen.append((mapped, process.memory_info().rss))
+    seen.append(process.memory_info().rss)
+    assert not any(m.path.endswith("weights.bin") for m in process.memory_maps())
 assert not {"tensorflow", "keras", "onnx", "rich", "absl"} & set(sys.modules)
 print(json.dumps(seen))
 """
@@ -118,10 +118,10 @@ print(json.dumps(seen))
 def test_the_system_sees_shared_blocks_once_and_gets_memory_back(bundles):
     low, shared, dense, again = json.loads(python("-c", MEMORY, bundles / "wide").stdout)
     level_1, level_2 = (network("wide").cost("a", level).bytes for level in (1, 2))
-    assert low[0] == again[0] == pytest.approx(level_1, rel=0.03)
-    assert shared[0] == pytest.approx(level_2, rel=0.03)
-    assert dense[0] == 0
-    assert dense[1] - again[1] > 1.5 * (level_2 - level_1)
+    step = level_2 - level_1
+    assert shared - again == pytest.approx(step, rel=0.35)
+    assert dense - again > 1.5 * step
+    assert again - low < step
 
 
 @pytest.mark.parametrize("name", ["manifest.json", "weights.bin", "graphs.zip"])
@@ -150,11 +150,3 @@ def test_a_new_export_does_not_disturb_a_running_runtime(copy):
     runtime.activate()
     images = pixels(net.tasks[0])
     np.testing.assert_allclose(runtime.predict("a", images), softmax(net(images, "a")), atol=1e-5)
-
-
-def test_weights_written_over_in_place_are_noticed(copy):
-    runtime = Runtime(copy)
-    runtime.activate()
-    (copy / "weights.bin").write_bytes(b"")
-    with pytest.raises(DvnError, match="written over"):
-        runtime.predict("a", np.zeros((8, 8, 3), np.uint8))
