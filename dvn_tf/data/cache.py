@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from filelock import FileLock
+from platformdirs import user_cache_dir
 
 from dvn_tf.errors import DvnError
 
@@ -19,8 +20,7 @@ VERSION = 1
 
 def cache_folder() -> Path:
     """$DVN_CACHE, or dvn-tf in the user's cache folder; then the format's version."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    folder = Path(os.environ.get("DVN_CACHE") or Path(home, "dvn-tf"))
+    folder = Path(os.environ.get("DVN_CACHE") or user_cache_dir("dvn-tf", appauthor=False))
     return folder.expanduser().absolute() / f"v{VERSION}"
 
 

@@ -55,7 +55,8 @@ def check_counts(
     if len(present := _names(classes, trained > 0)) < 2:
         raise DvnError(
             f"a task needs at least 2 classes; {where} has only one class, {some(present)}. "
-            "Add another; in a folder, each subfolder is a class"
+            "Add another; in a folder, each subfolder is a class, unless the files' names give "
+            "the classes, with ,labels_from=file_name"
         )
     if not len(held_out):
         raise DvnError(

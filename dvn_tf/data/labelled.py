@@ -1,7 +1,7 @@
 """Labelled images, decoded and ready to train on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,6 +43,9 @@ class Data:
         source: A SOURCE that loads this again from any folder; None for data from memory.
         skipped: The unreadable files that were left out.
         split_made: Whether the held-out part was drawn from the source's training images.
+        layout: How the source was read, in words, with each table's encoding and columns.
+        parts: How many labelled images the source has in "train", "val" and "test".
+        left_out: What the source holds but is not used, such as {"rows with no label": 3}.
     """
 
     classes: tuple[str, ...]
@@ -56,3 +59,6 @@ class Data:
     source: str | None
     skipped: tuple[str, ...]
     split_made: bool
+    layout: str = ""
+    parts: Mapping[str, int] = field(default_factory=dict)
+    left_out: Mapping[str, int] = field(default_factory=dict)

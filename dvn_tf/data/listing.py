@@ -5,8 +5,8 @@ import contextlib
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,6 +16,7 @@ from dvn_tf.data.cache import digest, file_stamp
 from dvn_tf.errors import DvnError
 from dvn_tf.images.pixels import Shape, channels_last, decode, opened, to_pixels
 from dvn_tf.spec.tasks import MAX_CLASSES
+from dvn_tf.spec.words import some
 
 TRAIN, VAL, TEST = 0, 1, 2
 PARTS = {"train": TRAIN, "training": TRAIN, "test": TEST, "testing": TEST}
@@ -40,7 +41,8 @@ class Listing:
     """For each row an image, a position in `classes`, and TRAIN, VAL or TEST.
 
     `fixed_classes` says that the names come from the format, so that one without images is no
-    mistake of the user's.
+    mistake of the user's. `groups` is each row's cell of the `group=` column, where "" is a row
+    in no group. `layout` and `left_out` are for the user; see `Data`.
     """
 
     images: Images
@@ -48,6 +50,19 @@ class Listing:
     labels: np.ndarray
     parts: np.ndarray
     fixed_classes: bool = False
+    groups: Sequence[str] | None = None
+    layout: str = ""
+    left_out: Mapping[str, int] = field(default_factory=dict)
+
+    def named(self, names: Sequence[str]) -> "Listing":
+        """The same images, with `names[n]` for the class whose name is the number n."""
+        if not all(is_number(name) and 0 <= int(name) < len(names) for name in self.classes):
+            raise DvnError(
+                f"class_names names the labels 0 to {len(names) - 1}; got the labels "
+                f"{some(self.classes)}. Give a name for each number from 0, or leave it out"
+            )
+        classes, labels = index_labels([names[int(name)] for name in self.classes], names)
+        return replace(self, classes=classes, labels=labels[self.labels], fixed_classes=False)
 
 
 class Files:

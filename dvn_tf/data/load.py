@@ -13,7 +13,7 @@ from dvn_tf.data import checks
 from dvn_tf.data.cache import as_given, digest
 from dvn_tf.data.decoding import decode_rows, default_shape
 from dvn_tf.data.labelled import Data, Split
-from dvn_tf.data.listing import TRAIN, VAL, Arrays, Listing, class_name
+from dvn_tf.data.listing import TEST, TRAIN, VAL, Arrays, Listing, class_name
 from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
 from dvn_tf.data.source import Source, absolute, parse_source
@@ -76,10 +76,15 @@ def load_data(
     spec = spec.with_options({"image_size": spec.image_size or image_size, **options})
 
     if spec.location:
-        listing = read_source(spec, names or (), progress)
+        try:
+            listing = read_source(spec, names or (), progress)
+        except DvnError as error:
+            raise DvnError(as_given(str(error), spec.location)) from error
     else:
         spec.allow("data in memory")
-        listing = _relist(source) if isinstance(source, Data) else read_memory(source)
+        listing = _relist(source) if isinstance(source, Data) else read_memory(source, spec.names)
+    if spec.names:
+        listing = listing.named(spec.names)
     return _load(listing, spec, shape, names, for_evaluation, progress)
 
 
@@ -154,6 +159,13 @@ def _load(
         source=str(spec) if spec.location else None,
         skipped=tuple(skipped),
         split_made=share is not None,
+        layout=as_given(listing.layout, spec.location),
+        parts={
+            name: count
+            for name, part in (("train", TRAIN), ("val", VAL), ("test", TEST))
+            if (count := int((listing.parts == part).sum()))
+        },
+        left_out={**listing.left_out, **({"unreadable images": len(skipped)} if skipped else {})},
     )
 
 
@@ -195,4 +207,5 @@ def _relist(data: Data) -> Listing:
         np.concatenate([split.labels for split in splits]),
         np.repeat([TRAIN, VAL], [len(split) for split in splits]),
         fixed_classes=True,
+        layout=data.layout,
     )

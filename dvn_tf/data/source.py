@@ -1,6 +1,8 @@
 """The SOURCE string: a location, then options after commas."""
 
+import codecs
 import dataclasses
+import json
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -8,10 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dvn_tf.data.listing import class_name
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import MAX_SIDE
 
 TFDS = "tfds:"
+TABLE_OPTIONS = ("label", "root", "path_column", "split_column", "encoding", "group")
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
@@ -35,6 +39,10 @@ class Source:
     path_column: str | None = None
     split_column: str | None = None
     data_dir: str | None = None
+    labels_from: str | None = None
+    encoding: str | None = None
+    group: str | None = None
+    class_names: str | None = None  # as JSON, so that a SOURCE string keeps any name
 
     def __str__(self) -> str:
         text = self.location
@@ -53,14 +61,21 @@ class Source:
             if value is not None:
                 convert, rule = _OPTIONS[name]
                 try:
+                    if name == "class_names" and not isinstance(value, str):
+                        value = json.dumps(list(map(str, value)))
                     checked[name] = convert(str(value).strip())
-                except (ValueError, KeyError):
+                except (ValueError, LookupError, TypeError):
                     raise DvnError(f'{name} must be {rule}; got "{value}"') from None
         return dataclasses.replace(self, **checked)
 
+    @property
+    def names(self) -> list[str] | None:
+        """The names that `class_names` gives the labels 0, 1, 2 and so on."""
+        return json.loads(self.class_names) if self.class_names else None
+
     def allow(self, kind: str, *options: str) -> None:
         """Refuses the options that belong to other kinds of source."""
-        for name in ("label", "root", "path_column", "split_column", "data_dir"):
+        for name in (*TABLE_OPTIONS, "labels_from", "data_dir"):
             if name not in options and getattr(self, name) is not None:
                 raise DvnError(
                     f"{name}= does not apply to {kind}; got {name}={getattr(self, name)}. Remove it"
@@ -118,6 +133,18 @@ def _held_out(value: str) -> float | str:
     return float(value)
 
 
+def _names(value: str) -> str:
+    names = list(map(class_name, json.loads(value) if value[0] == "[" else value.split("+")))
+    if len(names) < 2 or not all(names) or len(set(names)) < len(names):
+        raise ValueError
+    return json.dumps(names, ensure_ascii=False).replace("=", "\\u003d")
+
+
+def _encoding(value: str) -> str:
+    "".encode(value)
+    return codecs.lookup(value).name
+
+
 _SWITCH = (lambda value: _SWITCHES[value.lower()], "true or false")
 _FOLDER = (lambda value: absolute(_text(value)), "a folder")
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
@@ -134,4 +161,11 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "path_column": (_text, "a column's name"),
     "split_column": (_text, "a column's name"),
     "data_dir": _FOLDER,
+    "labels_from": (
+        {"file_name": "file_name", "folder": "folder"}.__getitem__,
+        "file_name or folder",
+    ),
+    "encoding": (_encoding, "an encoding's name, such as windows-1251"),
+    "group": (_text, "a column's name"),
+    "class_names": (_names, "a list of two or more different names"),
 }

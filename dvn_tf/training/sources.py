@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dvn_tf.data import Data, load_data
 from dvn_tf.data.source import absolute, parse_source
 from dvn_tf.errors import DvnError
@@ -15,6 +17,7 @@ from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
 
 _log = logging.getLogger(__name__)
+_MOST_NAMED = 12
 
 
 @contextlib.contextmanager
@@ -70,9 +73,27 @@ def training_data(
                 skip_unreadable=settings.skip_unreadable,
                 progress=progress,
             )
+        _log.info("%s", _reading(name, found[name]))
     rows = [_summary(name, data) for name, data in found.items()]
     _log.info("Found %s", rows, extra={"rows": rows})
     return found
+
+
+def _reading(name: str, data: Data) -> str:
+    """How a source was read, so that its owner can catch a misreading before training."""
+    trained = np.bincount(data.train.labels, minlength=len(data.classes))
+    classes = [f"{label} ({count:,})" for label, count in zip(data.classes, trained, strict=True)]
+    more = f" and {len(classes) - _MOST_NAMED:,} more" if len(classes) > _MOST_NAMED else ""
+    parts = ", ".join(f"{part} {count:,}" for part, count in data.parts.items())
+    drawn = ", drawn from train" if data.split_made else ""
+    left_out = "; ".join(f"{count:,} {what}" for what, count in data.left_out.items())
+    return (
+        f'Task "{name}" was read from {data.layout}.\n'
+        f"  classes (training images): {', '.join(classes[:_MOST_NAMED])}{more}\n"
+        f"  parts: {parts}; training on {len(data.train):,} and holding out "
+        f"{len(data.held_out):,}{drawn}\n"
+        f"  left out: {left_out or 'nothing'}"
+    )
 
 
 def _summary(name: str, data: Data) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
     python -m experiments.benchmarks.data --cifar_png=DIR --tiny_imagenet=DIR
 
-`--cifar_png` holds CIFAR-10 as train/CLASS/*.png. It takes a few minutes, on Linux. Targets: ten
+`--cifar_png` holds CIFAR-10 as train/CLASS/*.png. Without it, only listing is timed, on empty files
+that it makes. It takes a few minutes, on Linux. Targets: ten
 times the images cost at most 12 times the time and 1.3 times the peak private memory; batches
 come at least 5 times as fast as WRN-14-2 consumes them, and faster than Keras reads the folder.
 
@@ -10,6 +11,7 @@ Each read runs in a fresh process without TensorFlow, whose memory would hide an
 memory is RssAnon: it leaves out the mapped cache, which the system can take back at any time.
 """
 
+import functools
 import json
 import os
 import re
@@ -17,6 +19,7 @@ import shutil
 import tempfile
 import threading
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,7 @@ from experiments.benchmarks.processes import fresh
 _CIFAR = flags.DEFINE_string("cifar_png", None, "CIFAR-10 as train/CLASS/*.png.")
 _TINY = flags.DEFINE_string("tiny_imagenet", None, "Tiny ImageNet's folder; left out if not given.")
 _IMAGES = flags.DEFINE_integer("images", 50_000, "The larger read; the smaller is a tenth of it.")
+_LISTED = flags.DEFINE_integer("listed", 100_000, "The larger listing, beside a tenth of it.")
 _REPEATS = flags.DEFINE_integer("repeats", 3, "Reads of each CIFAR folder; the median is shown.")
 _BATCH = flags.DEFINE_integer("batch_size", 128, "Images in a batch.")
 _BATCHES = flags.DEFINE_integer("batches", 300, "Batches timed from each input pipeline.")
@@ -83,6 +87,32 @@ def read_afresh(source: Path, scratch: Path, repeats: int) -> dict[str, float]:
     return {key: sorted(result[key] for result in results)[repeats // 2] for key in results[0]}
 
 
+def listing_seconds(folder: Path, count: int) -> dict[str, float]:
+    """The quickest of a few listings, without decoding, of the same files in three ways."""
+    from dvn_tf.data.readers import read_source
+    from dvn_tf.data.source import parse_source
+    from dvn_tf.spec.progress import silent
+
+    labels = {f"{'abcdefghij'[n % 10]}_{n}.jpg": "abcdefghij"[n % 10] for n in range(count)}
+    for name, label in labels.items():
+        (folder / label).mkdir(parents=True, exist_ok=True)
+        (folder / label / name).touch()
+    table = folder.with_suffix(".csv")
+    table.write_text("file,label\n" + "".join(f"{name},{labels[name]}\n" for name in labels))
+    sources = {
+        "class_folders": parse_source(str(folder)),
+        "file_names": parse_source(f"{folder},labels_from=file_name"),
+        "bare_names_in_a_table": parse_source(f"{table},root={folder}"),
+    }
+    runs = {way: functools.partial(read_source, s, (), silent) for way, s in sources.items()}
+    return {
+        way: round(
+            min(timeit.repeat(run, "import gc; gc.enable()", repeat=_REPEATS.value, number=1)), 3
+        )
+        for way, run in runs.items()
+    }
+
+
 def images_per_second(dataset: Any) -> float:
     batches = iter(dataset)
     next(batches)
@@ -130,6 +160,13 @@ def main(argv: list[str]) -> None:
 
     with tempfile.TemporaryDirectory() as temporary:
         scratch, reads = Path(temporary), []
+        counts = (_LISTED.value // 10, _LISTED.value)
+        few, many = (listing_seconds(scratch / f"listed{count}", count) for count in counts)
+        show(f"seconds to list {counts[0]:,} files", few)
+        show(f"seconds to list {counts[1]:,} files", many)
+        show("larger over smaller", {way: round(many[way] / few[way], 1) for way in few})
+        if not _CIFAR.value:
+            return
         for count in (_IMAGES.value // 10, _IMAGES.value):
             folder = copy_sample(Path(str(_CIFAR.value), "train"), count, scratch / str(count))
             reads.append(read_afresh(folder, scratch, _REPEATS.value))
@@ -143,5 +180,4 @@ def main(argv: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.mark_flag_as_required("cifar_png")
     app.run(main)

@@ -56,6 +56,28 @@ def test_keras_class_names_are_kept(pets, seen):
     assert seen(load_data(dataset)) == seen(load_data(pets))
 
 
+def test_class_names_replace_those_that_prefetching_drops(pets, seen, caplog):
+    names = ["dog", "cat"]
+    whole = tf.keras.utils.image_dataset_from_directory(
+        pets, image_size=(8, 8), class_names=names, verbose=False
+    )
+    bare = whole.prefetch(1)
+    assert load_data((bare, bare)).classes == ("0", "1") and "class_names=" in caplog.text
+    for pair in ((bare, bare), (whole, bare)):
+        assert seen(load_data(pair, class_names=names)) == seen(load_data(pets))
+    dogs = bare.unbatch().filter(lambda image, label: label == 0)
+    for source, given, message in [
+        ((whole, bare), None, "one has lost them"),
+        ((bare, dogs), names, "may mean other classes"),
+        (whole, ["cat", "dog"], "own numbers"),
+        (bare, ["bird", "dog", "cat"], '"cat" is empty'),
+        ((X, Y + 1), names, "labels 0 to 1"),
+        ((X, Y), ["cat", "cat"], "different names"),
+    ]:
+        with pytest.raises(DvnError, match=message):
+            load_data(source, class_names=given)
+
+
 @pytest.mark.parametrize(
     ("source", "message"),
     [

@@ -3,7 +3,10 @@ import shutil
 import pytest
 
 from dvn_tf.data import load_data
+from dvn_tf.data.readers import read_source
+from dvn_tf.data.source import parse_source
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.progress import silent
 
 CLEAN = """path,label,split
 img/a 1.png,007,train
@@ -56,12 +59,12 @@ def test_variants_give_the_clean_result(table, seen, name):
         ("path,label\n", "found none"),
         (CLEAN.partition("\n")[2], "header row with a path column"),
         (CLEAN.replace("split", "class"), 'has "label", "class". Choose one'),
-        (CLEAN.replace("007", ""), "line 2 .* has no label"),
+        (CLEAN.replace("img/é.png", ""), "needs a path; line 3"),
         (CLEAN.replace("test", "later"), 'line 5 .* has "later"'),
         (CLEAN.replace("café", "café, noir"), "line 4 .* quotation marks"),
         (CLEAN.replace("café", '"café'), "line 4 .* quotation marks"),
         (CLEAN + "img/c.png,NA,train\n", "an image has one label; line 6"),
-        (CLEAN.replace("img/", "pics/"), "root=FOLDER"),
+        (CLEAN.replace("img/", "pics/x"), "root=FOLDER"),
         (CLEAN.replace("c.png", "gone.png"), 'gone.png": no such file'),
     ],
 )
@@ -104,12 +107,11 @@ def test_images_are_found_in_the_one_place_where_they_are(pets, seen, cell):
     assert seen(load_data(write_pets(pets.parent / "t.csv", cell))) == seen(load_data(pets))
 
 
-def test_namesakes_are_not_taken_for_missing_images(pets):
-    with pytest.raises(DvnError, match="root=FOLDER"):
-        load_data(write_pets(pets.parent / "t.csv", "others/{}.png"))
-    shutil.copytree(pets, pets.parent / "more")
-    with pytest.raises(DvnError, match="root=FOLDER"):
-        load_data(write_pets(pets.parent / "t.csv", "{}.png"))
+@pytest.mark.parametrize("cell", ["pets/{}.png", "{}.png", "https://example.org/media/{}.png"])
+def test_namesakes_are_not_taken_for_missing_images(pets, cell):
+    (pets / "cat/3.png").unlink()
+    with pytest.raises(DvnError, match=r'1 unreadable:\s.*cat/3.png": no such file'):
+        load_data(write_pets(pets.parent / "t.csv", cell))
 
 
 @pytest.mark.parametrize(
@@ -124,9 +126,26 @@ def test_what_stray_marks_hide_gets_a_warning(pets, caplog, header, notes, warni
     assert warning in caplog.text
 
 
-def test_rows_of_two_encodings_share_their_classes(pets):
-    rows = "path,label\ncat/1.png,café\ndog/1.png,thé\n".encode() + "cat/2.png,café".encode(
-        "cp1252"
-    )
-    (pets / "t.csv").write_bytes(rows)
-    assert load_data(pets / "t.csv").classes == ("café", "thé")
+def test_an_encoding_is_named_and_can_be_chosen(pets, caplog):
+    rows = "path,label\ncat/1.png,кот\ncat/2.png,кот\ndog/1.png,пёс\n"
+    (table := pets / "t.csv").write_bytes(rows.encode("cp1251"))
+    assert "windows-1252" in load_data(table).layout and "encoding=" in caplog.text
+    data = load_data(table, encoding="Windows-1251")
+    assert data.classes == load_data(data.source).classes == ("кот", "пёс")
+    with pytest.raises(DvnError, match="must be text in utf-8"):
+        load_data(table, encoding="utf8")
+    table.write_bytes("path,label\ncat/1.png,café\n".encode() + "cat/2.png,café".encode("cp1252"))
+    with pytest.raises(DvnError, match="one encoding"):
+        load_data(table)
+
+
+def test_each_row_carries_its_group(pets):
+    (pets / "t.csv").write_text("path,label,Patient\ndog/1.png,b,p2\ncat/1.png,a,p1\ncat/2.png,a,")
+    source = parse_source(f"{pets},group=patient")
+    assert parse_source(str(source)) == source
+    assert read_source(source, (), silent).groups == ["p1", "", "p2"]
+    assert read_source(parse_source(str(pets / "t.csv")), (), silent).groups is None
+    with pytest.raises(DvnError, match=r'group= must be a column.*"Patient"'):
+        load_data(pets, group="video")
+    with pytest.raises(DvnError, match="group= does not apply"):
+        load_data(pets / "cat", group="patient")

@@ -46,6 +46,9 @@ def test_a_local_data_set(tmp_path):
     assert (coarse.classes, coarse.held_out.labels.tolist()) == (("insects", "flowers"), [1, 0])
     with pytest.raises(DvnError, match=r'coarse_label.*got "colour"'):
         load_data(data.source, label="colour")
+    next(tmp_path.rglob("*train.tfrecord*")).write_text("damaged")
+    with pytest.raises(DvnError, match="cannot find, download or read tfds:garden"):
+        load_data(data.source)
 
 
 def test_a_failed_download_says_how_to_use_a_local_copy(tmp_path):

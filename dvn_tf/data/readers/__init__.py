@@ -1,4 +1,4 @@
-"""One reader for each kind of source; `detect` picks it by looking."""
+"""A source to a listing. Image files become records first; `detect` chooses by looking."""
 
 from dvn_tf.data.readers.detect import read_source
 from dvn_tf.data.readers.memory import read_memory

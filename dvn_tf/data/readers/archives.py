@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 from dvn_tf.data import cache
 from dvn_tf.errors import DvnError
@@ -26,28 +25,13 @@ _CENSUS = ".dvn-files"
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
 _CLASHES = (FileExistsError, IsADirectoryError, NotADirectoryError)
 
-# A name, and a file's content, a link's target from the archive's top, or None for a folder.
-_Member = tuple[str, IO[bytes] | str | None]
-
 
 def unpack(path: Path, progress: Progress) -> Path:
     """The folder that holds a zip or tar archive's files."""
 
     def build(folder: Path) -> None:
-        members = _zip_members if is_zip(path) else _tar_members
-        links = []
         with _reporting_damage(path):
-            for name, content in members(path, progress):
-                target = _inside(folder, name, path)
-                (target if content is None else target.parent).mkdir(parents=True, exist_ok=True)
-                if isinstance(content, str):
-                    links.append((target, _inside(folder, content, path)))
-                elif content is not None:
-                    with content, target.open("wb") as file:
-                        shutil.copyfileobj(content, file)
-            # Last, so that nothing is ever written through a link.
-            for link, target in links:
-                link.symlink_to(os.path.relpath(target, link.parent))
+            (_unzip if is_zip(path) else _untar)(path, folder, progress)
         (folder / _CENSUS).unlink(missing_ok=True)
         (folder / _CENSUS).write_text(_census(folder))
 
@@ -91,7 +75,8 @@ def decompress(path: Path) -> Path:
     return cache.cached(("packed", str(path)), cache.file_stamp(path), build) / "plain"
 
 
-def _zip_members(path: Path, progress: Progress) -> Iterator[_Member]:
+def _unzip(path: Path, folder: Path, progress: Progress) -> None:
+    links = []
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         size = sum(member.file_size for member in members)
@@ -104,36 +89,30 @@ def _zip_members(path: Path, progress: Progress) -> Iterator[_Member]:
             if not member.flag_bits & 0x800:  # macOS and zip write UTF-8 without saying so.
                 with contextlib.suppress(UnicodeError):
                     name = name.encode("cp437").decode()
-            if stat.S_ISLNK(member.external_attr >> 16):
-                with archive.open(member) as link:
-                    yield (
-                        name,
-                        posixpath.join(posixpath.dirname(name), os.fsdecode(link.read(4096))),
-                    )
-            elif name != "/":  # Some downloads list their own top folder.
-                yield name, None if name.endswith("/") else archive.open(member)
+            target = folder if name == "/" else _inside(folder, name, path)  # Some list their top.
+            (target if name.endswith("/") else target.parent).mkdir(parents=True, exist_ok=True)
+            with archive.open(member) as content:
+                if stat.S_ISLNK(member.external_attr >> 16):
+                    to = posixpath.join(posixpath.dirname(name), os.fsdecode(content.read(4096)))
+                    links.append((target, _inside(folder, to, path)))
+                elif not name.endswith("/"):
+                    with target.open("wb") as file:
+                        shutil.copyfileobj(content, file)
             progress("Unpacking", done, len(members))
+    # Last, so that nothing is ever written through a link.
+    for link, target in links:
+        link.symlink_to(os.path.relpath(target, link.parent))
 
 
-def _tar_members(path: Path, progress: Progress) -> Iterator[_Member]:
+def _untar(path: Path, folder: Path, progress: Progress) -> None:
     size, total = 0, path.stat().st_size
     with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
         for count, member in enumerate(archive, 1):
             size += member.size
-            _check_size(path, size, count)
-            name = member.name
-            if member.issym():
-                yield name, posixpath.join(posixpath.dirname(name), member.linkname)
-            elif member.islnk():
-                yield name, member.linkname
-            elif member.isdir():
-                yield name, None
-            elif member.isfile():
-                if member.size > 2**24:
-                    cache.require_space(member.size, f'"{name}" unpacked')
-                yield name, archive.extractfile(member)
-            else:
-                raise DvnError(f'an archive may hold files and folders; "{path}" has "{name}"')
+            _check_size(path, size, count, member.name.count("/"))
+            if member.size > 2**24:
+                cache.require_space(member.size, f'"{member.name}" unpacked')
+            archive.extract(member, folder, set_attrs=False, filter="data")
             progress("Unpacking", min(file.tell(), total - 1), total)
         # Reading to the end is what makes gzip compare its checksum.
         while archive.fileobj is not None and archive.fileobj.read(2**20):
@@ -149,12 +128,13 @@ def _inside(folder: Path, name: str, archive: Path) -> Path:
             f'an archive\'s files and links must stay inside it; "{archive}" points outside, '
             f'to "{name}". Pack it again with relative paths'
         )
-    if len(parts) > MAX_DEPTH:
-        raise DvnError(f'an archive may nest {MAX_DEPTH} folders; "{archive}" has {len(parts)}')
+    _check_size(archive, 0, 0, len(parts))
     return folder.joinpath(*parts)
 
 
-def _check_size(path: Path, size: int, files: int) -> None:
+def _check_size(path: Path, size: int, files: int, depth: int = 0) -> None:
+    if depth > MAX_DEPTH:
+        raise DvnError(f'an archive may nest {MAX_DEPTH} folders; "{path}" has {depth}')
     if size > MAX_BYTES or files > MAX_FILES:
         raise DvnError(
             f"an archive may unpack to at most {MAX_BYTES / 1e9:g} GB and {MAX_FILES:,} files; "
@@ -167,7 +147,12 @@ def _check_size(path: Path, size: int, files: int) -> None:
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (*_DAMAGE, *_CLASHES, EOFError, NotImplementedError) as error:
+    except tarfile.FilterError as error:
+        raise DvnError(
+            f'an archive\'s files and links must stay inside it; in "{path}", '
+            f"{error}. Pack it again with relative paths"
+        ) from error
+    except (*_DAMAGE, *_CLASHES, EOFError, KeyError, NotImplementedError) as error:
         reason = str(error).splitlines()[0].rstrip(":") if str(error) else type(error).__name__
         raise DvnError(
             f'cannot unpack "{path}": {reason}. It is damaged, cut short or of an unusual kind: '

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dvn_tf.data.listing import TEST, TRAIN, Listing
-from dvn_tf.data.readers.records import map_records, numbered_listing, read_names
+from dvn_tf.data.readers.binary import map_records, numbered_listing, read_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.progress import Progress

@@ -1,28 +1,33 @@
 """Finds out what kind of source a location is."""
 
-import logging
 import os
+from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
-from dvn_tf.data.listing import Listing, class_name
-from dvn_tf.data.readers import cifar, folders, idx, stl10, tiny_imagenet
+from dvn_tf.data.cache import cache_folder
+from dvn_tf.data.listing import TRAIN, Listing, class_name
+from dvn_tf.data.readers import cifar, idx, stl10, tiny_imagenet
 from dvn_tf.data.readers.archives import is_tar, is_zip, unpack
+from dvn_tf.data.readers.layouts import read_layout
+from dvn_tf.data.readers.names import IMAGES, SIDE, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
-from dvn_tf.data.readers.tables import read_table
+from dvn_tf.data.readers.table_search import SHEETS
+from dvn_tf.data.readers.tables import Labels, from_tables
 from dvn_tf.data.readers.tfds import read_tfds
-from dvn_tf.data.source import TFDS, Source
+from dvn_tf.data.readers.tree import Folder
+from dvn_tf.data.source import TABLE_OPTIONS, TFDS, Source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, visible
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
 
-_log = logging.getLogger(__name__)
-_TABLES = (".csv", ".tsv")
+_OFFICIAL = {"CIFAR": cifar, "STL-10": stl10, "Tiny ImageNet": tiny_imagenet, "IDX files": idx}
 _ARCHIVES = (".zip", ".npz", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")
-_SPREADSHEETS = (".xlsx", ".xls", ".ods", ".numbers")
+_SPREADSHEETS = (".xlsx", ".xls", ".ods", ".numbers", ".parquet", ".arrow")
 _KINDS = (
-    "a folder of class folders, a .zip or .tar.gz of one, a CSV or TSV label table, an .npz file, "
+    "a folder of class folders, a .zip or .tar.gz of one, a CSV or JSON label table, an .npz file, "
     "an official data set's folder or archive, or tfds:NAME"
 )
 
@@ -36,6 +41,8 @@ def read_source(source: Source, known: Collection[str], progress: Progress) -> L
         if not os.path.exists(path):  # noqa: PTH110 (Path raises on an overlong name)
             hint = " Options are written ,name=value." if "," in path.name else ""
             raise DvnError(f'no such file or folder: "{path}".{hint} A source is {_KINDS}')
+        if source.root and not Path(source.root).is_dir():
+            raise DvnError(f'root must be a folder; got "{source.root}"')
         if path.is_dir():
             return _read_folder(path, source, known, progress)
         return _read_file(path, source, known, progress)
@@ -46,7 +53,7 @@ def read_source(source: Source, known: Collection[str], progress: Progress) -> L
 def _read_file(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
     name = path.name.lower()
     if name.endswith(_SPREADSHEETS):
-        raise DvnError(f'a label table must be CSV or TSV; got "{path}". Save it as CSV')
+        raise DvnError(f'a label table must be CSV, TSV or JSON; got "{path}". Save it as CSV')
     if name.endswith((".7z", ".rar")):
         raise DvnError(
             f'an archive must be zip or tar; got "{path}". Unpack it, and give the folder'
@@ -57,49 +64,66 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
         raise DvnError(f'a data set is given by its folder; got "{path}". Use "{path.parent}"')
     packed = path.stat().st_size and (is_zip(path) or is_tar(path))
     if not packed and not name.endswith(_ARCHIVES):
-        return read_table(path, source)
+        return _read_table(path, source)
     folder = unpack(path, progress)
     entries = visible(folder)
     if entries and all(entry.endswith(".npy") for entry, _ in entries):
-        return read_npz(folder, source)
+        return replace(read_npz(folder, source), layout="NumPy arrays")
     return _read_folder(folder, source, known, progress)
 
 
-def _read_folder(
-    folder: Path, source: Source, known: Collection[str], progress: Progress
-) -> Listing:
-    above: list[Path] = []
+def _read_table(path: Path, source: Source) -> Listing:
+    source.allow("a label table", *TABLE_OPTIONS)
+    # The images of annotations/train.csv are beside its folder.
+    top = Folder(path.parent.parent if SIDE.fullmatch(path.parent.name) else path.parent)
+    hints = (part_in(path.stem)[0], part_of(path.parent.name))
+    hint = next((part for part in hints if part is not None), None)
+    return from_tables([Labels(path, top, source, TRAIN, hint)]).listing()
+
+
+def _read_folder(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
+    chain = [Folder(path)]
     while True:
-        for reader in (cifar, stl10, tiny_imagenet, idx):
-            if reader.matches(folder):
-                return reader.read(folder, source, progress)
-        subfolders, files = folders.contents(folder)
-        tables = [file for file in files if file.suffix.lower() in _TABLES]
-        columns_named = source.label or source.path_column or source.split_column or source.root
-        if len(tables) == 1 and (columns_named or not folders.has_classes(folder)):
-            _log.info('Reading the labels in "%s".', tables[0])
-            return read_table(tables[0], source)
-        above.append(folder.resolve())
-        if len(subfolders) != 1 or subfolders[0].resolve() in above:
+        for layout, reader in _OFFICIAL.items():
+            if reader.matches(chain[-1].path):
+                return replace(reader.read(chain[-1].path, source, progress), layout=layout)
+        if not (inner := _wrapped(chain[-1], source, known)):
             break
-        if class_name(subfolders[0].name) in known or not _is_wrapper(subfolders[0]):
-            break
-        folders.warn_of_loose([str(file) for file in files if is_image(str(file))])
-        folder = subfolders[0]
-    source.allow("a folder of class folders")
-    listing = folders.read_classes(folder)
-    if tables:
-        _log.warning(
-            'The classes of "%s" are its folders, and %s is not used. To use a table, give it as '
-            "the source, or name its column with ,label=NAME.",
-            *(source.location, some(table.name for table in tables)),
-        )
-    return listing
+        chain.append(inner)
+    files = [] if chain[0].has_images else [Path(file) for file in chain[0].walk()]
+    packed = [file for file in files if file.name.lower().endswith(_ARCHIVES)]
+    tables = [file for file in files if file.suffix.lower() in (*SHEETS, ".jsonl")]
+    if len(packed) == 1 and not tables and not path.is_relative_to(cache_folder()):
+        return _read_file(packed[0], source, known, progress)
+    if not chain[0].has_images and not source.root and (packed or not tables):
+        raise DvnError(f'a folder must hold images; "{path}" has {_found_instead(files, packed)}')
+    records = read_layout(chain, source, known)
+    if len(chain) > 1:
+        records.leave_out_the_rest("images in other folders", chain[0].images(strict=False))
+    return records.listing()
 
 
-def _is_wrapper(folder: Path) -> bool:
-    """Whether a folder that stands alone holds the data set, rather than being its one class."""
-    subfolders, files = folders.contents(folder)
-    if len(subfolders) > 1 or any(file.suffix.lower() in _TABLES for file in files):
-        return True
-    return not any(is_image(str(file)) for file in files)
+def _wrapped(folder: Folder, source: Source, known: Collection[str]) -> Folder | None:
+    """The one subfolder that holds the data set, rather than being its one class or part."""
+    holders = folder.folders if len(folder.folders) == 1 else folder.main
+    if stores := [sub for sub in holders if IMAGES.fullmatch(sub.name)]:
+        holders = [sub for sub in holders if sub.has_images] or stores
+    if len(holders) != 1 or class_name((inner := holders[0]).name) in known:
+        return None
+    if len(folder.folders) > 1 and (inner in folder.parts or source.labels_from == "folder"):
+        return None
+    has_table = any(file.lower().endswith(SHEETS) for file in inner.files)
+    is_class = len(inner.folders) <= 1 and inner.loose_images and not has_table
+    return None if is_class and not IMAGES.fullmatch(inner.name) else inner
+
+
+def _found_instead(files: list[Path], packed: list[Path]) -> str:
+    """What a folder without images holds, and what to pass."""
+    if packed:
+        names = some(file.name for file in packed)
+        return f"none, but the archives {names}. Unpack them there, or give one as the source"
+    if prepared := [file.parent for file in files if ".tfrecord-" in file.name]:
+        return f"TFRecord files. If tfds made them, give tfds:NAME,data_dir={prepared[0]}"
+    kinds = Counter(file.suffix.lower() or file.name for file in files).most_common(4)
+    found = ", ".join(f"{count:,} {kind}" for kind, count in kinds)
+    return f"{f'only other files: {found}' if files else 'no files'}. A source is {_KINDS}"

@@ -1,133 +1,167 @@
-"""Images in one folder for each class, perhaps below train/ and val/ or test/."""
+"""Records from the images' own places: their folders, their names, or a label file for each."""
 
-import logging
 import os
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
-import numpy as np
-
-from dvn_tf.data.listing import PARTS, TRAIN, Files, Listing, class_name, index_labels
-from dvn_tf.errors import DvnError
-from dvn_tf.images.files import is_image, visible, walk, warn_of_others
+from dvn_tf.data.listing import TRAIN, class_name
+from dvn_tf.data.readers.names import IMAGES, SHARD, label_in, part_in, part_of
+from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.table_text import read_text
+from dvn_tf.data.readers.tree import Folder
 from dvn_tf.spec.words import some
 
-_log = logging.getLogger(__name__)
-_FILLERS = ("", "set", "data", "dataset", "split", "seg", "images", "image", "imgs", "img")
+_REMEDY = (
+    'If the class starts each file\'s name, as in "cat.1.jpg", add ,labels_from=file_name. '
+    "Otherwise sort the images into class folders, or give a label table as the source"
+)
 
 
-def contents(folder: Path) -> tuple[list[Path], list[Path]]:
-    """A folder's visible subfolders and files. A link back up the tree is neither."""
-    entries, real = visible(folder), folder.resolve()
-    subfolders = (folder / name for name, is_folder in entries if is_folder)
-    return (
-        [sub for sub in subfolders if not real.is_relative_to(sub.resolve())],
-        [folder / name for name, is_folder in entries if not is_folder],
-    )
-
-
-def has_classes(folder: Path) -> bool:
-    """Whether folders can be what labels the images here, rather than a table beside them."""
-    subfolders = _subfolders(folder)
-    if _are_parts(subfolders):
-        subfolders = [c for s in subfolders if _part(s) == TRAIN for c in _subfolders(_inner(s))]
-    return len(subfolders) > 1
-
-
-def read_classes(folder: Path) -> Listing:
-    """Lists every image below each class folder."""
-    paths: list[str] = []
-    names: list[str] = []
-    counts: list[int] = []
-    parts: list[int] = []
-    others: list[str] = []
-    for root, part in _roots(folder):
-        subfolders, files = contents(root)
-        loose = [str(file) for file in files if is_image(str(file))]
-        if part == TRAIN and not subfolders:
-            tables = [f.name for f in contents(folder)[1] if f.suffix.lower() in (".csv", ".tsv")]
-            raise DvnError(
-                f'images must be in one subfolder for each class; "{root}" has {len(loose)} images '
-                "and no subfolders. Sort them into class folders, or give a label table as the "
-                "source" + (f", such as {some(tables)}" if tables else "")
+def from_folders(top: Folder, known: Collection[str], *, trusted: bool) -> Records:
+    """A class for each subfolder. Those that are `trusted` or `known` are not questioned."""
+    records = Records(f'class folders in "{top.path}"')
+    for root, part in _roots(top, records):
+        names = {class_name(sub.name) for sub in root.folders}
+        sure = trusted or names <= set(known)
+        if part == TRAIN and not (root.folders if sure else root.main):
+            raise NoLabels(
+                f'images must be in one subfolder for each class; "{root.path}" has '
+                f"{len(root.loose_images):,} images and no subfolders of images. {_REMEDY}"
             )
-        warn_of_loose(loose)
-        if broken := [file for file in files if not os.path.exists(file)]:  # noqa: PTH110
-            _log.warning("Left out links that lead nowhere: %s.", some(broken))
-        for subfolder in subfolders:
-            before = len(paths)
-            for path in walk(subfolder):
-                (paths if is_image(path) else others).append(path)
-            if part == TRAIN or len(paths) > before:
-                names.append(class_name(subfolder.name) or repr(subfolder.name))
-                counts.append(len(paths) - before)
-                parts.append(part)
-    warn_of_others(others)
-    classes, labels = index_labels(names)
-    return Listing(
-        Files(paths), classes, labels.repeat(counts), np.array(parts, np.int8).repeat(counts)
-    )
+        is_stray = part != TRAIN and len(names) == 1 and names.isdisjoint(records.labels)
+        if is_stray and (
+            re.match("(?i)unknown|test|all", min(names)) or IMAGES.fullmatch(min(names))
+        ):
+            continue  # Keras' generators need a folder around unlabelled images.
+        _add_classes(root, part, records, sure=sure)
+    records.leave_out_the_rest("images in no class folder", top.images(strict=False))
+    return records
 
 
-def warn_of_loose(images: Sequence[str]) -> None:
-    if images:
-        _log.warning("Left out %d images in no class folder: %s.", len(images), some(images, 3))
+def _add_classes(root: Folder, part: int, records: Records, *, sure: bool) -> None:
+    classes = root.folders if sure else _main(root, records)
+    names = {sub.name for sub in classes}
+    if not sure and all(SHARD.fullmatch(sub.name) and not sub.parts for sub in classes):
+        held = [sub.name for shard in classes for sub in shard.main]
+        if 1 < len(set(held)) < len(held) and not any(sub.loose_images for sub in classes):
+            classes = [sub for shard in classes for sub in _main(shard, records)]
+    for sub in list(classes):  # test/cat/ beside cat/
+        inner = {folder.name for folder in sub.folders}
+        if not sure and (own := part_of(sub.name)) and inner and inner <= names:
+            classes = [other for other in classes if other is not sub]
+            _add_classes(sub, own, records, sure=True)
+    if not sure and part == TRAIN:
+        _question(root, classes, records)
+    broken = (file for file in root.files if not os.path.exists(file))  # noqa: PTH110
+    records.leave_out("links that lead nowhere", broken)
+    for sub in classes:
+        name, images = class_name(sub.name) or repr(sub.name), sub.images()
+        for image in images:
+            records.add(image, name, part)
+        if part == TRAIN and not images:
+            records.empty_classes.append(name)
+        records.leave_out("files that are not images", sorted(set(sub.walk()) - set(images)))
 
 
-def _roots(folder: Path) -> list[tuple[Path, int]]:
-    """The folders that hold class folders, each with its part."""
-    subfolders, files = contents(folder)
-    if not _are_parts(subfolders):
-        if nested := [s.name for s in subfolders if _part(s) is not None and _subfolders(s)]:
-            _log.warning(
-                'In "%s", %s is read as a class, not as a part. Parts are a train folder beside '
-                "a val or test folder; or give the folder that holds the classes.",
-                *(folder, some(nested)),
+def _question(root: Folder, classes: list[Folder], records: Records) -> None:
+    """Refuses folders that are named as parts, shards or stores of images are."""
+    names = [sub.name for sub in classes]
+    mentions = {part_in(name) for name in names}
+    doubtful = [
+        sub.name
+        for sub in classes
+        if re.fullmatch("(?i)(jpeg)?images|imgs|(test|val|validation)[ _-]?(set|data)?", sub.name)
+        or (part_of(sub.name) is not None and len(sub.folders) > 1 and len(classes) <= 3)
+        or (part_in(sub.name)[0] and (TRAIN, part_in(sub.name)[1]) in mentions)
+    ]
+    shards = [name for name in names if SHARD.fullmatch(name)]
+    if doubtful := doubtful or (shards if 2 * len(shards) > len(names) else []):
+        raise NoLabels(
+            f'each subfolder must be a class; in "{root.path}", {some(doubtful)} seem to be parts '
+            f"or stores of images. If they are classes, add ,labels_from=folder. If one holds the "
+            f"class folders, give it as the source. {_REMEDY}"
+        )
+    inner = Counter(folder.name for sub in classes for folder in sub.folders)
+    if len(classes) > 1 and len(common := [n for n in inner if inner[n] == len(classes)]) > 1:
+        records.warnings.append(
+            f'The classes of "{root.path}" are {some(names)}, which all hold the folders '
+            f"{some(common)}. If those are the classes, give one outer folder as the source, or "
+            "name the outer folders train, val and test."
+        )
+
+
+def from_file_names(top: Folder) -> Records:
+    """A class for each start of a name. A held-out part whose names hold none is left out."""
+    records = Records(f'labels in the file names in "{top.path}"')
+    for root, part in _roots(top, records):
+        labelled = {image: label_in(Path(image).name) for image in _images(root, records)}
+        if part == TRAIN or not set(labelled.values()).isdisjoint(records.labels):
+            for image, label in labelled.items():
+                if label:
+                    records.add(image, label, part)
+    records.leave_out_the_rest("images with no class in their names", top.images(strict=False))
+    if not records.files or len(set(records.labels)) > max(len(records.files) / 2, 2):
+        raise NoLabels(
+            'labels_from=file_name needs names that start with a class, as "cat.1.jpg" and '
+            f'"cat_1.jpg" do; "{top.path}" has {some((Path(i).name for i in top.images()), 3)}. '
+            "Sort the images into class folders, or give a label table as the source"
+        )
+    return records
+
+
+def from_label_files(top: Folder, inner: Folder, encoding: str | None) -> Records | None:
+    """A one-word NAME.txt for each NAME.jpg. None if few images have any file of their name."""
+    records = Records(f'a label file for each image in "{top.path}"')
+    texts: dict[str, list[str]] = {}
+    for file in top.walk(strict=False):
+        if file.endswith((".txt", ".xml", ".json")):
+            texts.setdefault(Path(file).name.partition(".")[0], []).append(file)
+    images = [(i, part) for root, part in _roots(inner, records) for i in _images(root, records)]
+    for image, part in images:
+        stems = (Path(image).stem, Path(image).name)
+        files = [f for f in texts.get(stems[1].partition(".")[0], []) if Path(f).stem in stems]
+        if len(files) > 1:
+            files = [file for file in files if part_in(os.path.relpath(file, top.path))[0] == part]
+        words = read_text(Path(files[0]), encoding)[0].split() if len(files) == 1 else []
+        if len(words) > 1 or (words and not files[0].endswith(".txt")):
+            raise NoLabels(
+                f'a label file must hold one word, the class; "{files[0]}" holds more, such as '
+                "boxes for object detection. Give a label table with the columns path and label "
+                "as the source, or class folders, or add ,labels_from=file_name"
             )
-        elif len(inner := _common_subfolders(subfolders)) > 1:
-            _log.warning(
-                'The classes of "%s" are %s, which all hold the folders %s. If those are the '
-                "classes, name the outer folders train, val and test.",
-                *(folder, some(sub.name for sub in subfolders), some(inner)),
-            )
-        return [(folder, TRAIN)]
-    warn_of_loose([str(file) for file in files if is_image(str(file))])
-    if unused := [sub.name for sub in subfolders if _part(sub) is None]:
-        _log.warning('Left out %s in "%s": not train, val or test.', some(unused), folder)
-    roots = [(_inner(sub), part) for sub in subfolders if (part := _part(sub)) is not None]
-    return sorted(roots, key=lambda root: root[1])
+        if words:
+            records.add(image, class_name(words[0]), part)
+    records.leave_out_the_rest("images without a label file", inner.images(strict=False))
+    return records if 2 * len(records.files) > len(images) else None
 
 
-def _are_parts(subfolders: list[Path]) -> bool:
-    """Tells train/ the part from train/ the class, which stands among buses and cars."""
-    parts = [_part(sub) for sub in subfolders]
-    if None not in parts:
-        return bool(parts)
-    if TRAIN not in parts or not _subfolders(subfolders[parts.index(TRAIN)]):
-        return False
-    others = (sub for sub in subfolders if _part(sub) is None)
-    return any(parts) or not any(is_image(path) for sub in others for path in walk(sub))
+def _roots(top: Folder, records: Records) -> list[tuple[Folder, int]]:
+    """The folder of each part, the training part first."""
+    if not top.parts:
+        return [(top, TRAIN)]
+    for sub in top.folders:
+        if sub not in top.parts:
+            what = top.asides.get(sub, "files in folders that are not train, val or test")
+            records.leave_out(what, sub.walk(strict=False))
+    roots = []
+    for root, part in sorted(top.parts.items(), key=lambda item: item[1]):
+        while len(inner := root.main) == 1 and (
+            part_in(inner[0].name)[0] == part or IMAGES.fullmatch(inner[0].name)
+        ):
+            (root,) = _main(root, records)
+        roots.append((root, part))
+    return roots
 
 
-def _part(folder: Path) -> int | None:
-    """The part of a name such as Train, training_set or seg_test; but not of "test tube"."""
-    words = [word for word in re.split(r"[\s_-]+", folder.name.lower()) if word not in _FILLERS]
-    return PARTS.get(words[0]) if len(words) == 1 else None
+def _main(folder: Folder, records: Records) -> list[Folder]:
+    for sub, what in folder.asides.items():
+        records.leave_out(what, sub.walk(strict=False))
+    return folder.main
 
 
-def _inner(part: Path) -> Path:
-    """Looks through train/train/, which unpacking a download often leaves."""
-    subfolders = _subfolders(part)
-    return subfolders[0] if [sub.name for sub in subfolders] == [part.name] else part
-
-
-def _common_subfolders(folders: list[Path]) -> list[str]:
-    """The names that two or three folders all hold, as parts under unknown names would."""
-    if len(folders) not in (2, 3):
-        return []
-    return sorted(set.intersection(*({sub.name for sub in _subfolders(f)} for f in folders)))
-
-
-def _subfolders(folder: Path) -> list[Path]:
-    return contents(folder)[0]
+def _images(folder: Folder, records: Records) -> Iterator[str]:
+    yield from folder.loose_images
+    for sub in _main(folder, records):
+        yield from _images(sub, records)

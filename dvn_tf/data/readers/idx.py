@@ -8,7 +8,7 @@ import numpy as np
 
 from dvn_tf.data.listing import TEST, TRAIN, Listing
 from dvn_tf.data.readers.archives import decompress
-from dvn_tf.data.readers.records import numbered_listing, read_names
+from dvn_tf.data.readers.binary import numbered_listing, read_names
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import visible

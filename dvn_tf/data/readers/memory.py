@@ -1,27 +1,45 @@
 """Arrays and `tf.data` data sets from Python."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dvn_tf.data.listing import TRAIN, VAL, Arrays, Files, Listing, class_name, index_labels
+from dvn_tf.data.listing import (
+    TRAIN,
+    VAL,
+    Arrays,
+    Files,
+    Listing,
+    class_name,
+    index_labels,
+    is_number,
+)
 from dvn_tf.data.readers.datasets import drain
 from dvn_tf.errors import DvnError
 from dvn_tf.images.pixels import channels_last, pixel_scale
+from dvn_tf.spec.words import some
+
+_log = logging.getLogger(__name__)
 
 
-def read_memory(source: Any) -> Listing:
-    """Lists `(images, labels)` or a data set, or a training and a held-out one as a pair."""
+def read_memory(source: Any, class_names: Sequence[str] | None = None) -> Listing:
+    """Lists `(images, labels)` or a data set, or a training and a held-out one as a pair.
+
+    With `class_names`, labels stay numbers, for the caller to name.
+    """
     both = _is_pair(source) and all(_is_dataset(s) or _is_labelled(s) for s in source)
-    groups = []
+    groups, own_names = [], []
     for given, part in zip(source if both else [source], (TRAIN, VAL), strict=False):
         if _is_dataset(given):
             images, labels = drain(given)
-            groups.append((images, label_names(labels, getattr(given, "class_names", None)), part))
+            own_names.append(own := getattr(given, "class_names", None))
+            groups.append((images, label_names(labels, None if class_names else own), part))
         elif _is_pair(given):
             groups.append((given[0], label_names(given[1]), part))
         else:
@@ -29,7 +47,40 @@ def read_memory(source: Any) -> Listing:
                 "a source must be a SOURCE string, a Path, (images, labels), a tf.data.Dataset, "
                 f"or a training and a held-out one as a pair; got {type(given).__name__}"
             )
-    return array_listing(groups)
+    _check_names(own_names, [set(labels) for _, labels, _ in groups], class_names)
+    return replace(array_listing(groups), layout="data from Python")
+
+
+def _check_names(own: list[Any], labels: list[set[str]], given: Sequence[str] | None) -> None:
+    """Keras numbers each folder's classes anew, and `prefetch` and `map` drop the names."""
+    numbered = [all(map(is_number, each)) for each in labels]
+    remedy = "Set each data set's own, as in prefetched.class_names = original.class_names"
+    if given:
+        named = [list(names) for names in own if names is not None]
+        if any(
+            names != named[0] or (names != list(given) and set(names) & set(given))
+            for names in named
+        ):
+            raise DvnError(
+                f"class_names must follow the data sets' own numbers; got {some(given)} for "
+                f"{' and '.join(map(some, named))}. Leave class_names out"
+            )
+        first = {str(number) for number in range(len(labels[-1]))}
+        if len(own) == 2 and own[1] is None and labels[1] == first and first < labels[0]:
+            raise DvnError(
+                f"the held-out data set has {len(first)} of the {len(labels[0])} classes, so its "
+                f"numbers may mean other classes than class_names says. {remedy}"
+            )
+    elif len(own) == 2 and own.count(None) == 1 and numbered[own.index(None)]:
+        raise DvnError(
+            "both data sets need class names, or neither; one has lost them, as happens in "
+            f"prefetch() and map(). Pass class_names=[...]. Or else: {remedy}"
+        )
+    elif None in own and all(numbered):
+        _log.warning(
+            "The data set has no class names, so its classes are named by number. prefetch() and "
+            "map() drop those of Keras: pass class_names=[...] to keep them."
+        )
 
 
 def array_listing(

@@ -1,22 +1,44 @@
-"""From a label table's cell to the file that it means."""
+"""The one way to find the images that records name."""
 
+import filecmp
+import itertools
 import os
+import re
 import unicodedata
+import urllib.parse
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from dvn_tf.images.files import visible
+from dvn_tf.data.listing import class_name
+from dvn_tf.data.readers.names import SIDE, part_in
+from dvn_tf.data.readers.tree import Folder
+from dvn_tf.errors import DvnError
+from dvn_tf.spec.words import some
 
-_TRIED = 20
+_UPLOAD_PREFIX = re.compile("^[0-9a-f]{8}-")  # Label Studio's
 
 
-def locate(root: str, cell: str) -> str:
+class Ambiguous(DvnError):
+    """A name that a table gives once belongs to several different images."""
+
+
+class Wanted(NamedTuple):
+    """A table's cell, with the label and the part that may tell namesakes apart."""
+
+    cell: str
+    label: str
+    part: int | None
+
+
+def as_written(root: Path, cell: str) -> str:
     """The file that a cell means. Accents may be stored either way, and an id has no extension."""
     slashed = cell.replace("\\", "/")
     spellings = [slashed, cell, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
     endings = ("", ".jpg", ".png", ".jpeg", ".JPG", ".JPEG", ".tif")
     # The file system's own encoding may be ASCII, where names on disk are still UTF-8.
-    spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
+    spellings += [os.fsdecode(spelling.encode(errors="replace")) for spelling in spellings]
     for ending in endings:
         for spelling in dict.fromkeys(spellings):
             if os.path.isfile(file := os.path.join(root, spelling + ending)):  # noqa: PTH113, PTH118
@@ -24,24 +46,96 @@ def locate(root: str, cell: str) -> str:
     return str(Path(root, slashed))
 
 
-def relocate(files: Sequence[str], root: str) -> list[str] | None:
-    """The same files in the one other place where they are, if there is just one.
+def find_images(
+    wanted: Sequence[Wanted], written: list[str], top: Folder, table: Path
+) -> list[str]:
+    """Each file where it is `written`, or else its one best match below `top`.
 
-    Tables often give bare names for images in a subfolder, or paths from another machine. All
-    the files move together, so a missing one is never taken for a namesake.
+    A file with no match keeps its written path, for decoding to report as missing.
     """
-    paths = [Path(file) for file in files]
-    common = Path(os.path.commonpath([path.parent for path in paths]))
-    inside = [str(path.relative_to(common)) for path in paths]
-    tails = [Path(*common.parts[at:]) for at in range(1, len(common.parts) + 1)]
-    given = [common.relative_to(root)] if common.is_relative_to(root) else []
-    subfolders = [name / path for name, is_folder in visible(root) if is_folder for path in given]
-    for candidates in (tails, subfolders):
-        found = {
-            str(Path(root, place))
-            for place in candidates
-            if any(Path(locate(str(Path(root, place)), file)).is_file() for file in inside[:_TRIED])
-        }
-        if found:
-            return [locate(min(found), file) for file in inside] if len(found) == 1 else None
-    return None
+    there = list(map(os.path.isfile, written))
+    if all(there):
+        return written
+    matches = _matches(wanted, top)
+    # A kind of match that is second best for one row, such as a thumbnail, is none for any row.
+    namesakes = {
+        (os.path.dirname(row.cell), os.path.dirname(file), rank)  # noqa: PTH120
+        for row, ranks in zip(wanted, matches, strict=True)
+        for file, rank in ranks.items()
+        if rank[:-2] < max(ranks.values())[:-2]
+    }
+    files, some_there = list(written), any(there)
+    for at, (row, ranks) in enumerate(zip(wanted, matches, strict=True)):
+        folder = os.path.dirname(row.cell)  # noqa: PTH120
+        if there[at] or (some_there and folder and Path(written[at]).parent.is_dir()):
+            continue
+        best = [file for file, rank in ranks.items() if rank == max(ranks.values())]
+        best = [f for f in best if (folder, os.path.dirname(f), ranks[f]) not in namesakes]  # noqa: PTH120
+        if not all(filecmp.cmp(best[0], other, shallow=False) for other in best[1:]):
+            is_once = sum(other.cell == row.cell for other in wanted) == 1
+            raise (Ambiguous if is_once else DvnError)(
+                f'a row must name one image; "{row.cell}" in "{table}" could be {some(best, 4)}. '
+                "Give the images' folder with ,root=FOLDER, or write their folders in the table"
+            )
+        files[at] = best[0] if best else files[at]
+    if files == written and not some_there:
+        raise DvnError(
+            f'none of the files of "{table}", such as "{wanted[0].cell}", is in or below '
+            f'"{top.path}". Give the images\' folder with ,root=FOLDER, unpacked if it is an '
+            "archive, or their column with ,path_column=NAME"
+        )
+    return files
+
+
+def _matches(wanted: Sequence[Wanted], top: Folder) -> list[dict[str, tuple[int, ...]]]:
+    """For each row, the images of its name, each with a rank.
+
+    The rank says how well the image's folders agree with the row, and in its last two places how
+    well its name does.
+    """
+    index: dict[str, list[str]] = {}
+    places: dict[str, tuple[list[str], set[int | None], bool]] = {}
+    for image in top.images(strict=False):
+        folder, name = os.path.split(image)
+        for key in {_key(name), _key(name.rpartition(".")[0])}:
+            index.setdefault(key, []).append(image)
+        if folder not in places:
+            names = Path(folder).relative_to(top.path).parts
+            parts = {part_in(name)[0] for name in names} - {None}
+            places[folder] = list(map(_key, names)), parts, any(map(SIDE.fullmatch, names))
+    paths = [_steps(row.cell) for row in wanted]
+    named = [index.get(p[-1]) or index.get(_UPLOAD_PREFIX.sub("", p[-1]), []) for p in paths]
+    # One folder at the top that has nearly all the images is their home, whatever lies deeper.
+    counts = Counter(os.path.dirname(file) for files in named for file in files)  # noqa: PTH120
+    shallow = [folder for folder in counts if len(places[folder][0]) <= 1]
+    homes = [folder for folder in shallow if len(shallow) == 1 or not places[folder][0]]
+    homes = [folder for folder in homes if counts[folder] >= 0.8 * len(wanted)]
+
+    def rank(row: Wanted, steps: list[str], file: str) -> tuple[int, ...]:
+        folder, name = os.path.split(file)
+        names, parts, is_side = places[folder]
+        shared = sum(itertools.takewhile(bool, map(str.__eq__, names[::-1], steps[-2::-1])))
+        hints = (row.part in parts, _key(row.label) in names, not is_side, folder in homes)
+        return (
+            shared,
+            *hints,
+            row.cell.endswith((name, name.rpartition(".")[0])),
+            name[-4:] == ".jpg",
+        )
+
+    return [
+        {file: rank(row, steps, file) for file in files}
+        for row, steps, files in zip(wanted, paths, named, strict=True)
+    ]
+
+
+def _steps(cell: str) -> list[str]:
+    """The folders and the name in a path or an address, such as /data/local-files/?d=a/1.jpg."""
+    if "://" in cell or cell.startswith("/data/"):
+        cell = urllib.parse.unquote(cell.replace("?d=", "").partition("?")[0])
+    return list(map(_key, re.split(r"[/\\]", cell)))
+
+
+def _key(name: str) -> str:
+    """Servers and Windows change a name's case and its spaces."""
+    return class_name(name).casefold().replace(" ", "_")

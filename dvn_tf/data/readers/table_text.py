@@ -1,7 +1,5 @@
-"""A table's text as spreadsheets save it: any usual encoding and delimiter, under any title."""
+"""A table's rows, from CSV as spreadsheets save it, or from a list file with no header."""
 
-import codecs
-import contextlib
 import csv
 import io
 import itertools
@@ -11,27 +9,65 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from bs4 import UnicodeDammit
+
+from dvn_tf.data.readers.records import NoLabels
 from dvn_tf.errors import DvnError
 
 _log = logging.getLogger(__name__)
 Row = tuple[int, list[str]]
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+IMAGE_SUFFIX = r"\.(?i:jpe?g|jfif|png|webp|bmp|gif|tiff?|hei[cf]|avif|p[pg]m|jp2)"
+_LISTED = re.compile(rf'"?([^,;\t|]+?{IMAGE_SUFFIX})"?(?:[\s,;|]+"?(.*?)"?[\s,;|]*)?')
 _HEADER_WITHIN = 50
 _MAX_BYTES = 2 * 10**9
 
 
-def read_rows(path: Path, score: Callable[[list[str]], int]) -> Iterator[Row]:
+def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
+    """A file's text and encoding."""
+    if path.stat().st_size > _MAX_BYTES:
+        raise NoLabels(f'a label table may have 2 GB; "{path}" has more, and is no archive')
+    content = path.read_bytes()
+    usual = [] if b"\0" in content[:99] else ["utf-8", "windows-1252"]
+    found = UnicodeDammit(content, [encoding] if encoding else [], user_encodings=usual)
+    text, used = (found.unicode_markup or "").rstrip("\0\x1a"), found.original_encoding or "utf-8"
+    mixed = not encoding and used == "windows-1252" and re.search(rb"\xc3[\x80-\xbf]", content)
+    if "\0" in text or mixed or (content and encoding not in (None, used)):
+        raise DvnError(
+            f'a label table must be text in {encoding or "one encoding"}; "{path}" is not, nor is '
+            'it an archive. Save it as "CSV UTF-8", or name its encoding with ,encoding='
+        )
+    return text, used
+
+
+def listed_rows(text: str, path: Path) -> Iterator[Row]:
+    """A header, and the lines "PATH LABEL" of a list file. Nothing for any other text."""
+    lines = [(n, _trim(line)) for n, line in enumerate(io.StringIO(text, newline=None), 1)]
+    lines = [(n, line) for n, line in lines if line.strip(",;|\t ") and line[0] != "#"]
+    head = [_LISTED.fullmatch(line) for _, line in lines[:_HEADER_WITHIN]]
+    pairs = [at for at, found in enumerate(head) if found and _is_one_label(found[2] or ",")]
+    if not pairs or 2 * len(pairs) < len(head):
+        return
+    yield 0, ["path", "label"]
+    for number, line in itertools.dropwhile(lambda row: not _LISTED.fullmatch(row[1]), lines):
+        found = _LISTED.fullmatch(line)
+        if not found or not _is_one_label(found[2] or ""):
+            raise DvnError(
+                f'each line of a list must be an image and one label; line {number} of "{path}" '
+                f'is "{line}". Correct it, or use a CSV table with a header'
+            )
+        yield number, [found[1].strip(), _trim(found[2] or "")]
+
+
+def _is_one_label(text: str) -> bool:
+    return not re.search(rf"[,;|\t]|^-?[\d.]+\s|\s#|{IMAGE_SUFFIX}$", text)
+
+
+def delimited_rows(text: str, path: Path, score: Callable[[list[str]], int]) -> Iterator[Row]:
     """(line number, trimmed cells) from the header on: the early row with the best `score`."""
-    text = _decode(path)
     best = (-1, False, 0, ",")
+    head = text[: 2**16]
     for delimiter in ",;\t|":
-        head = io.StringIO(text[: 2**16], newline=None)
-        for number, line in enumerate(itertools.islice(head, _HEADER_WITHIN)):
+        for number, line in enumerate(itertools.islice(io.StringIO(head, None), _HEADER_WITHIN)):
             cells = [_trim(cell) for cell in next(_reader([line], delimiter, strict=False), [])]
             if any(cells):
                 best = max(best, (score(cells), sum(map(bool, cells)) > 1, -number, delimiter))
@@ -77,35 +113,3 @@ def _trim(cell: str) -> str:
     cell = cell.replace("\ufeff", "").replace("\u200b", "").strip()
     # How a spreadsheet is made to keep 007 as text.
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell
-
-
-def _decode(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    encodings = [name for mark, name in _MARKS.items() if head.startswith(mark)][:1]
-    if not encodings and head.count(0) > len(head) // 8:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    if path.stat().st_size <= _MAX_BYTES:
-        content = path.read_bytes()
-        with contextlib.suppress(UnicodeError):
-            text = content.decode(encodings[0]) if encodings else _decode_bytewise(content, path)
-            if "\0" not in (text := text.rstrip("\0\x1a")):
-                return text
-    raise DvnError(
-        "a label table must be text in UTF-8, UTF-16 or Windows-1252, of at most 2 GB and without "
-        f'NUL bytes; "{path}" is not, nor is it a zip or tar archive. Save a table as "CSV UTF-8"'
-    )
-
-
-def _decode_bytewise(content: bytes, path: Path) -> str:
-    """UTF-8, or else line by line, since rows may have been added by another program."""
-    with contextlib.suppress(UnicodeError):
-        return content.decode("utf-8-sig")
-    lines = []
-    for line in content.splitlines(keepends=True):
-        try:
-            lines.append(line.decode("utf-8-sig"))
-        except UnicodeError:
-            lines.append(line.decode("cp1252"))
-    _log.info('"%s" is not all UTF-8, so the rest is read as Windows-1252.', path)
-    return "".join(lines)

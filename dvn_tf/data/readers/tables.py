@@ -1,170 +1,170 @@
-"""Label tables: a path column, a label column and perhaps a split column."""
+"""Records from label tables."""
 
-import logging
 import os
 import re
-import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
-from dvn_tf.data.listing import (
-    PARTS,
-    TRAIN,
-    Files,
-    Listing,
-    class_name,
-    index_labels,
-    is_number,
-)
-from dvn_tf.data.readers.table_paths import locate, relocate
-from dvn_tf.data.readers.table_text import read_rows
+from dvn_tf.data.listing import PARTS, TRAIN, is_number
+from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.table_columns import Table
+from dvn_tf.data.readers.table_paths import Wanted, as_written, find_images
+from dvn_tf.data.readers.table_text import Row
+from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
 
-_log = logging.getLogger(__name__)
-# For each option, patterns of the column's usual names. An earlier pattern wins over a later.
-_USUAL = {
-    "path_column": (
-        "(image|img|file|photo|picture|relative|rel)?(file)?paths?",
-        "(image|img|photo|picture)?file(name)?s?|(image|img|photo|picture)(name|s)?|fname",
-        "(image|img|file)?id|name",
-    ),
-    "label": (
-        "(label|class|category|target)(name)?|labels|classes|classlabel",
-        "(label|class|category)(id|index|idx)|species|breed|tag|y",
-    ),
-    "split_column": ("split|subset|set|partition|usage|phase", "dataset"),
-}
+
+class _Entry(NamedTuple):
+    written: str
+    part: int
+    label: str
+    group: str | None
+    file: str
+    where: str
 
 
-def read_table(path: Path, source: Source) -> Listing:
-    """Lists the images that a table labels."""
-    source.allow("a label table", "label", "root", "path_column", "split_column")
-    root = source.root or str(path.parent)
-    if not Path(root).is_dir():
-        raise DvnError(f'root must be a folder; got "{root}"')
-    rows = read_rows(path, lambda cells: sum(bool(_find(cells, o, source)) for o in _USUAL))
-    _, header = next(rows, (0, []))
-    columns = [_column(header, option, source, path) for option in _USUAL]
-    width = max(at for at, name in enumerate(header) if name) + 1
+class Labels:
+    """What one table says. `part` is that of its rows; `hint` is the part that its name gives."""
 
-    listed: dict[tuple[str, int], str] = {}
-    repeated, unlabelled, comments, overlong = [], [], [], []
-    for line, cells in rows:
-        where = f'line {line} of "{path}"'
-        file, label, split = (cells[at] if 0 <= at < len(cells) else "" for at in columns)
-        if cells == header:
-            continue
-        if cells[0].startswith("#") and not (label and os.path.exists(locate(root, file))):  # noqa: PTH110
-            comments.append(line)
-            continue
-        if any(cells[max(width, len(header)) :]):
+    def __init__(
+        self, path: Path, top: Folder, source: Source, part: int, hint: int | None
+    ) -> None:
+        self.path, self.part, self.notes = path, part, Records()
+        table, root = Table(path, source), Path(source.root or path.parent)
+        if source.group and table.group < 0 and part == TRAIN:
             raise DvnError(
-                f"a row may have {width} cells, as the header has; {where} has {some(cells)}. "
-                "Put quotation marks around a value that holds the delimiter"
+                f'group= must be a column of "{path}", which has {some(table.header, 20)}; '
+                f'got "{source.group}"'
             )
-        if any(cells[width:]):
-            overlong.append(line)
-        part = PARTS.get(split.lower()) if columns[2] >= 0 else TRAIN
-        if file and part and not label:
-            unlabelled.append(line)
-            continue
-        if not file or not class_name(label):
-            raise DvnError(
-                f"every row needs a path and a label; {where} has no "
-                f"{'label' if file else 'path'}: {some(cells)}. Fill it in, or remove the row"
+        rows = list(self._labelled(table, root))
+        if not rows:
+            raise NoLabels(f'a label table must hold labelled images; found none in "{path}"')
+        self._check_overlong(table, [(line, cells) for line, cells, _ in rows])
+        parts = [self._part(table, line, cells) for line, cells, _ in rows]
+        wanted = [
+            Wanted(cells[table.file], label, own if table.split >= 0 else hint)
+            for (_, cells, label), own in zip(rows, parts, strict=True)
+        ]
+        written = [as_written(root, row.cell) for row in wanted]
+        if source.root or (root != top.path and any(map(os.path.isfile, written))):
+            top = Folder(root)
+        files = find_images(wanted, written, top, path)
+        self.entries = [
+            _Entry(
+                a, own, label, source.group and table.cell(cells, table.group), b, table.where(n)
             )
-        if part is None:
-            raise DvnError(
-                f'the column "{header[columns[2]]}" must say train, val or test; {where} has '
-                f'"{split}". Correct it, or ignore the column with ,split_column=none'
+            for (n, cells, label), own, a, b in zip(rows, parts, written, files, strict=True)
+        ]
+        moved = sorted({str(Path(b).parent) for a, b in zip(written, files, strict=True) if a != b})
+        facts = [
+            f"a column for each of {len(table.flags)} classes"
+            if table.flags
+            else f'labels from "{table.header[table.label]}"',
+            *([f'parts from "{table.header[table.split]}"'] if table.split >= 0 else []),
+            *([f"images found in {some(moved, 3)}"] if moved else []),
+        ]
+        self.description = f'"{path}" ({", ".join([table.encoding, *facts])})'
+        if not (source.encoding or table.encoding.startswith("utf")):
+            self.notes.warnings.append(
+                f'"{path}" is not UTF-8, so it is read as {table.encoding}. If names look wrong, '
+                "give its encoding, such as ,encoding=windows-1251."
             )
-        key, name = (locate(root, file), part), sys.intern(class_name(label))
-        if key in listed:
-            if listed[key] != name:
+
+    def _labelled(self, table: Table, root: Path) -> Iterator[tuple[int, list[str], str]]:
+        for line, cells in table.rows:
+            file, where = table.cell(cells, table.file), table.where(line)
+            if cells[0].startswith("#") and not os.path.isfile(as_written(root, file)):  # noqa: PTH113
+                self.notes.leave_out("comments", [where])
+            elif not (labels := table.labels_of(line, cells)):
+                self.notes.leave_out("rows with no label", [where])
+            elif len(labels) > 1:
                 raise DvnError(
-                    f'an image has one label; {where} gives "{file}" the label "{name}", and an '
-                    f'earlier line "{listed[key]}". Remove one of them'
+                    f"an image has one label, and multi-label data is not supported; {where} has "
+                    f"{some(labels)}. Keep one, or make a task of each column with ,label=NAME"
                 )
-            repeated.append(line)
-        listed[key] = name
+            elif not file:
+                raise DvnError(
+                    f"a labelled row needs a path; {where} has none: {some(cells)}. "
+                    "Fill it in, or remove the row"
+                )
+            else:
+                yield line, cells, labels[0]
 
-    for lines, what in (
-        (repeated, "repeat an earlier row"),
-        (unlabelled, "are held out but have no label"),
-        (comments, "are comments"),
-    ):
-        if lines:
-            _log.warning('Left out the lines of "%s" that %s: %s.', path, what, some(lines))
-    if overlong:
-        _log.warning(
-            'Lines %s of "%s" have cells in columns with no name, which are ignored. A value that '
-            "holds the delimiter needs quotation marks.",
-            *(some(overlong), path),
-        )
-    if leaked := [file for file, part in listed if part != TRAIN and (file, TRAIN) in listed]:
-        _log.warning('"%s" both trains on and holds out %s.', path, some(leaked, 3))
+    def _part(self, table: Table, line: int, cells: list[str]) -> int:
+        if table.split < 0:
+            return self.part
+        if (split := table.cell(cells, table.split)).lower() not in PARTS:
+            raise DvnError(
+                f'the column "{table.header[table.split]}" must say train, val or test; '
+                f'{table.where(line)} has "{split}". Correct it, or ignore the column with '
+                ",split_column=none"
+            )
+        return PARTS[split.lower()]
+
+    def _check_overlong(self, table: Table, rows: list[Row]) -> None:
+        """Lets stray delimiters pass where they fall after every column that is used."""
+        width = max(at for at, name in enumerate(table.header) if name) + 1
+        last = max(table.file, table.label, table.split, table.group, *table.flags)
+        overlong = [(line, cells) for line, cells in rows if any(cells[width:])]
+        sound = [cells for _, cells in rows if not any(cells[width:])] if overlong else []
+        # A shifted row shows itself by values that no sound row has in those columns.
+        usual = {at: {table.cell(c, at) for c in sound} for at in range(last, width - 1)}
+        usual |= {
+            at: {table.cell(c, at) for c in sound} for at in [table.label] if usual and at >= 0
+        }
+        for line, cells in overlong:
+            if any(cells[len(table.header) :]) and not any(cells[at] in usual[at] for at in usual):
+                raise DvnError(
+                    f"a row may have {width} cells, as the header has; {table.where(line)} has "
+                    f"{some(cells)}. Put quotation marks around a value that holds the delimiter"
+                )
+        if overlong:
+            self.notes.warnings.append(
+                f'Lines {some(line for line, _ in overlong)} of "{self.path}" have cells in '
+                "columns with no name, which are ignored. A value that holds the delimiter needs "
+                "quotation marks."
+            )
+
+
+def from_tables(tables: Sequence[Labels]) -> Records:
+    """Joins tables, with each image once in a part."""
+    records = Records("the table " + " and ".join(table.description for table in tables[:4]))
+    records.layout += f" and {len(tables) - 4} more" if len(tables) > 4 else ""
+    for table in tables:
+        records.warnings += table.notes.warnings
+        for what, names in table.notes.left_out.items():
+            records.leave_out(what, names)
+    first: dict[str, _Entry] = {}
+    seen: set[tuple[str, int]] = set()
     # Sorted, so that sorting the spreadsheet does not change which images are held out.
-    keys = sorted(listed)
-    files = _found([file for file, _ in keys], root, path)
-    classes, labels = index_labels([listed[key] for key in keys])
-    _warn_of_numbers(classes, path)
-    parts = np.array([part for _, part in keys], np.int8)
-    return Listing(Files(files), classes, labels, parts)
-
-
-def _found(files: list[str], root: str, table: Path) -> list[str]:
-    if not files or any(map(os.path.isfile, files)):
-        return files
-    if moved := relocate(files, root):
-        _log.warning('The images of "%s" were found elsewhere, as in "%s".', table, moved[0])
-        return moved
-    raise DvnError(
-        f'paths in "{table}" are relative to "{root}", but none of its files is there, such '
-        f'as "{files[0]}". Give the images\' folder with ,root=FOLDER'
-    )
-
-
-def _warn_of_numbers(classes: tuple[str, ...], path: Path) -> None:
-    """Labels stay text, so says where a spreadsheet seems to have rewritten or lost numbers."""
-    odd = [name for name in classes if not is_number(name)]
-    rewritten = [name for name in odd if re.fullmatch(r"\d+[.,]0+|[\d.,]+E[+-]\d+|#.+[!?A]", name)]
-    if strays := rewritten or (odd if len(odd) == 1 and len(classes) > 2 else []):
-        _log.warning('Labels are text, so in "%s" each of %s is a class.', path, some(strays))
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", class_name(name).casefold())
-
-
-def _find(header: list[str], option: str, source: Source) -> list[int]:
-    """The columns that could be the one that an option stands for."""
-    given = getattr(source, option)
-    if given in header:
-        return [at for at, name in enumerate(header) if name == given]
-    for pattern in _USUAL[option] if given is None else [re.escape(_key(given))]:
-        if found := [at for at, name in enumerate(header) if re.fullmatch(pattern, _key(name))]:
-            return found
-    return []
-
-
-def _column(header: list[str], option: str, source: Source, path: Path) -> int:
-    """A column's position, or -1 for a split column that is absent."""
-    found, given = _find(header, option, source), getattr(source, option)
-    if len(found) == 1:
-        return found[0]
-    if not found and option == "split_column" and given in (None, "none"):
-        return -1
-    role = option.removesuffix("_column")
-    if found:
-        raise DvnError(
-            f'a label table must have one {role} column; "{path}" has '
-            f"{some(header[at] for at in found)}. Choose one with ,{option}=NAME"
+    entries = (entry for table in tables for entry in table.entries)
+    for entry in sorted(entries, key=lambda entry: (entry.written, entry.part, entry.file)):
+        if (earlier := first.setdefault(entry.file, entry)).label != entry.label:
+            raise DvnError(
+                f'an image has one label; {entry.where} gives "{entry.file}" the label '
+                f'"{entry.label}", and {earlier.where} "{earlier.label}". Multi-label data is not '
+                "supported: remove one of them"
+            )
+        if (entry.file, entry.part) in seen:
+            records.leave_out("rows that repeat an earlier row", [entry.where])
+        else:
+            seen.add((entry.file, entry.part))
+            records.add(entry.file, entry.label, entry.part, entry.group)
+    if leaked := sorted(file for file, part in seen if part != TRAIN and (file, TRAIN) in seen):
+        records.warnings.append(f"The tables both train on and hold out {some(leaked, 3)}.")
+    if strays := _odd_classes(set(records.labels)):
+        records.warnings.append(
+            f'Labels are text, so in "{tables[0].path}" each of {some(strays)} is a class.'
         )
-    raise DvnError(
-        f'a label table must have a header row with a {role} column, "{given or role}"; '
-        f'"{path}" starts with {some(header, 20)}. Add a header, or name the column with '
-        f",{option}=NAME"
-    )
+    return records
+
+
+def _odd_classes(classes: set[str]) -> list[str]:
+    """Those that seem to be numbers that a spreadsheet rewrote or lost, or several labels."""
+    odd = sorted(name for name in classes if not is_number(name))
+    rewritten = [name for name in odd if re.fullmatch(r"\d+[.,]0+|[\d.,]+E[+-]\d+|#.+[!?A]", name)]
+    joined = [name for name in odd if set(re.split("[ ,;|]+", name)) <= classes - {name}]
+    return rewritten or joined or (odd if len(odd) == 1 and len(classes) > 2 else [])

@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +44,27 @@ class _Encoded(Files):
 def read_tfds(source: Source, progress: Progress) -> Listing:
     """Lists the labelled images of a data set's train, validation and test splits."""
     source.allow("tfds data sets", "label", "data_dir")
-    import tensorflow_datasets as tfds
+    name = source.location.removeprefix(TFDS)
+    if not re.fullmatch(r"\w+(/[\w.=-]+)?(:[\d.*]+)?", name):
+        raise DvnError(f'a tfds source is tfds:NAME, such as tfds:cifar10; got "{source.location}"')
+    try:
+        import tensorflow_datasets as tfds
 
-    builder = _prepared(tfds, source)
+        return _list(tfds, _prepared(tfds, name, source), source, progress)
+    except DvnError:
+        raise
+    except Exception as error:  # tfds, its downloader and each data set raise their own types.
+        # The lines that start with a dash list every data set that tfds knows.
+        lines = [line for line in str(error).splitlines() if not line.lstrip().startswith("- ")]
+        reason = textwrap.shorten(" ".join(lines), 700) or type(error).__name__
+        raise DvnError(
+            f"cannot find, download or read {source.location}: {reason}\nCheck the name. To use a "
+            f"local copy, give the tensorflow_datasets folder that holds it, as {source.location},"
+            "data_dir=FOLDER, or give the data set's own folder or archive as the source"
+        ) from error
+
+
+def _list(tfds: Any, builder: Any, source: Source, progress: Progress) -> Listing:
     info = builder.info
     features = dict(info.features.items()) if hasattr(info.features, "items") else {}
     images = [key for key, kind in features.items() if isinstance(kind, tfds.features.Image)]
@@ -89,29 +108,20 @@ def read_tfds(source: Source, progress: Progress) -> Listing:
         numbers.astype(np.int32),
         np.where(numbers < 0, -1, parts),
         fixed_classes=True,
+        layout=f'the tfds features "{image}" and "{label}"',
+        left_out={"images with no label": unlabelled} if unlabelled else {},
     )
 
 
-def _prepared(tfds: Any, source: Source) -> Any:
+def _prepared(tfds: Any, name: str, source: Source) -> Any:
     """The data set's builder: from local files where they exist, or else after a download."""
-    name = source.location.removeprefix(TFDS)
-    if not re.fullmatch(r"\w+(/[\w.=-]+)?(:[\d.*]+)?", name):
-        raise DvnError(f'a tfds source is tfds:NAME, such as tfds:cifar10; got "{source.location}"')
-    try:
-        if source.data_dir and Path(source.data_dir, "dataset_info.json").is_file():
-            return tfds.builder_from_directory(source.data_dir)
-        if local := _local_versions(name, source.data_dir):
-            return tfds.builder_from_directory(local[-1])
-        builder = tfds.builder(name, data_dir=source.data_dir, try_gcs=False)
-        if not builder.is_prepared():
-            builder.download_and_prepare()
-    except Exception as error:  # tfds, its downloader and each data set raise their own types.
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:300]
-        raise DvnError(
-            f"cannot find or download {source.location}: {reason}\nCheck the name. To use a local "
-            f"copy, give the tensorflow_datasets folder that holds it, as {source.location},"
-            "data_dir=FOLDER, or give the data set's own folder or archive as the source"
-        ) from error
+    if source.data_dir and Path(source.data_dir, "dataset_info.json").is_file():
+        return tfds.builder_from_directory(source.data_dir)
+    if local := _local_versions(name, source.data_dir):
+        return tfds.builder_from_directory(local[-1])
+    builder = tfds.builder(name, data_dir=source.data_dir, try_gcs=False)
+    if not builder.is_prepared():
+        builder.download_and_prepare()
     return builder
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dvn_tf.data.listing import TRAIN, VAL, Files, Listing, index_labels
-from dvn_tf.data.readers.folders import contents
+from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, walk
@@ -24,7 +24,7 @@ def read(folder: Path, source: Source, progress: Progress) -> Listing:
     source.allow("Tiny ImageNet")
     paths: list[str] = []
     names: list[str] = []
-    subfolders = contents(folder / "train")[0]
+    subfolders = [sub.path for sub in Folder(folder / "train").folders]
     for subfolder in subfolders:
         images = [p for p in walk(subfolder) if not p.endswith("_boxes.txt") and is_image(p)]
         paths += images

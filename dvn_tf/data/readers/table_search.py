@@ -1,0 +1,92 @@
+"""Finds the tables in a folder, and the part that each labels."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from dvn_tf.data.listing import TRAIN
+from dvn_tf.data.readers.names import IMAGES, SHARD, part_in, part_of
+from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.tables import Labels, from_tables
+from dvn_tf.data.readers.tree import COPY, TEXT, Folder
+from dvn_tf.data.source import Source
+from dvn_tf.errors import DvnError
+from dvn_tf.spec.words import some
+
+SHEETS = (".csv", ".tsv")
+_MOST_TABLES = 30  # More text files of a kind in one folder are one for each image.
+
+
+class Tables:
+    """A folder's tables: those that label each part, and why each other one does not."""
+
+    def __init__(self, chain: list[Folder], source: Source) -> None:
+        self._top, self._paths = chain[0], list(dict.fromkeys(p for f in chain for p in _texts(f)))
+        self.faults: dict[Path, DvnError] = {}
+        read: dict[int | None, list[Labels]] = {}
+        for path in self._paths:
+            names = [path.stem, *path.relative_to(self._top.path).parts[-2::-1]]
+            part = next((p for name in names if (p := part_in(name)[0]) is not None), None)
+            try:
+                if not re.search("(?i)submission|sample.?sub", path.stem):
+                    table = Labels(path, self._top, source, part or TRAIN, part or TRAIN)
+                    if part in (None, TRAIN) or {e.label for e in table.entries} != {"-1"}:
+                        read.setdefault(part, []).append(table)
+            except DvnError as error:
+                is_table = re.search(r"(?i)\.([ct]sv|jsonl)$|(annot|label).*\.json$", path.name)
+                if is_table or not isinstance(error, NoLabels):
+                    self.faults[path] = error
+        if None in read:
+            read.setdefault(TRAIN, read.pop(None))
+        self.chosen = [table for part in read for table in _plainest(read[part])]
+
+    def unused(self, used: list[Labels]) -> list[str]:
+        """The other files that seem to hold labels or a split."""
+        return [
+            path.name
+            for path in self._paths
+            if path not in [table.path for table in used]
+            and re.search(r"(?i)\.([ct]sv|jsonl)$|train|test|split", path.name)
+        ]
+
+    def records(self) -> Records:
+        """Those of the chosen tables. A fault in a table that has labels is never passed over."""
+        parts = {table.part for table in self.chosen}
+        for path, fault in sorted(self.faults.items(), key=lambda f: isinstance(f[1], NoLabels)):
+            part = part_in(str(path.relative_to(self._top.path)))[0]
+            is_needed = (part or TRAIN) not in parts
+            if is_needed and (not isinstance(fault, NoLabels) or TRAIN not in parts):
+                raise fault
+        for part in parts:
+            paths = [table.path for table in self.chosen if table.part == part]
+            if len({re.sub(r"(?<!fold)\d", "", path.stem.lower()) for path in paths}) > 1:
+                raise DvnError(
+                    f'a part has one label table; "{self._top.path}" has '
+                    f"{some(path.name for path in paths)}. Give one of them as the source"
+                )
+        records = from_tables(self.chosen)
+        if len(parts) == 1 and set(records.parts) == parts:  # A lone test.csv is a whole source.
+            records.parts = [TRAIN] * len(records.parts)
+        records.leave_out("tables that give no part its labels", self.unused(self.chosen))
+        records.leave_out_the_rest("images that no table labels", self._top.images(strict=False))
+        return records
+
+
+def _texts(folder: Folder, depth: int = 0) -> Iterator[Path]:
+    """The text files in a folder, in its subfolders, and further down in parts and shards."""
+    files = [file for file in folder.files if file.lower().endswith(TEXT[:-1])]
+    counts = Counter(os.path.splitext(file)[1] for file in files)  # noqa: PTH122
+    yield from (path for path in map(Path, files) if counts[path.suffix] <= _MOST_TABLES)
+    is_part = part_in(folder.name)[0] is not None
+    if not depth or is_part or IMAGES.fullmatch(folder.name) or SHARD.fullmatch(folder.name):
+        for sub in folder.folders:
+            if folder.asides.get(sub) != COPY and os.access(sub.path, os.R_OK):
+                yield from _texts(sub, depth + 1)
+
+
+def _plainest(tables: list[Labels]) -> list[Labels]:
+    """Of one part's tables the outermost, and of those train.txt rather than trainval.txt."""
+    ranks = [(len(table.path.parts), part_of(table.path.stem) is None) for table in tables]
+    return [table for table, rank in zip(tables, ranks, strict=True) if rank == min(ranks)]
