@@ -22,11 +22,12 @@ setup(
     description="Deep virtual networks: one network for several image tasks and memory budgets",
     long_description=(ROOT / "README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
-    python_requires=">=3.11",
+    python_requires=">=3.11.4",  # for tarfile's filter
     packages=find_packages(include=["dvn_tf*"]),
     package_data={"dvn_tf": ["py.typed", "report/templates/*", "data/sample/*"]},
     install_requires=[
         "absl-py>=2.0",
+        "beautifulsoup4[charset-normalizer]>=4.13",
         "filelock>=3.15",
         "importlib_resources",  # tensorflow-datasets needs it, and does not say so
         "jinja2>=3.1",
@@ -34,6 +35,7 @@ setup(
         "matplotlib>=3.8",
         "numpy>=2.0",
         "Pillow>=11.3",
+        "platformdirs>=4",
         "rich>=13",
         "tensorflow>=2.22,<3",
         "tensorflow-datasets>=4.9.10",
