@@ -45,6 +45,8 @@ class Records:
 
     def leave_out_the_rest(self, what: str, images: Sequence[str]) -> None:
         """Counts those of the images that are neither used nor counted yet."""
+        if len(images) == len(self.files) and all(map(str.__eq__, images, self.files)):
+            return  # The usual case, which then needs no memory.
         told = set(self.files).union(*self.left_out.values())
         self.leave_out(what, (image for image in images if image not in told))
 
