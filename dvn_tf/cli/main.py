@@ -19,7 +19,7 @@ COMMANDS = {
     "train": "train one network on several tasks",
     "extend": "teach a trained network a new task, without the old tasks' data",
     "info": "list the units and cost of every (task, level)",
-    "evaluate": "score every (task, level) on held-out images",
+    "evaluate": "score a model, bundle or export on images that it did not train on",
     "predict": "classify images",
     "export": "write SavedModel, Keras, LiteRT or ONNX files, or a bundle",
     "profile": "measure latency and memory on this machine",

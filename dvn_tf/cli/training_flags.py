@@ -89,6 +89,7 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
     advice = (
         f"\nThe report is {Path(values.run_dir, 'report.html')}. Next, try:\n"
         f"  dvn info {run}\n"
+        f"  dvn evaluate {run} --mistakes\n"
         f"  dvn predict {run} --task={task} --level=1 IMAGE_OR_FOLDER\n"
         f"  dvn export {run} --out=exported"
     )

@@ -27,10 +27,14 @@ _CHUNK = 32
 
 @dataclass(frozen=True)
 class Decoded:
-    """The readable images' pixels and digest, and why each other one failed, by position."""
+    """The readable images' pixels and digests, and why each other one failed, by position.
+
+    `digest` is of all the pixels, and `digests` of each image; see `Split`.
+    """
 
     pixels: np.ndarray
     digest: str
+    digests: np.ndarray
     problems: dict[int, str]
 
 
@@ -85,11 +89,13 @@ def decode_rows(
         notes, pixels = _read_json(folder / "notes.json"), folder / "pixels"
         if notes is None or not pixels.is_file() or pixels.stat().st_size != notes["bytes"]:
             return False
+        if "digests" not in notes:
+            return False
         # A failure may have been passing, such as a network drive's, so those are tried again.
         return all(isinstance(_read(images, rows[at], shape), str) for at, _ in notes["problems"])
 
     if not len(rows):
-        return Decoded(np.empty((0, *shape), np.uint8), "", {})
+        return Decoded(np.empty((0, *shape), np.uint8), "", np.empty((0, 2), np.int64), {})
     if (stamp := images.stamp(rows)) is None:
         try:
             with cache.scratch_file() as file:
@@ -104,23 +110,29 @@ def _write(
     images: Images, rows: np.ndarray, shape: Shape, file: IO[bytes], progress: Progress
 ) -> dict[str, Any]:
     cache.require_space(len(rows) * math.prod(shape), f"{len(rows):,} images of {shape}")
-    hasher, problems = hashlib.sha256(), []
+    hasher, digests, problems = hashlib.sha256(), bytearray(), []
     for at, result in enumerate(_in_parallel(lambda row: _read(images, row, shape), rows)):
         if isinstance(result, str):
             problems.append((at, result))
         else:
-            hasher.update(result)
-            file.write(result)
+            pixels, both = result
+            hasher.update(pixels)
+            file.write(pixels)
+            digests += both
         if (at + 1) % _CHUNK == 0 or at + 1 == len(rows):
             progress("Reading images", at + 1, len(rows))
     file.flush()
-    return {"bytes": file.tell(), "digest": hasher.hexdigest(), "problems": problems}
+    notes = {"bytes": file.tell(), "digest": hasher.hexdigest(), "problems": problems}
+    return notes | {"digests": digests.hex()}
 
 
-def _read(images: Images, row: int, shape: Shape) -> bytes | str:
-    """An image's pixels, or why it cannot be read."""
+def _read(images: Images, row: int, shape: Shape) -> tuple[bytes, bytes] | str:
+    """An image's pixels and its two digests, or why it cannot be read."""
     try:
-        return fit_image(images.read(row), shape).tobytes()
+        pixels = fit_image(images.read(row), shape).tobytes()
+        # Models store these digests, so how they are made must never change.
+        forms = images.content(row), pixels
+        return pixels, b"".join(hashlib.sha256(form).digest()[:8] for form in forms)
     except DvnError as error:
         return str(error)
 
@@ -149,7 +161,8 @@ def _in_parallel(work: Callable[[int], Any], rows: np.ndarray) -> Iterator[Any]:
 
 def _mapped(file: Path | IO[bytes], notes: dict[str, Any], shape: Shape) -> Decoded:
     flat = np.asarray(np.memmap(file, np.uint8, "r")) if notes["bytes"] else np.empty(0, np.uint8)
-    return Decoded(flat.reshape(-1, *shape), notes["digest"], dict(notes["problems"]))
+    digests = np.frombuffer(bytes.fromhex(notes["digests"]), "<i8").reshape(-1, 2) & (2**63 - 1)
+    return Decoded(flat.reshape(-1, *shape), notes["digest"], digests, dict(notes["problems"]))
 
 
 def _decoders() -> tuple[str, bool]:

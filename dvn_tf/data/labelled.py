@@ -1,19 +1,54 @@
 """Labelled images, decoded and ready to train on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dvn_tf.images.pixels import Shape
 
 
-class Split:
-    """The training or the held-out images of a task. The pixels stay on disk until taken."""
+class _Rows:
+    """Chosen rows of several arrays, counted as if the arrays stood end to end."""
 
-    def __init__(self, pixels: np.ndarray, labels: np.ndarray) -> None:
+    def __init__(self, arrays: Sequence["np.ndarray | _Rows"], rows: np.ndarray) -> None:
+        self._arrays, self._rows = arrays, rows
+        self._starts = np.cumsum([0, *map(len, arrays)])
+        self.shape: tuple[int, ...] = (len(rows), *arrays[0].shape[1:])
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, places: int | np.ndarray) -> np.ndarray:
+        rows = np.asarray(self._rows[places])
+        which = np.searchsorted(self._starts, rows, side="right") - 1
+        found = np.empty((*rows.shape, *self.shape[1:]), np.uint8)
+        for number, array in enumerate(self._arrays):
+            found[which == number] = array[rows[which == number] - self._starts[number]]
+        return found
+
+
+class Split:
+    """The training or the held-out images of a task. The pixels stay on disk until taken.
+
+    Attributes:
+        labels: Each image's class.
+        names: Its path, or else its place in the source.
+        digests: [n, 2] whole numbers from 0: of its stored bytes, and of its pixels here.
+        groups: The number of its `group=`, or -1.
+    """
+
+    def __init__(
+        self,
+        pixels: np.ndarray | _Rows,
+        labels: np.ndarray,
+        names: Sequence[str] | np.ndarray,
+        digests: np.ndarray,
+        groups: np.ndarray,
+    ) -> None:
         self._pixels = pixels
         self.labels = np.asarray(labels, np.int32)
+        self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -21,9 +56,21 @@ class Split:
     def __repr__(self) -> str:
         return f"Split({len(self)} images)"
 
+    def __add__(self, other: "Split") -> "Split":
+        pixels = _Rows([self._pixels, other._pixels], np.arange(len(self) + len(other)))
+        return Split(pixels, *map(np.concatenate, zip(self._facts, other._facts, strict=True)))
+
+    def select(self, places: np.ndarray) -> "Split":
+        """The images at these positions. No pixels are copied."""
+        return Split(_Rows([self._pixels], places), *(facts[places] for facts in self._facts))
+
     def take(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """A new uint8 array [n, h, w, c] of the images at these positions."""
         return self._pixels[np.asarray(indices, np.intp)]
+
+    @property
+    def _facts(self) -> tuple[np.ndarray, ...]:
+        return self.labels, self.names, self.digests, self.groups
 
 
 @dataclass(frozen=True)
@@ -46,6 +93,7 @@ class Data:
         layout: How the source was read, in words, with each table's encoding and columns.
         parts: How many labelled images the source has in "train", "val" and "test".
         left_out: What the source holds but is not used, such as {"rows with no label": 3}.
+        first_draw: The data before images were moved to end a leak, if any were.
     """
 
     classes: tuple[str, ...]
@@ -62,3 +110,11 @@ class Data:
     layout: str = ""
     parts: Mapping[str, int] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
+    first_draw: "Data | None" = field(default=None, repr=False)
+
+    def as_drawn(self) -> "Data":
+        """The split as it was first drawn, with its fingerprint. Some stored runs trained on it."""
+        first = self.first_draw
+        if first and (first.flip, first.crop) != (self.flip, self.crop):
+            return replace(first, flip=self.flip, crop=self.crop, source=self.source)
+        return first or self

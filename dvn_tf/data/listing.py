@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import functools
 import itertools
 import re
 import unicodedata
@@ -32,6 +33,9 @@ class Images(Protocol):
 
     def read(self, row: int) -> np.ndarray: ...
 
+    def content(self, row: int) -> bytes:
+        """The image as it is stored, which no decoder or image size changes."""
+
     def stamp(self, rows: np.ndarray) -> str | None:
         """Changes whenever these images may have; None if they cannot be cached."""
 
@@ -53,6 +57,14 @@ class Listing:
     groups: Sequence[str] | None = None
     layout: str = ""
     left_out: Mapping[str, int] = field(default_factory=dict)
+
+    @functools.cached_property
+    def group_numbers(self) -> np.ndarray:
+        """Each row's group as a number, or -1."""
+        if self.groups is None:
+            return np.full(len(self.labels), -1, np.int32)
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(self.groups))}
+        return np.fromiter(map((numbers | {"": -1}).__getitem__, self.groups), np.int32)
 
     def named(self, names: Sequence[str]) -> "Listing":
         """The same images, with `names[n]` for the class whose name is the number n."""
@@ -90,6 +102,12 @@ class Files:
         with self.open(row) as image:
             return decode(image)
 
+    def content(self, row: int) -> bytes:
+        try:
+            return Path(self._paths[row]).read_bytes()
+        except OSError as error:
+            raise DvnError(f'cannot read "{self._paths[row]}": {error.strerror}') from error
+
     def stamp(self, rows: np.ndarray) -> str | None:
         return digest(file_stamp(self._paths[row]) for row in rows)
 
@@ -113,6 +131,10 @@ class Arrays:
 
     def read(self, row: int) -> np.ndarray:
         return to_pixels(self._array(row), self._scale)
+
+    def content(self, row: int) -> bytes:
+        pixels = self.read(row)
+        return str(pixels.shape).encode() + pixels.tobytes()
 
     def stamp(self, rows: np.ndarray) -> str | None:
         return digest(itertools.chain(self._stamps, map(int, rows))) if self._stamps else None

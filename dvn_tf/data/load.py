@@ -13,6 +13,7 @@ from dvn_tf.data import checks
 from dvn_tf.data.cache import as_given, digest
 from dvn_tf.data.decoding import decode_rows, default_shape
 from dvn_tf.data.labelled import Data, Split
+from dvn_tf.data.leaks import without_leaks
 from dvn_tf.data.listing import TEST, TRAIN, VAL, Arrays, Listing, class_name
 from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
@@ -129,7 +130,10 @@ def _load(
     for part, rows in enumerate((train, held_out)):
         decoded = decode_rows(listing.images, rows, shape, (purpose, part), progress)
         labels[part] = np.delete(labels[part], list(decoded.problems))
-        splits.append(Split(decoded.pixels, labels[part]))
+        kept = np.delete(rows, list(decoded.problems))
+        names = as_given("\0".join(map(listing.images.name, kept.tolist())), spec.location)
+        facts = names.split("\0")[: len(kept)], decoded.digests, listing.group_numbers[kept]
+        splits.append(Split(decoded.pixels, labels[part], *facts))
         digests += [decoded.digest, hashlib.sha256(labels[part].astype("<i4").data).hexdigest()]
         skipped += [
             as_given(listing.images.name(rows[at]), spec.location) for at in decoded.problems
@@ -137,14 +141,7 @@ def _load(
         problems += [as_given(text, spec.location) for text in decoded.problems.values()]
     report_unreadable(problems, spec.skip_unreadable, where)
     check()
-    if share:
-        _log.info(
-            "Held out %d images of %s: a stratified split of %g%% of each class, with seed %d.",
-            *(len(labels[1]), where, 100 * share, spec.seed),
-        )
-    if not for_evaluation:
-        checks.warn_of_counts(classes, labels[0], labels[1], where)
-    return Data(
+    data = Data(
         classes=classes,
         image_shape=shape,
         train=splits[0],
@@ -167,6 +164,17 @@ def _load(
         },
         left_out={**listing.left_out, **({"unreadable images": len(skipped)} if skipped else {})},
     )
+    drawn, data = data, without_leaks(data, where)
+    if for_evaluation:
+        nothing = data.train.select(np.arange(0))
+        return dataclasses.replace(data, train=nothing, first_draw=drawn)
+    if share:
+        _log.info(
+            "Held out %d images of %s: a stratified split of %g%% of each class, with seed %d.",
+            *(len(data.held_out), where, 100 * share, spec.seed),
+        )
+    checks.warn_of_counts(classes, data.train.labels, data.held_out.labels, where)
+    return data
 
 
 def _checked_shape(shape: Sequence[int]) -> Shape:

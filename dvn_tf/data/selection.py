@@ -7,6 +7,7 @@ import numpy as np
 
 from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, is_number
 from dvn_tf.data.listing import class_name as normal
+from dvn_tf.data.sides import families, redraw
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
@@ -43,21 +44,32 @@ def choose_classes(classes: tuple[str, ...], option: str | None) -> list[int]:
 def choose_rows(
     listing: Listing, chosen: list[int], source: Source, for_evaluation: bool
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """The training rows, the held-out rows, and their share if they were drawn here."""
+    """The training rows, the held-out rows, and their share if they were drawn here.
+
+    Evaluation needs the training rows only where the split is drawn, to find copies across it.
+    """
     wanted = np.isin(listing.labels, chosen)
     train = np.flatnonzero(wanted & (listing.parts == TRAIN))
     share = source.held_out if isinstance(source.held_out, float) else None
     own = None if share else _own_part(listing, source)
     if own is not None:
         held_out = np.flatnonzero(wanted & (listing.parts == own))
+        _warn_of_shared_groups(listing, train, held_out, source)
     elif for_evaluation and share is None:
         held_out = train
     else:
         share = share or DEFAULT_SHARE
         rank, count = _ranks(listing, train, source.seed)
         drawn = rank < np.minimum(np.maximum(np.floor(count * share + 0.5), 1), count - 1)
+        if listing.groups:
+            drawn = redraw(drawn, listing.labels[train], families(listing.group_numbers[train]))
+            if not drawn.any():
+                raise DvnError(
+                    f"group={source.group} leaves nothing to hold out, as every class must keep a "
+                    "group to train on. It needs more groups; check that this is the right column"
+                )
         train, held_out = train[~drawn], train[drawn]
-    if for_evaluation:
+    if for_evaluation and share is None:
         train = train[:0]
     elif source.limit is not None and source.limit < len(train):
         rank, count = _ranks(listing, train, source.seed)
@@ -70,6 +82,18 @@ def choose_rows(
         order = np.argsort(np.where(rank == 0, 0, (rank + 0.5) / count), kind="stable")
         train = np.sort(train[order[: source.limit]])
     return train, held_out, share
+
+
+def _warn_of_shared_groups(
+    listing: Listing, train: np.ndarray, held_out: np.ndarray, source: Source
+) -> None:
+    names = listing.groups
+    if names and (both := {names[row] for row in train} & {names[row] for row in held_out} - {""}):
+        _log.warning(
+            "%s has groups in both its training and its held-out part: %s. That flatters the "
+            "accuracy. Mend its split, or add ,held_out=0.2 to draw one from the training part.",
+            *(source.location, some(sorted(both))),
+        )
 
 
 def _own_part(listing: Listing, source: Source) -> int | None:

@@ -9,6 +9,7 @@ MODEL_FORMAT = 1
 RUN_FORMAT = 1
 CHECKPOINT_FORMAT = 1
 BUNDLE_FORMAT = 1
+DIGESTS_FORMAT = 1
 
 
 class NewerFormatError(DvnError):

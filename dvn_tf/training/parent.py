@@ -14,8 +14,10 @@ from dvn_tf.network.loading import Model, as_network
 from dvn_tf.network.objective import refit
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests
+from dvn_tf.training.answers import Answers
+from dvn_tf.training.held_out import History, Unseen
 from dvn_tf.training.scoring import Scorer
-from dvn_tf.training.sources import recorded_data
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +29,8 @@ class Parent:
         self.net = as_network(model)
         self.path = None if self.net is model else str(Path(model).expanduser().resolve())
         self.record = runs.find_record(model)
-        self.held_out: dict[str, Split] = {}
+        self.digests = Digests()
+        self.held_out: dict[str, Unseen] = {}
 
     def is_around(self, path: Path) -> bool:
         """Whether a path lies in the old run's folder."""
@@ -37,10 +40,14 @@ class Parent:
         return path.resolve().is_relative_to(model if model.is_dir() else model.parent)
 
     def find_held_out(self, progress: Progress) -> None:
-        """Reads the old tasks' held-out parts. They are scored, and never trained on."""
+        """Reads the old tasks' digests and held-out parts. Those are scored, never trained on."""
+        history = History(self.path, progress)
+        for task in self.net.tasks:
+            history.recover(task)
+        self.digests = history.digests
         for task in self.net.tasks:
             try:
-                self.held_out[task.name] = recorded_data(self.record, task, progress).held_out
+                self.held_out[task.name] = history.recorded(task)
             except DvnError as error:
                 _log.info('The accuracy of task "%s" cannot be measured: %s', task.name, error)
 
@@ -60,25 +67,24 @@ class Parent:
     def retention(
         self,
         scorer: Scorer,
-        results: Sequence[Mapping[str, Any]],
+        scored: Sequence[Answers],
         new_images: Split,
         progress: Progress,
     ) -> list[dict[str, Any]]:
         """Each old (task, level) before and after, or else how often old and new agree."""
         old_scorer, rows = Scorer(self.net, scorer.cluster), []
         for number, task in enumerate(self.net.tasks, 1):
-            if task.name in self.held_out:
-                scores = old_scorer.rows(number, self.held_out[task.name], progress=progress)
-                before = {row["level"]: row["accuracy"] for row in scores}
-                after = {r["level"]: r["accuracy"] for r in results if r["task"] == task.name}
-                facts = [{"before": before.get(level), "after": after[level]} for level in after]
+            if after := [a for a in scored if a.task.name == task.name and len(a.images)]:
+                scores = old_scorer.rows(number, after[0].images, progress=progress)
+                before = {row["level"]: row for row in scores}
+                facts = [_change(before.get(a.level, {}), a.accuracy()) for a in after]
             else:
 
                 def take(at: np.ndarray, shape: Any = task.image_shape) -> Any:
                     return refit(new_images.take(at), shape)
 
                 was, now = (
-                    each.answers(number, len(new_images), take, progress)
+                    each.answers(number, len(new_images), take, progress)[0]
                     for each in (old_scorer, scorer)
                 )
                 # A level that the task has gained is held to its old top level.
@@ -88,3 +94,8 @@ class Parent:
                 ]
             rows += [{"task": task.name, "level": n, **fact} for n, fact in enumerate(facts, 1)]
         return rows
+
+
+def _change(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    bounds = {f"before_{key}": before.get(key) for key in ("low", "high")}
+    return {"before": before.get("accuracy"), **bounds, "after": after["accuracy"]}

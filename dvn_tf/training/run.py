@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.data import Data
+from dvn_tf.data.leaks import share_split
 from dvn_tf.errors import DvnError
 from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
@@ -21,13 +22,16 @@ from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
-from dvn_tf.storage import files, runs
+from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
 from dvn_tf.training.cluster import Cluster
+from dvn_tf.training.held_out import Unseen, digests_of
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
-from dvn_tf.training.scoring import Scorer, without_confusion
+from dvn_tf.training.results import write_results
+from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)
@@ -49,6 +53,22 @@ class Run:
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts, continues or recognises the run, and returns its results."""
+        return dataclasses.replace(self, data=self._split_data())._execute(progress)
+
+    def _split_data(self) -> Mapping[str, Data]:
+        """The data, split without leaks. A run that was begun on the first draw stays on it."""
+
+        def of_folder() -> bytes:
+            entries = (runs.find_record(self.run_dir) or {}).get("data", {})
+            return json.dumps({name: e["fingerprint"] for name, e in entries.items()}).encode()
+
+        begun = json.loads(self.cluster.from_chief(of_folder))
+        drawn = {name: data.as_drawn() for name, data in self.data.items()}
+        if all(begun.get(name) == data.fingerprint for name, data in drawn.items()):
+            return drawn
+        return share_split(self.data, self.parent.digests if self.parent else Digests())
+
+    def _execute(self, progress: Progress) -> list[dict[str, Any]]:
         cluster = self.cluster
         if self.settings.sample_levels:
             check_nested(self.architecture.layout)
@@ -102,24 +122,40 @@ class Run:
         )
         scorer = Scorer(net, cluster)
         fresh = not (self.parent or self.pretrained)
+        digests = (self.parent.digests if self.parent else Digests()) | digests_of(self.data)
+        unseen = self._unseen(digests)
+        data = {n: dataclasses.replace(d, held_out=unseen[n].images) for n, d in self.data.items()}
         loop = Loop(
-            net, old, self.data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
+            net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
         )
         loop.run(self.plan.phases, progress)
 
-        splits = {name: data.held_out for name, data in self.data.items()}
-        splits = (self.parent.held_out if self.parent else {}) | splits
         scored = [
-            row
-            for name, split in splits.items()
-            for row in scorer.rows(net.layout.locate(name)[0], split, progress=progress)
+            answers
+            for name, each in unseen.items()
+            for answers in scorer.score(net.layout.locate(name)[0], each.images, progress)
         ]
-        record |= {"finished": True, "seconds": state.seconds, "results": without_confusion(scored)}
+        results = [each.accuracy() | {"seen": unseen[each.task.name].seen} for each in scored]
+        record |= {"finished": True, "seconds": state.seconds, "results": results}
         if self.parent:
             (new,) = self.data.values()
             record["retention"] = self.parent.retention(scorer, scored, new.held_out, progress)
         if cluster.is_chief:
-            self._write_results(net, record, scored)
+            write_results(self.run_dir, net, digests, scored, record)
+
+    def _unseen(self, digests: Digests) -> dict[str, Unseen]:
+        """Each task's held-out images, old tasks' too, without any that some task trains on."""
+        held_out = dict(self.parent.held_out) if self.parent else {}
+        held_out |= {name: Unseen(data.held_out, 0) for name, data in self.data.items()}
+        unseen = {name: each.without(name, digests) for name, each in held_out.items()}
+        for name, each in unseen.items():
+            if lost := len(held_out[name].images) - len(each.images):
+                _log.warning(
+                    'Task "%s" is scored on %d images: the model trains on the other %d that '
+                    "were held out, or on copies of them.",
+                    *(name, len(each.images), lost),
+                )
+        return unseen
 
     def _network(self) -> VirtualNetwork:
         tasks, layout = self.architecture.tasks, self.architecture.layout
@@ -129,19 +165,6 @@ class Run:
         return VirtualNetwork(
             tasks, self.architecture.backbone.name, layout, seed=seed, dtype=dtype
         )
-
-    def _write_results(
-        self, net: VirtualNetwork, record: Mapping[str, Any], scored: list[dict[str, Any]]
-    ) -> None:
-        # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
-        plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
-        for (_, weight), (_, trained) in zip(plain.parts(), net.parts(), strict=True):
-            weight.assign(trained.numpy())
-        with files.replacing(self.run_dir / runs.MODEL) as partial:
-            plain.save(partial)
-        files.write_text(self.run_dir / runs.CONFUSION, json.dumps(scored))
-        (self.run_dir / runs.REPORT).unlink(missing_ok=True)
-        folder.write_record(self.run_dir, record)
 
     def _record(self, recipe: Recipe) -> dict[str, Any]:
         # These do not decide the weights, or do so only through the data's fingerprint.

@@ -107,34 +107,3 @@ def _summary(name: str, data: Data) -> dict[str, Any]:
         "image": "x".join(map(str, data.image_shape)),
         "names": names if len(names) <= 28 else names[:25] + "...",
     }
-
-
-def recorded_data(
-    record: Mapping[str, Any] | None, task: Task, progress: Progress, skip_unreadable: bool = False
-) -> Data:
-    """The held-out part of the source that a run recorded for a task."""
-    entry = record["data"].get(task.name) if record else None
-    if not entry or not entry["source"]:
-        raise DvnError("the model does not record a source for it")
-    skip = skip_unreadable or bool(entry["skipped"])
-    data = evaluation_data(entry["source"], task, skip, progress)
-    if entry.get("held_out_digest") not in (None, data.held_out_digest):
-        if data.split_made:
-            raise DvnError(
-                "its source has changed since the run, so the images that were held out can no "
-                "longer be told from those that were trained on"
-            )
-        _log.warning('The held-out part of task "%s" has changed since the run.', task.name)
-    return data
-
-
-def evaluation_data(source: Any, task: Task, skip_unreadable: bool, progress: Progress) -> Data:
-    """A source's images to score, in a trained task's shape and class order."""
-    return load_data(
-        source,
-        image_shape=task.image_shape,
-        classes=task.classes,
-        skip_unreadable=skip_unreadable,
-        for_evaluation=True,
-        progress=progress,
-    )

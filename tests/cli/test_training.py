@@ -93,7 +93,8 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
     assert "has changed since the run" in dvn("evaluate one")[2]
     (tmp_path / "a.npz").rename(tmp_path / "moved.npz")
     assert "--task=a=SOURCE" in dvn("evaluate one")[2]
-    assert json.loads(dvn("evaluate one --task=1=moved.npz --json")[1])[0]["examples"] == 60
+    row = json.loads(dvn("evaluate one --task=1=moved.npz --json")[1])[0]
+    assert (row["examples"], row["seen"]) == (28, 32)
 
 
 def test_a_name_that_the_terminal_cannot_show_is_spelled_out(tmp_path):

@@ -9,9 +9,11 @@ import pytest
 import tensorflow as tf
 
 import dvn_tf as dvn
+from dvn_tf.data.leaks import share_split
 from dvn_tf.errors import Stopped
 from dvn_tf.network.update import Update
 from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests
 from dvn_tf.training import checkpoints, folder, hardware
 from tests import toys
 from tests.network.dense import snapshot
@@ -192,7 +194,8 @@ def test_a_loss_that_turns_to_nan_stops_the_run(tmp_path):
 def test_the_record_and_tensorboard_have_the_run(unbroken):
     record = runs.read_record(unbroken)
     assert record["versions"]["tensorflow"] == tf.__version__
-    assert record["data"]["a"]["fingerprint"] == dvn.load_data(TASKS["a"]).fingerprint
+    data = share_split({name: dvn.load_data(source) for name, source in TASKS.items()}, Digests())
+    assert record["data"]["a"]["fingerprint"] == data["a"].fingerprint
     (events,) = unbroken.glob("tensorboard/*")
     losses = [
         float(tf.make_ndarray(value.tensor))

@@ -23,9 +23,9 @@ tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
 )
 
-from dvn_tf import runs  # noqa: E402
 from dvn_tf.errors import Stopped  # noqa: E402
 from dvn_tf.network.optimizers import FusedAdam, FusedNesterov  # noqa: E402
+from dvn_tf.storage import runs  # noqa: E402
 from dvn_tf.training.cluster import connect  # noqa: E402
 from tests import toys  # noqa: E402
 from tests.network import dense  # noqa: E402

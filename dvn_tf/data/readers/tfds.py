@@ -31,11 +31,13 @@ class _Encoded(Files):
     def name(self, row: int) -> str:
         return f"image {row} of {self._location}"
 
-    def open(self, row: int) -> Any:
+    def content(self, row: int) -> bytes:
         with self._file.open("rb") as file:
             file.seek(self._starts[row])
-            content = file.read(self._starts[row + 1] - self._starts[row])
-        return opened(io.BytesIO(content), self.name(row))
+            return file.read(self._starts[row + 1] - self._starts[row])
+
+    def open(self, row: int) -> Any:
+        return opened(io.BytesIO(self.content(row)), self.name(row))
 
     def stamp(self, rows: np.ndarray) -> str:
         return cache.digest([cache.file_stamp(self._file), rows.tobytes()])

@@ -1,0 +1,129 @@
+"""Any MODEL as something to score: a network, a bundle, or exported files on their own engines."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dvn_tf.data import Split
+from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.export.finding import Export, find_exports
+from dvn_tf.runtime import Runtime
+from dvn_tf.runtime.bundle import is_bundle
+from dvn_tf.runtime.models import describe
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.tasks import Task
+from dvn_tf.training.answers import Answers
+
+if TYPE_CHECKING:
+    from dvn_tf.export.converters import Runner
+    from dvn_tf.network.loading import Model
+
+_BATCH = 100
+_ENGINES = {"litert": "ai_edge_litert.interpreter", "onnx": "onnxruntime"}
+
+
+class Classifier(NamedTuple):
+    """A task, and the call that gives each of its levels' answers for some images."""
+
+    task: Task
+    score: Callable[[Split], list[Answers]]
+
+
+def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
+    """One for each of the model's tasks."""
+    if exports := find_exports(model):
+        tasks = {
+            one.task: [other for other in exports if other.task == one.task] for one in exports
+        }
+        return [_exported(files, progress) for files in tasks.values()]
+    if is_bundle(model):
+        architecture, _ = describe(model)
+        return [
+            Classifier(task, functools.partial(_bundled, model, task, levels, progress))
+            for task in architecture.tasks
+            for levels in [architecture.layout.levels(task.name)]
+        ]
+    from dvn_tf.network.loading import as_network
+    from dvn_tf.training.scoring import Scorer
+
+    scorer = Scorer(as_network(model))
+    return [
+        Classifier(task, functools.partial(scorer.score, number, progress=progress))
+        for number, task in enumerate(scorer.net.tasks, 1)
+    ]
+
+
+def _bundled(
+    bundle: "Model", task: Task, levels: Sequence[int], progress: Progress, images: Split
+) -> list[Answers]:
+    found = []
+    with Runtime(bundle) as runtime:  # type: ignore[arg-type]
+        for level in levels:
+            runtime.activate({task.name: level})
+            predict = functools.partial(runtime.predict, task.name)
+            found.append(Answers(task, level, images, *_answer(predict, task, images, progress)))
+    return found
+
+
+def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
+    labels = files[0].labels
+    try:
+        classes = labels.read_text("utf-8-sig").splitlines()
+    except (OSError, UnicodeError) as error:
+        raise DvnError(
+            f"an export's classes come from {labels}, which cannot be read ({error}); "
+            "put the labels.txt of its export there"
+        ) from error
+    task = Task(files[0].task, classes, _opened(files[0]).image_shape)
+
+    def score_file(file: Export, images: Split) -> Answers:
+        run = _opened(file)
+        if run.image_shape != task.image_shape:
+            raise DvnError(
+                f"{file.path} and {files[0].path} take different images, so they are not of one "
+                "model; evaluate each file by itself"
+            )
+
+        def predict(pixels: np.ndarray) -> np.ndarray:
+            logits = run(pixels.astype(np.float32))["logits"]
+            if logits.shape[1] != len(classes):
+                raise DvnError(
+                    f"{file.path} has {logits.shape[1]} classes, and {labels} lists "
+                    f"{len(classes)}; put the labels.txt of its export there"
+                )
+            odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+            return odds / odds.sum(axis=1, keepdims=True)
+
+        found = _answer(predict, task, images, progress)
+        return Answers(task, file.level, images, *found, file=str(file.path))
+
+    return Classifier(task, lambda images: [score_file(file, images) for file in files])
+
+
+def _opened(file: Export) -> "Runner":
+    from dvn_tf.export.converters import CONVERTERS
+
+    if file.format in _ENGINES:
+        import_extra(_ENGINES[file.format], file.format, f"The {file.format} format")
+    try:
+        return CONVERTERS[file.format].open(file.path)
+    except Exception as error:  # Each engine has its own types.
+        reason = str(error).partition("\n")[0]
+        raise DvnError(
+            f"{file.path} is damaged, or dvn export did not write it ({reason}); export it again"
+        ) from error
+
+
+def _answer(
+    predict: Callable[[np.ndarray], np.ndarray], task: Task, images: Split, progress: Progress
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's likeliest class, and its probability."""
+    picked, confidence = np.empty(len(images), int), np.empty(len(images))
+    for start in range(0, len(images), _BATCH):
+        places = np.arange(start, min(start + _BATCH, len(images)))
+        probabilities = predict(images.take(places))
+        picked[places], confidence[places] = probabilities.argmax(1), probabilities.max(1)
+        progress(f"scoring {task.name}", int(places[-1]) + 1, len(images))
+    return picked, confidence

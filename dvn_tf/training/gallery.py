@@ -1,0 +1,34 @@
+"""The report's photos. The run folder keeps them, so that a report never needs the data."""
+
+import base64
+import contextlib
+import io
+from collections.abc import Sequence
+
+from PIL import Image
+
+from dvn_tf.errors import DvnError
+from dvn_tf.images.pixels import read_image
+from dvn_tf.training.answers import Answers, Row
+
+MOST_FOR_A_TASK = 18
+MOST_IN_ALL = 108
+SIDE = 160
+
+
+def gallery(tasks: Sequence[Answers]) -> list[Row]:
+    """Each task's most confident mistakes, each with a small `jpeg` in base64."""
+    most = min(MOST_FOR_A_TASK, MOST_IN_ALL // max(len(tasks), 1))
+    rows = []
+    for answers in tasks:
+        for at, row in zip(answers.wrong()[:most], answers.mistakes(), strict=False):
+            pixels = answers.images.take([at])[0]
+            # A file shows more than the network's crop of it. An array has no file.
+            with contextlib.suppress(DvnError):
+                pixels = read_image(row["path"])
+            image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+            image.thumbnail((SIDE, SIDE))
+            file = io.BytesIO()
+            image.save(file, "JPEG", quality=80)
+            rows.append(row | {"jpeg": base64.b64encode(file.getvalue()).decode()})
+    return rows

@@ -1,0 +1,121 @@
+"""Finds the images to score a model on, and leaves out those that it trained on."""
+
+import contextlib
+import dataclasses
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dvn_tf.data import Data, Split, load_data
+from dvn_tf.data.source import parse_source
+from dvn_tf.errors import DvnError
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.tasks import Task
+from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests, among
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Images to score. `seen` others were left out; it is None where we cannot tell."""
+
+    images: Split
+    seen: int | None
+
+    def without(self, task: str, digests: Digests) -> "Unseen":
+        """Leaves out what the model trained on, and any other image of the same `group=`."""
+        images = self.images
+        seen = digests.was_trained(images.digests)
+        seen |= np.isin(images.groups, images.groups[seen]) & (images.groups >= 0)
+        count = (self.seen or 0) + int(seen.sum()) if task in digests.trained else None
+        return Unseen(images.select(np.flatnonzero(~seen)), count)
+
+
+def digests_of(data: Mapping[str, Data]) -> Digests:
+    """What a model knows once it has trained on this data."""
+    return Digests(
+        {task: each.train.digests for task, each in data.items()},
+        {task: each.held_out.digests for task, each in data.items()},
+    )
+
+
+class History:
+    """What a model can tell of its tasks' images: their digests, and its run's sources."""
+
+    def __init__(self, model: object, progress: Progress, skip_unreadable: bool = False) -> None:
+        """`model` is a run folder or a `.keras` file. Anything else tells nothing."""
+        self.digests = Digests()
+        if isinstance(model, str | os.PathLike):
+            self.digests = Digests.read(runs.model_file(model))
+        self.record = runs.find_record(model)
+        self._progress, self._skip = progress, skip_unreadable
+
+    def recover(self, task: Task, moved: object = None) -> None:
+        """Gets a task's missing digests from its recorded source, here or `moved`, if unchanged."""
+        entry = self._entry(task)
+        if task.name in self.digests.trained or not entry.get("fingerprint"):
+            return
+        candidates = [entry["source"], moved]
+        if entry["source"] and isinstance(moved, str | os.PathLike):
+            location = parse_source(os.fspath(moved)).location
+            candidates[1] = str(
+                dataclasses.replace(parse_source(entry["source"]), location=location)
+            )
+        for source in (each for each in candidates if each is not None):
+            with contextlib.suppress(DvnError):
+                data = self._load(source, task, bool(entry["skipped"]), for_evaluation=False)
+                if data.as_drawn().fingerprint == entry["fingerprint"]:
+                    self.digests |= digests_of({task.name: data.as_drawn()})
+                    return
+
+    def given(self, task: Task, source: object) -> Unseen:
+        """A source's held-out part, or all of it where it has none."""
+        return Unseen(self._load(source, task).held_out, 0).without(task.name, self.digests)
+
+    def recorded(self, task: Task) -> Unseen:
+        """The images that the run held out, with whatever its source has gained since."""
+        entry = self._entry(task)
+        if not entry.get("source"):
+            raise DvnError("the model does not record a source for it")
+        data = self._load(entry["source"], task, bool(entry["skipped"])).as_drawn()
+        known = task.name in self.digests.trained
+        # A drawn split moves when files do, so only the digests can tell its sides apart.
+        whole = known and data.split_made
+        images = data.train + data.held_out if whole else data.held_out
+        if known:
+            own = self.digests.trained[task.name], self.digests.held_out[task.name]
+            same = len(images) == entry["held_out"] + (entry["train"] if whole else 0)
+            same = same and bool(among(images.digests, *own).all())
+        else:
+            same = entry.get("held_out_digest") in (None, data.held_out_digest)
+        if not (same or known) and data.split_made:
+            raise DvnError(
+                "its source has changed since the run, which kept no digests, so we cannot tell "
+                "the images that were held out from those that were trained on"
+            )
+        if not same:
+            _log.warning('The source of task "%s" has changed since the run.', task.name)
+        # The run's own training part was never offered for scoring, so it does not count as seen.
+        start = -entry["train"] if whole and same else 0
+        return Unseen(images, start).without(task.name, self.digests)
+
+    def _entry(self, task: Task) -> Mapping[str, Any]:
+        return self.record["data"].get(task.name, {}) if self.record else {}
+
+    def _load(
+        self, source: object, task: Task, skipped: bool = False, for_evaluation: bool = True
+    ) -> Data:
+        return load_data(
+            source,
+            image_shape=task.image_shape,
+            classes=task.classes,
+            skip_unreadable=self._skip or skipped,
+            for_evaluation=for_evaluation,
+            progress=self._progress,
+        )

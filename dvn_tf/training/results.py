@@ -1,0 +1,37 @@
+"""What a trained network leaves in its run folder."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.storage import files, runs
+from dvn_tf.storage.digests import Digests
+from dvn_tf.training import folder
+from dvn_tf.training.answers import Answers
+from dvn_tf.training.gallery import gallery
+
+
+def write_results(
+    run_dir: Path,
+    net: VirtualNetwork,
+    digests: Digests,
+    scored: Sequence[Answers],
+    record: Mapping[str, Any],
+) -> None:
+    """Writes the model and what the report reads. The record, which marks them whole, goes last."""
+    # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
+    plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
+    for (_, weight), (_, trained) in zip(plain.parts(), net.parts(), strict=True):
+        weight.assign(trained.numpy())
+    with files.replacing(run_dir / runs.MODEL) as partial:
+        plain.save(partial)
+        digests.write(partial)
+    scored = [answers for answers in scored if len(answers.images)]
+    confusion = [answers.accuracy() | {"confusion": answers.confusion()} for answers in scored]
+    files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))
+    top_levels = {answers.task.name: answers for answers in scored}
+    files.write_text(run_dir / runs.MISTAKES, json.dumps(gallery(list(top_levels.values()))))
+    (run_dir / runs.REPORT).unlink(missing_ok=True)
+    folder.write_record(run_dir, record)
