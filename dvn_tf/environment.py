@@ -1,17 +1,71 @@
-"""What must be settled before TensorFlow is imported."""
+"""Loads TensorFlow and Keras, and refuses settings of theirs that cannot work."""
 
+import functools
+import importlib
+import logging
 import os
 import platform
 import sys
+from pathlib import Path
+
+from dvn_tf.errors import DvnError
 
 ONE_DNN = "TF_ENABLE_ONEDNN_OPTS"
+_BACKEND = (
+    "dvn-tf needs Keras' TensorFlow backend; got {}. Set KERAS_BACKEND=tensorflow before Keras is "
+    'imported, or "backend" in ~/.keras/keras.json'
+)
+_NEURAL_FLAGS = {"avx512_vnni", "avx512_bf16", "avx_vnni", "amx_tile"}
 
 
-def prefer_one_dnn() -> None:
-    """Switches oneDNN on for every x86 CPU, unless the user has chosen.
+def cpu_facts() -> dict[str, str]:
+    """What Linux says of the CPU; elsewhere, nothing."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        return {}
+    pairs = (line.partition(":") for line in lines)
+    return {key.strip(): value.strip() for key, _, value in pairs}
 
-    TensorFlow does so only for those with neural-network instructions. On the others its own
-    kernels train these networks up to three times as slowly. It reads the variable as it loads.
+
+@functools.cache
+def load_tensorflow() -> None:
+    """Imports TensorFlow, with oneDNN on every x86 CPU unless the user has chosen, and Keras.
+
+    TensorFlow switches oneDNN on only for CPUs with neural-network instructions. On the others its
+    own kernels train these networks up to three times as slowly. It reads the variable as it
+    loads, so the environment is left as it was found.
     """
-    if "tensorflow" not in sys.modules and platform.machine().lower() in ("x86_64", "amd64"):
-        os.environ.setdefault(ONE_DNN, "1")
+    x86 = platform.machine().lower() in ("x86_64", "amd64")
+    open_choice = x86 and ONE_DNN not in os.environ
+    ours = open_choice and "tensorflow" not in sys.modules
+    if open_choice and not ours and not _NEURAL_FLAGS & set(cpu_facts().get("flags", "").split()):
+        logging.getLogger(__name__).warning(
+            "TensorFlow was imported without oneDNN, so training on this CPU takes up to three "
+            "times as long. Set %s=1, or import dvn_tf.layers before TensorFlow and Keras.",
+            ONE_DNN,
+        )
+    if ours:
+        os.environ[ONE_DNN] = "1"
+    try:
+        importlib.import_module("tensorflow")
+    finally:
+        if ours:
+            del os.environ[ONE_DNN]
+    try:
+        importlib.import_module("keras")
+    except (ImportError, ValueError) as error:
+        raise DvnError(_BACKEND.format(f"one that does not load ({error})")) from error
+    check_keras()
+
+
+def check_keras() -> None:
+    """Refuses another backend, and channels first."""
+    config = importlib.import_module("keras").config
+    if config.backend() != "tensorflow":
+        raise DvnError(_BACKEND.format(f'"{config.backend()}"'))
+    if config.image_data_format() != "channels_last":
+        raise DvnError(
+            'dvn-tf needs Keras\' image_data_format to be "channels_last"; got "channels_first". '
+            "Change it in ~/.keras/keras.json, or with keras.config.set_image_data_format"
+        )

@@ -3,8 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-import dvn_tf  # noqa: F401  (before TensorFlow, which it configures)
-
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Tests may import TensorFlow first.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -23,11 +23,25 @@ def test_each_public_name_is_documented(name):
     assert re.search(rf"`{name}[`(]", (ROOT / "docs/api.md").read_text())
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="oneDNN is chosen on x86 only")
-@pytest.mark.parametrize(("given", "used"), [(None, "1"), ("0", "0")])
-def test_one_dnn_is_on_unless_the_user_has_chosen(monkeypatch, given, used):
+def test_importing_changes_nothing_in_the_process_and_one_dnn_is_on(monkeypatch):
     monkeypatch.delenv("TF_ENABLE_ONEDNN_OPTS", raising=False)
-    if given:
-        monkeypatch.setenv("TF_ENABLE_ONEDNN_OPTS", given)
-    done = python("-c", "import os, dvn_tf; print(os.environ['TF_ENABLE_ONEDNN_OPTS'])")
-    assert done.stdout.strip() == used
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", "0")
+    done = python(
+        "-c",
+        "import os, dvn_tf as d; d.layers, d.train; import tensorflow as tf\n"
+        "assert 'TF_ENABLE_ONEDNN_OPTS' not in os.environ\n"
+        "assert tf.config.threading.get_intra_op_parallelism_threads() == 0",
+    )
+    assert ("oneDNN custom operations are on" in done.stderr) == (platform.machine() == "x86_64")
+
+
+def test_another_backend_is_named(monkeypatch):
+    monkeypatch.setenv("KERAS_BACKEND", "jax")
+    code = "import dvn_tf as d\ntry: d.VirtualNetwork\nexcept d.DvnError as e: print(e)"
+    assert "KERAS_BACKEND=tensorflow" in python("-c", code).stdout
+
+
+def test_the_source_uses_no_private_or_legacy_api():
+    pattern = r"compat\.v1|keras\.src|tensorflow\.python|__internal__"
+    sources = (ROOT / "dvn_tf").rglob("*.py")
+    assert [path.name for path in sources if re.search(pattern, path.read_text())] == []

@@ -5,15 +5,15 @@ from typing import Any
 
 from dvn_tf import methods
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.backbones import Backbone
 from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.steps import Backbone
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training import folder
 
 
 def settings_for(options: dict[str, Any], backbone: Backbone) -> Settings:
-    return Settings.of({"recipe": "fine_tune"} | options if backbone.classic else options)
+    return Settings.of({"recipe": backbone.recipe} | options)
 
 
 def checked_plan(plan: object, method: str) -> Plan:

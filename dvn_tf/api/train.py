@@ -1,8 +1,10 @@
 """`train`: sources and a method in, a run folder out."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import keras
 
 from dvn_tf import methods
 from dvn_tf.api.requests import checked_plan, recorded_choices, settings_for, usable_run_dir
@@ -10,29 +12,31 @@ from dvn_tf.errors import DvnError
 from dvn_tf.pretrained.timm import Pretrained, read_pretrained
 from dvn_tf.pretrained.transplanting import check_fits
 from dvn_tf.spec.architecture import Architecture
-from dvn_tf.spec.backbones import Backbone, parse_backbone
+from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.layout import Layout, check_unit_count
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
+from dvn_tf.training.callbacks import check_callbacks
 from dvn_tf.training.cluster import connect
 from dvn_tf.training.run import Run
 from dvn_tf.training.sources import check_sources, training_data
 
 DEFAULT_BACKBONE = "wrn-14-2"
-CLASSIC_IMAGE_SIZE = 128
 
 
 def train(
     tasks: Mapping[str, Any],
     run_dir: PathLike,
     *,
-    backbone: str | None = None,
+    backbone: str | Backbone | None = None,
     pretrained: PathLike | None = None,
     method: str | methods.Method | None = None,
     units: int | None = None,
     layout: Layout | None = None,
+    callbacks: Sequence[keras.callbacks.Callback] = (),
     progress: Progress = silent,
     **options: Any,
 ) -> list[dict[str, Any]]:
@@ -44,6 +48,7 @@ def train(
     are the flags of `dvn train`. Returns each (task, level)'s cost and held-out accuracy.
 
     The backbone is wrn-14-2 unless one is given, or `pretrained` names weights to start from.
+    `callbacks` are Keras', and see the logs of `fit`, with `val_` for the held-out images.
     """
     Settings.of(options)
     path = usable_run_dir(run_dir)
@@ -51,7 +56,7 @@ def train(
     weights = None if pretrained is None else read_pretrained(pretrained)
     chosen = _backbone(backbone, weights)
     settings = settings_for(options, chosen)
-    method = methods.or_default(method, chosen)
+    method = chosen.method if method is None else method
     name, make_plan = methods.find(method, "train")
     if units is not None:
         check_unit_count(units)
@@ -60,22 +65,22 @@ def train(
     plan = plan if layout is None else dataclasses.replace(plan, layout=layout)
     plan.check(len(tasks), old_tasks=0)
     # Shapes are checked on stand-in tasks first, since reading the data may take minutes.
-    shapes = Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], chosen.name, plan.layout)
+    shapes = Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], chosen, plan.layout)
     if weights:
         check_fits(shapes)
     cluster = connect(settings.strategy)
+    callbacks = check_callbacks(callbacks, cluster.workers)
 
-    size = CLASSIC_IMAGE_SIZE if chosen.classic else None
-    data = training_data(tasks, settings, progress, default_size=size)
+    data = training_data(tasks, settings, progress, default_size=chosen.image_size)
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
-    architecture = Architecture.of(found, chosen.name, plan.layout)
+    architecture = Architecture.of(found, chosen, plan.layout)
     units = len(architecture.layout.widths)
     choices = recorded_choices(method, name, plan, backbone=chosen.name, units=units)
-    run = Run(path, architecture, plan, data, settings, choices, cluster, pretrained=weights)
+    run = Run(path, architecture, plan, data, settings, choices, cluster, None, weights, callbacks)
     return run.execute(progress)
 
 
-def _backbone(name: str | None, weights: Pretrained | None) -> Backbone:
+def _backbone(name: str | Backbone | None, weights: Pretrained | None) -> Backbone:
     if not weights:
         return parse_backbone(DEFAULT_BACKBONE if name is None else name)
     if name is not None and parse_backbone(name) != weights.backbone:

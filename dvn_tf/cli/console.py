@@ -16,6 +16,7 @@ import rich.progress
 import rich.table
 import rich.text
 
+from dvn_tf import environment
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.progress import Progress
@@ -185,6 +186,7 @@ def load_tensorflow() -> None:
     try:
         with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
             os.dup2(nowhere.fileno(), 2)
+        environment.load_tensorflow()
         import tensorflow as tf
 
         tf.config.list_physical_devices()

@@ -34,7 +34,7 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:
         raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
-    method = methods.or_default(values.method, old.backbone)
+    method = values.method or old.backbone.method
     units = len(methods.find(method, "extend", values.keep)[1](old.layout).layout.widths)
     if values.units not in (None, units):
         raise DvnError(f"this extension ends with {units} units; got --units={values.units}")

@@ -1,17 +1,15 @@
-"""Training batches as a pure function of the seed and the step, so that they need no checkpoint."""
+"""Training batches from tf.data, a function of the seed and the step: they need no checkpoint."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import tensorflow as tf
-from numpy.lib.stride_tricks import sliding_window_view
 
-from dvn_tf.data.labelled import Data
-from dvn_tf.data.lookahead import Lookahead
+from dvn_tf.data.labelled import Data, Pixels
 from dvn_tf.errors import DvnError
 
 _ORDER, _AUGMENTATION = 0, 1
+_PREFETCHED = 2
 
 
 def training_batches(
@@ -22,12 +20,14 @@ def training_batches(
     first_step: int = 0,
     shard: int = 0,
     shards: int = 1,
+    numpy_until: int = 0,
 ) -> tf.data.Dataset:
     """Endless full batches of {task name: (uint8 images, int32 labels)}.
 
     Starting at `first_step` equals skipping that many. Shards count from 0; each holds
     `batch_size // shards` images, and side by side they are the unsharded batch. Tasks with
-    equally many images get the same order, crops and flips.
+    equally many images get the same order, crops and flips. With `numpy_until`, the steps before
+    that one are drawn as checkpoints of format 1 expect.
     """
     if shards < 1 or not 0 <= shard < shards:
         raise DvnError(f"shard must be from 0 to shards - 1; got shard {shard} of {shards}")
@@ -35,59 +35,98 @@ def training_batches(
         raise DvnError(f"batch_size must be a positive multiple of {shards}; got {batch_size}")
     if first_step < 0:
         raise DvnError(f"first_step must be 0 or more; got {first_step}")
-    if not data or not all(len(task.train) for task in data.values()):
-        counts = {name: len(task.train) for name, task in data.items()}
+    counts = {name: len(task.train) for name, task in data.items()}
+    if not counts or not all(counts.values()):
         raise DvnError(f"training needs tasks, each with training images; got {counts}")
-    tasks, size, seed = dict(data), batch_size // shards, seed % 2**64
-    mine = slice(shard * size, (shard + 1) * size)
+    size, seed = batch_size // shards, seed % 2**62
+    readers = {name: _reader(task.train.pixels) for name, task in data.items()}
 
-    @functools.lru_cache(maxsize=2 * len(tasks))
-    def order(count: int, epoch: int) -> np.ndarray:
-        return np.random.default_rng([_ORDER, epoch, seed]).permutation(count)
-
-    def arrays(step: int) -> list[np.ndarray]:
-        draws = np.random.default_rng([_AUGMENTATION, step, seed]).random((batch_size, 3))
-        places = step * batch_size + np.arange(batch_size)[mine]
-        result = []
-        for task in tasks.values():
-            count = len(task.train)
-            epochs, rows = np.divmod(places, count)
-            for epoch in range(epochs[0], epochs[-1] + 1):
-                rows[epochs == epoch] = order(count, epoch)[rows[epochs == epoch]]
-            result += [_augment(task.train.take(rows), draws[mine], task), task.train.labels[rows]]
-        return result
-
-    ahead = Lookahead(arrays)
-
-    def batch(step: tf.Tensor) -> dict[str, tuple[tf.Tensor, tf.Tensor]]:
-        flat = tf.numpy_function(
-            ahead.get, [step], [tf.uint8, tf.int32] * len(tasks), stateful=False
-        )
-        return {
-            name: (
-                tf.ensure_shape(flat[2 * at], (size, *task.image_shape)),
-                tf.ensure_shape(flat[2 * at + 1], (size,)),
+    def batch(rows: dict[str, tf.Tensor], draws: tf.Tensor) -> dict[str, tuple[tf.Tensor, ...]]:
+        mine, found = slice(shard * size, (shard + 1) * size), {}
+        for name, task in data.items():
+            images = _augment(readers[name](rows[name][mine]), draws[mine], task)
+            labels = tf.gather(task.train.labels, rows[name][mine])
+            found[name] = (
+                tf.ensure_shape(images, (size, *task.image_shape)),
+                tf.ensure_shape(labels, [size]),
             )
-            for at, (name, task) in enumerate(tasks.items())
-        }
+        return found
 
+    rows = {name: _order(count, seed, first_step * batch_size) for name, count in counts.items()}
+    draws = tf.data.Dataset.counter(first_step).map(
+        lambda step: tf.random.stateless_uniform(
+            (batch_size, 3), _key(seed, _AUGMENTATION, step), dtype=tf.float64
+        )
+    )
+    choices = tf.data.Dataset.zip(
+        tf.data.Dataset.zip(rows).batch(batch_size, drop_remainder=True), draws
+    )
+    if steps := range(first_step, numpy_until):
+        earlier = tf.data.Dataset.from_tensor_slices(
+            _numpy_choices(counts, batch_size, seed, steps)
+        )
+        choices = earlier.concatenate(choices)
     options = tf.data.Options()
-    options.autotune.enabled = False  # It would add a prefetch; see Lookahead.
+    options.autotune.enabled = False  # On a busy core, its thread can take a minute to stop.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF
-    return tf.data.Dataset.counter(first_step).map(batch).with_options(options)
+    return choices.map(batch).prefetch(_PREFETCHED).with_options(options)
 
 
-def _augment(images: np.ndarray, draws: np.ndarray, task: Data) -> np.ndarray:
+def _reader(pixels: Pixels) -> Callable[[tf.Tensor], tf.Tensor]:
+    """Gathers images. DLPack lends TensorFlow the mapped files, so they stay on the disk."""
+    lent = {
+        start: tf.experimental.dlpack.from_dlpack(np.require(array, None, ["C", "W"]).__dlpack__())
+        for start, array in zip(pixels.starts.tolist(), pixels.arrays, strict=False)
+        if len(array)
+    }
+
+    def read(places: tf.Tensor) -> tf.Tensor:
+        rows, found = tf.gather(pixels.rows, places), None
+        for start, array in lent.items():
+            images = tf.gather(array, tf.clip_by_value(rows - start, 0, len(array) - 1))
+            here = (rows >= start)[:, None, None, None]
+            found = images if found is None else tf.where(here, images, found)
+        return found
+
+    return read
+
+
+def _key(seed: int, purpose: int, count: tf.Tensor) -> tf.Tensor:
+    return tf.stack([tf.constant(2 * seed + purpose, tf.int64), count])
+
+
+def _order(count: int, seed: int, start: int) -> tf.data.Dataset:
+    """Row numbers, in a fresh order for each epoch, from the `start`th on."""
+
+    def epoch(number: tf.Tensor) -> tf.data.Dataset:
+        rows = tf.random.experimental.stateless_shuffle(tf.range(count), _key(seed, _ORDER, number))
+        return tf.data.Dataset.from_tensor_slices(rows)
+
+    return tf.data.Dataset.counter(start // count).flat_map(epoch).skip(start % count)
+
+
+def _numpy_choices(
+    counts: Mapping[str, int], batch_size: int, seed: int, steps: range
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    rows, start, end = {}, steps.start * batch_size, steps.stop * batch_size
+    for name, count in counts.items():
+        epochs = range(start // count, -(-end // count))
+        orders = [np.random.default_rng([_ORDER, at, seed]).permutation(count) for at in epochs]
+        order = np.concatenate(orders, dtype=np.int32)[start % count :][: end - start]
+        rows[name] = order.reshape(-1, batch_size)
+    generators = (np.random.default_rng([_AUGMENTATION, step, seed]) for step in steps)
+    return rows, np.stack([rng.random((batch_size, 3)) for rng in generators])
+
+
+def _augment(images: tf.Tensor, draws: tf.Tensor, task: Data) -> tf.Tensor:
     """Crops and flips [n, h, w, c] by uniform draws [n, 3]: down, across, and whether to flip."""
-    count, height, width, channels = images.shape
-    if task.crop:
-        down, across = height // 8, width // 8
-        padded = np.zeros((count, height + 2 * down, width + 2 * across, channels), np.uint8)
-        padded[:, down : down + height, across : across + width] = images
-        top, left = (draws[:, :2] * (2 * down + 1, 2 * across + 1)).astype(int).T
-        windows = sliding_window_view(padded, (1, height, width, channels))
-        images = windows[np.arange(count), top, left, 0, 0]
-    if task.flip:
-        mirrored = draws[:, 2] < 0.5
-        images[mirrored] = images[mirrored].take(np.arange(width)[::-1], axis=2)
-    return images
+    height, width, _ = task.image_shape
+    down, across = (height // 8, width // 8) if task.crop else (0, 0)
+    top, left = tf.unstack(
+        tf.cast(draws[:, :2, None] * [[2 * down + 1], [2 * across + 1]], tf.int32), axis=1
+    )
+    mirrored = (draws[:, 2:] < 0.5) & task.flip
+    columns = left + tf.where(mirrored, tf.range(width)[::-1], tf.range(width))
+    padded = tf.pad(images, [(0, 0), (down, down), (across, across), (0, 0)])
+    rows = tf.gather(padded, top + tf.range(height), axis=1, batch_dims=1)
+    return tf.gather(rows, columns, axis=2, batch_dims=1)

@@ -160,7 +160,8 @@ def _in_parallel(work: Callable[[int], Any], rows: np.ndarray) -> Iterator[Any]:
 
 
 def _mapped(file: Path | IO[bytes], notes: dict[str, Any], shape: Shape) -> Decoded:
-    flat = np.asarray(np.memmap(file, np.uint8, "r")) if notes["bytes"] else np.empty(0, np.uint8)
+    # Nothing writes to it, but only a writable array can be lent to tf.data without a copy.
+    flat = np.asarray(np.memmap(file, np.uint8, "r+")) if notes["bytes"] else np.empty(0, np.uint8)
     digests = np.frombuffer(bytes.fromhex(notes["digests"]), "<i8").reshape(-1, 2) & (2**63 - 1)
     return Decoded(flat.reshape(-1, *shape), notes["digest"], digests, dict(notes["problems"]))
 

@@ -8,23 +8,27 @@ import numpy as np
 from dvn_tf.images.pixels import Shape
 
 
-class _Rows:
-    """Chosen rows of several arrays, counted as if the arrays stood end to end."""
+class Pixels:
+    """Chosen `rows` of several `arrays`, counted as if the arrays stood end to end."""
 
-    def __init__(self, arrays: Sequence["np.ndarray | _Rows"], rows: np.ndarray) -> None:
-        self._arrays, self._rows = arrays, rows
-        self._starts = np.cumsum([0, *map(len, arrays)])
+    def __init__(self, arrays: Sequence[np.ndarray], rows: np.ndarray) -> None:
+        self.arrays, self.rows = arrays, rows
+        self.starts = np.cumsum([0, *map(len, arrays)])
         self.shape: tuple[int, ...] = (len(rows), *arrays[0].shape[1:])
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.rows)
+
+    def __add__(self, other: "Pixels") -> "Pixels":
+        rows = np.concatenate([self.rows, other.rows + self.starts[-1]])
+        return Pixels([*self.arrays, *other.arrays], rows)
 
     def __getitem__(self, places: int | np.ndarray) -> np.ndarray:
-        rows = np.asarray(self._rows[places])
-        which = np.searchsorted(self._starts, rows, side="right") - 1
+        rows = np.asarray(self.rows[places])
+        which = np.searchsorted(self.starts, rows, side="right") - 1
         found = np.empty((*rows.shape, *self.shape[1:]), np.uint8)
-        for number, array in enumerate(self._arrays):
-            found[which == number] = array[rows[which == number] - self._starts[number]]
+        for number, array in enumerate(self.arrays):
+            found[which == number] = array[rows[which == number] - self.starts[number]]
         return found
 
 
@@ -40,13 +44,15 @@ class Split:
 
     def __init__(
         self,
-        pixels: np.ndarray | _Rows,
+        pixels: np.ndarray | Pixels,
         labels: np.ndarray,
         names: Sequence[str] | np.ndarray,
         digests: np.ndarray,
         groups: np.ndarray,
     ) -> None:
-        self._pixels = pixels
+        if isinstance(pixels, np.ndarray):
+            pixels = Pixels([pixels], np.arange(len(pixels)))
+        self.pixels = pixels
         self.labels = np.asarray(labels, np.int32)
         self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
 
@@ -57,16 +63,17 @@ class Split:
         return f"Split({len(self)} images)"
 
     def __add__(self, other: "Split") -> "Split":
-        pixels = _Rows([self._pixels, other._pixels], np.arange(len(self) + len(other)))
+        pixels = self.pixels + other.pixels
         return Split(pixels, *map(np.concatenate, zip(self._facts, other._facts, strict=True)))
 
     def select(self, places: np.ndarray) -> "Split":
         """The images at these positions. No pixels are copied."""
-        return Split(_Rows([self._pixels], places), *(facts[places] for facts in self._facts))
+        pixels = Pixels(self.pixels.arrays, self.pixels.rows[places])
+        return Split(pixels, *(facts[places] for facts in self._facts))
 
     def take(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """A new uint8 array [n, h, w, c] of the images at these positions."""
-        return self._pixels[np.asarray(indices, np.intp)]
+        return self.pixels[np.asarray(indices, np.intp)]
 
     @property
     def _facts(self) -> tuple[np.ndarray, ...]:

@@ -210,7 +210,7 @@ def _with_switches(data: Data, options: dict[str, Any]) -> Data:
 def _relist(data: Data) -> Listing:
     splits = (data.train, data.held_out)
     return Listing(
-        Arrays([split._pixels for split in splits]),
+        Arrays([split.pixels for split in splits]),
         tuple(map(class_name, data.classes)),
         np.concatenate([split.labels for split in splits]),
         np.repeat([TRAIN, VAL], [len(split) for split in splits]),

@@ -4,7 +4,6 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.model import VirtualNetwork
 
 TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
@@ -13,8 +12,7 @@ TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
 def float_logits(net: VirtualNetwork, task: int, level: int, images: np.ndarray) -> np.ndarray:
     """The network's logits in true float32, whatever precision it trains in."""
     with tf.device("CPU"):  # A GPU's float32 convolutions may round to fewer bits.
-        route = Pass(task, level, tf.constant(images))
-        return np.asarray(forward(net, route, "float32").logits)
+        return np.asarray(net.body.exact_logits(tf.constant(images), task, level))
 
 
 class Probe:

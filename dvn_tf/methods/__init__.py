@@ -8,7 +8,6 @@ import pkgutil
 from collections.abc import Callable
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.backbones import Backbone
 from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.tasks import either
 
@@ -20,13 +19,6 @@ def available(function: str) -> dict[str, Method]:
     names = [found.name for found in pkgutil.iter_modules(__path__) if found.name[0] != "_"]
     modules = {name: importlib.import_module(f"{__name__}.{name}") for name in names}
     return {name: getattr(m, function) for name, m in modules.items() if hasattr(m, function)}
-
-
-def or_default(method: str | Method | None, backbone: Backbone) -> str | Method:
-    """No method means the paper's, except on the backbones that take pretrained weights."""
-    if method is not None:
-        return method
-    return "narrowed" if backbone.classic else "dvn"
 
 
 def find(method: str | Method, command: str, keep: str = "distill") -> tuple[str, Method]:

@@ -1,6 +1,5 @@
-"""The network: its layers, its training step, growth, extraction and files."""
+"""The network: its layers in order, its losses and training step, growth, extraction and files."""
 
-from dvn_tf.network.cpu.threads import prefer_whole_ops
+from dvn_tf.environment import load_tensorflow
 
-# Threads are fixed when TensorFlow runs its first operation, so this cannot wait.
-prefer_whole_ops()
+load_tensorflow()

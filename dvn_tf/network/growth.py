@@ -21,24 +21,26 @@ def grow(
     from the widest old task. Every added block into an old unit starts at zero.
     """
     check_continues(old.layout, layout)
-    backbone = old.architecture.backbone.name
+    backbone = old.architecture.backbone
     net = VirtualNetwork([*old.tasks, task], backbone, layout, seed=seed, dtype=dtype)
     old_units, new_task = len(old.layout.widths), len(net.tasks)
 
-    kept = {weight.name: weight for weight in old.weights}
+    gained = {
+        pair for pair in set(net.layout.pairs()) - set(old.layout.pairs()) if pair[0] < new_task
+    }
     for part, weight in net.parts():
+        if part.kind == "block" and part.units[1] <= old_units:
+            weight.assign(np.zeros(weight.shape, np.float32))
+        elif part.kind == "norm" and (part.task, part.level) in gained and weight.trainable:
+            weight.assign(NEW_UNIT_SCALE * weight.numpy())
+    kept = {weight.name: weight for weight in old.weights}
+    for weight in net.weights:
         if weight.name in kept:
             weight.assign(kept[weight.name])
-        elif part.kind == "block" and part.units[1] <= old_units:
-            weight.assign(np.zeros(weight.shape, np.float32))
 
     inherit(old, old.layout.widest_task(), net, new_task)
-    for number, level in set(net.layout.pairs()) - set(old.layout.pairs()):
-        if number != new_task:
-            source, scale = old.layout.locate(number), net.norms[number, level].scale
-            scale.assign(NEW_UNIT_SCALE * scale.numpy())
-            _copy_head(old, source, net, (number, level))
-            _copy_norms(old, source, net, (number, level))
+    for number, level in gained:
+        _inherit_level(old, old.layout.locate(number), net, (number, level))
     return net
 
 
@@ -47,13 +49,10 @@ def inherit(old: VirtualNetwork, donor: int, net: VirtualNetwork, task: int) -> 
 
     A level takes the norms of the donor's level with the same units, or else of its top one.
     """
-    for unit, block in net.input_layers[task].blocks.items():
-        given = old.input_layers[donor].blocks.get(unit)
-        if given is not None and given.shape == block.shape:
-            block.assign(given.numpy())
     levels = {frozenset(units): n for n, units in enumerate(old.layout.table[donor - 1], 1)}
     for level, units in enumerate(net.layout.table[task - 1], 1):
-        _copy_norms(old, old.layout.locate(donor, levels.get(frozenset(units))), net, (task, level))
+        source = old.layout.locate(donor, levels.get(frozenset(units)))
+        _inherit_level(old, source, net, (task, level))
 
 
 def check_continues(old: Layout, new: Layout) -> None:
@@ -63,33 +62,8 @@ def check_continues(old: Layout, new: Layout) -> None:
         raise DvnError("a grown layout must keep every old level and every old unit's width")
 
 
-def _owners(net: VirtualNetwork, pair: tuple[int, int], widths: list[int]) -> np.ndarray:
-    """The unit of each of a level's channels, over layers of the given widths."""
-    layers = [net.architecture.channels(*pair, width) for width in widths]
-    return np.concatenate([np.repeat(list(sizes), list(sizes.values())) for sizes in layers])
-
-
-def _copy_norms(
+def _inherit_level(
     old: VirtualNetwork, source: tuple[int, int], net: VirtualNetwork, target: tuple[int, int]
 ) -> None:
-    widths = [step.width for step in net.architecture.backbone.steps if step.op == "norm"]
-    have, want = _owners(old, source, widths), _owners(net, target, widths)
-    for given, weight in zip(old.norms[source].weights, net.norms[target].weights, strict=True):
-        values = weight.numpy()
-        values[..., np.isin(want, have)] = given.numpy()[..., np.isin(have, want)]
-        weight.assign(values)
-
-
-def _copy_head(
-    old: VirtualNetwork, source: tuple[int, int], net: VirtualNetwork, target: tuple[int, int]
-) -> None:
-    widths = [net.architecture.backbone.steps[-1].width]
-    have, want = _owners(old, source, widths), _owners(net, target, widths)
-    head = net.heads[target]
-    reading_features = {weight.name for weight in (head.kernels[0], *head.active().input_scale)}
-    for given, weight in zip(old.heads[source].weights, head.weights, strict=True):
-        values = given.numpy()
-        if weight.name in reading_features:
-            values = np.zeros(weight.shape, np.float32) if values.ndim > 1 else weight.numpy()
-            values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
-        weight.assign(values)
+    for given, layer in zip(old.body.layers, net.body.layers, strict=True):
+        layer.inherit(given, source, target)

@@ -18,7 +18,7 @@ def load(model: runs.PathLike) -> VirtualNetwork:
     Only shapes and weights are read: Keras never gets to build an object that the file names.
     """
     path, stored = runs.model_file(model), runs.read_architecture(model)
-    net = VirtualNetwork(stored.tasks, stored.backbone.name, stored.layout, seed=0, dtype="float32")
+    net = VirtualNetwork(stored.tasks, stored.backbone, stored.layout, seed=0, dtype="float32")
     try:
         # Copying the weights out checks their CRC, which Keras' own reader skips.
         with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:

@@ -1,35 +1,51 @@
-"""The paper's two losses."""
+"""The paper's objectives. `logits[j][l]` is the output of h^{l,j}(W): task j at level l."""
+
+from collections.abc import Callable, Mapping
 
 import tensorflow as tf
 
 TEMPERATURE = 2.0
 
-
-def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
-    """L in the paper's equations."""
-    return tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
-
-
-def distillation(logits: tf.Tensor, old_logits: tf.Tensor) -> tf.Tensor:
-    """L_D: cross-entropy between softened outputs, with no T² factor, as in LwF."""
-    targets = tf.stop_gradient(tf.nn.softmax(old_logits / TEMPERATURE))
-    return tf.nn.softmax_cross_entropy_with_logits(targets, logits / TEMPERATURE)
+Logits = Mapping[str, Mapping[int, tf.Tensor]]
+Loss = Callable[[str, int, tf.Tensor, tf.Tensor], tf.Tensor]
+"""One term of a sum, from its task, level, target and logits."""
 
 
-def score(
-    logits: tf.Tensor, target: tf.Tensor, smoothing: float = 0.0
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The mean loss against labels or old logits, and the summed loss, hits and images.
+def joint_loss(labels: Mapping[str, tf.Tensor], logits: Logits, loss: Loss) -> tf.Tensor:
+    """Equation 4: the sum over tasks j and levels l of L(h^{l,j}(W); D^j).
 
-    `smoothing` spreads that share of a label over all classes, in the mean alone.
+    With one task it is equation 1. Its gradient is equation 5, as a level reads only its own units.
     """
-    if target.dtype.is_integer:
-        each, answers = cross_entropy(logits, target), target
+    return sum(loss(j, l, labels[j], logits[j][l]) for j in labels for l in logits[j])  # noqa: E741
+
+
+def sequential_loss(
+    old_logits: Mapping[str, tf.Tensor],
+    labels: Mapping[str, tf.Tensor],
+    logits: Logits,
+    distilled: Loss,
+    loss: Loss,
+) -> tf.Tensor:
+    """Equation 6: L_D for every level of the old tasks j < k, and L for every level of task k.
+
+    All of them see task k's images. Its gradient is equation 7, and with one level, LwF's (8).
+    """
+    old = sum(distilled(j, l, old_logits[j], logits[j][l]) for j in old_logits for l in logits[j])  # noqa: E741
+    return old + joint_loss(labels, logits, loss)
+
+
+def cross_entropy(labels: tf.Tensor, logits: tf.Tensor, smoothing: float = 0.0) -> tf.Tensor:
+    """L, for each image. Labels are class numbers, or a share for each class."""
+    if labels.shape.rank == 2:
+        each = tf.nn.softmax_cross_entropy_with_logits(labels, logits)
     else:
-        each, answers = distillation(logits, target), tf.argmax(target, 1, tf.int32)
-    hits = tf.cast(tf.equal(tf.argmax(logits, 1, tf.int32), answers), tf.float32)
-    totals = tf.reduce_sum(tf.stack([each, hits, tf.ones_like(hits)]), axis=1)
-    if smoothing and target.dtype.is_integer:
-        uniform = -tf.reduce_mean(tf.nn.log_softmax(logits), axis=1)
-        each = (1 - smoothing) * each + smoothing * uniform
-    return tf.reduce_mean(each), totals
+        each = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+    if not smoothing:
+        return each
+    return (1 - smoothing) * each - smoothing * tf.reduce_mean(tf.nn.log_softmax(logits), axis=1)
+
+
+def distillation(old_logits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    """L_D, for each image: cross-entropy between softened outputs, with no T² factor, as in LwF."""
+    targets = tf.stop_gradient(tf.nn.softmax(old_logits / TEMPERATURE))
+    return cross_entropy(targets, logits / TEMPERATURE)

@@ -1,73 +1,119 @@
-"""Which losses a phase sums, and which weights it trains."""
+"""What a step minimises: which losses it sums, with what weights, and what it trains."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import keras
 import tensorflow as tf
 
-from dvn_tf.network.forward import Pass, forward
-from dvn_tf.spec.phases import Phase
+from dvn_tf.layers.body import Body
+from dvn_tf.network import losses
+from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
+from dvn_tf.network.batches import Batch, ByTask, classes_of, refit
+from dvn_tf.network.losses import Logits
+from dvn_tf.spec.phases import Part, Phase
 
-if TYPE_CHECKING:
-    from dvn_tf.network.model import VirtualNetwork
-
-Batch = Mapping[int, tuple[tf.Tensor, tf.Tensor]]
-
-
-class Term(NamedTuple):
-    """One loss of the sum. The target is labels, or the old network's logits."""
-
-    route: Pass
-    target: tf.Tensor
-    weight: float = 1.0
-    smoothing: float = 0.0
+Gradients = dict[str, list[tf.Tensor]]
+"""By weight name, the summands of its gradient."""
 
 
+@dataclass(eq=False)
 class Objective:
-    """What one phase minimises. `old` is the network that distilled tasks imitate."""
+    """One phase's objective. Tasks go by name.
 
-    def __init__(
-        self, net: "VirtualNetwork", phase: Phase, old: "VirtualNetwork | None" = None
-    ) -> None:
-        self.net, self.phase, self.old = net, phase, old
-        trained = set(phase.trained_parts(net.layout))
-        # Frozen weights never reach the optimizer, so neither decay nor momentum moves them.
-        self.weights: dict[str, keras.Variable] = {
-            weight.name: weight
-            for part, weight in net.parts()
-            if weight.trainable and part in trained
-        }
+    Attributes:
+        old: The network that distilled tasks imitate.
+        losses: A task's loss, where it is not the paper's cross-entropy.
+        weights: A (task, level)'s multiple of its loss, where it is not 1.
+        class_weights: A task's weight for each class.
+        decay: The L2 decay of the kernels.
+        seed: With the step, it decides which levels are sampled.
+    """
 
-    def terms(self, batch: Batch) -> list[Term]:
-        """A loss for every level of every task: the paper's joint, or sequential, objective."""
-        net, terms = self.net, []
-        for task in (task for task in self.phase.labelled if task in batch):
-            images, labels = batch[task]
-            for level in net.layout.levels(task):
-                live = net.norms[task, level].scale.name in self.weights
-                terms.append(Term(Pass(task, level, images, 1 if live else math.inf), labels))
-        for task in self.phase.distilled:
-            assert self.old is not None
-            images = refit(batch[self.phase.labelled[0]][0], net.tasks[task - 1].image_shape)
-            top = Pass(*self.old.layout.locate(task), images)
-            target = forward(self.old, top, net.compute_dtype).logits
-            # The new images are not this task's, so the old units keep their statistics.
-            first_new_unit = len(self.old.layout.widths) + 1
-            terms += [
-                Term(Pass(task, level, images, first_new_unit), target)
-                for level in net.layout.levels(task)
-            ]
-        return terms
+    body: Body
+    phase: Phase
+    old: Body | None = None
+    losses: Mapping[str, keras.losses.Loss] = field(default_factory=dict)
+    weights: Mapping[tuple[str, int], float] = field(default_factory=dict)
+    class_weights: Mapping[str, list[float]] = field(default_factory=dict)
+    decay: float = 0.0
+    balance: Balance | None = None
+    sample_levels: bool = False
+    seed: int = 0
 
+    def __post_init__(self) -> None:
+        self.distilled = [self.body.layout.names[task - 1] for task in self.phase.distilled]
+        self._parts = set(self.phase.trained_parts(self.body.layout))
 
-def refit(images: tf.Tensor, shape: tuple[int, int, int]) -> tf.Tensor:
-    """Brings the new task's images to an old task's size and colours."""
-    images = tf.cast(images, tf.float32)
-    if images.shape[1:3] != shape[:2]:
-        images = tf.image.resize(images, shape[:2], antialias=True)
-    if images.shape[3] != shape[2]:
-        convert = tf.image.rgb_to_grayscale if shape[2] == 1 else tf.image.grayscale_to_rgb
-        images = convert(images)
-    return images
+    def trained(self) -> dict[str, keras.Variable]:
+        """By name, what the optimizer gets. So neither decay nor momentum moves the rest."""
+        return {w.name: w for part, w in self.body.parts() if w.trainable and part in self._parts}
+
+    def live_from(self, task: int, level: int) -> float:
+        """The first unit whose batch norm takes the batch's statistics."""
+        if self.old and task in self.phase.distilled:
+            return len(self.old.layout.widths) + 1  # The new images are not this task's.
+        own = Part("norm", self.body.layout.units(task, level), task, level)
+        return 1 if own in self._parts else math.inf
+
+    def complete(self, batch: Batch) -> Batch:
+        """Adds the classes' weights, and the distilled tasks, whose targets are old logits."""
+        images, targets, weights = map(dict, batch)
+        for name in targets.keys() & self.class_weights.keys():
+            by_class = tf.gather(self.class_weights[name], classes_of(targets[name]))
+            weights[name] = by_class * weights.get(name, 1.0)
+        for name in self.distilled:
+            assert self.old
+            (new,), shape = batch.images.values(), self.old.architecture.task(name).image_shape
+            images[name] = refit(new, shape)
+            targets[name] = self.old.exact_logits(images[name], *self.old.layout.locate(name))
+        return Batch(images, targets, weights)
+
+    def weight(self, task: str, level: int) -> float:
+        """A loss's multiple in the sum."""
+        balance = self.balance.weights[self.body.layout.locate(task, level)] if self.balance else 1
+        return balance * self.weights.get((task, level), 1)
+
+    def loss(
+        self,
+        targets: ByTask,
+        logits: Logits,
+        sample_weights: ByTask,
+        weight: Callable[[str, int], float | tf.Tensor] | None = None,
+    ) -> tf.Tensor:
+        """This replica's share of the paper's sum, over the levels that `logits` has."""
+        weight = weight or self.weight
+        smoothing = LABEL_SMOOTHING if self.balance else 0.0
+
+        def mean(task: str, level: int, each: tf.Tensor) -> tf.Tensor:
+            each = each * sample_weights[task] if task in sample_weights else each
+            replicas = tf.distribute.get_strategy().num_replicas_in_sync
+            return tf.reduce_mean(each) * (weight(task, level) / replicas)
+
+        def labelled(task: str, level: int, labels: tf.Tensor, ours: tf.Tensor) -> tf.Tensor:
+            if task in self.losses:  # Keras' losses divide by the replicas themselves.
+                return self.losses[task](labels, ours, sample_weights.get(task)) * weight(
+                    task, level
+                )
+            return mean(task, level, losses.cross_entropy(labels, ours, smoothing))
+
+        def distilled(task: str, level: int, old: tf.Tensor, ours: tf.Tensor) -> tf.Tensor:
+            return mean(task, level, losses.distillation(old, ours))
+
+        old_logits = {task: each for task, each in targets.items() if task in self.distilled}
+        labels = {task: each for task, each in targets.items() if task not in self.distilled}
+        if old_logits:
+            return losses.sequential_loss(old_logits, labels, logits, distilled, labelled)
+        return losses.joint_loss(labels, logits, labelled)
+
+    def finish(self, found: Gradients, scale: tf.Tensor) -> list[tuple[tf.Tensor, keras.Variable]]:
+        """Each weight's whole gradient: balanced, and with its L2 decay, times the loss's scale."""
+        found, pairs = self.balance.gradients(found) if self.balance else found, []
+        decay = scale * (self.decay / tf.distribute.get_strategy().num_replicas_in_sync)
+        for name, weight in self.trained().items():
+            if summands := found.get(name):
+                if self.decay and len(weight.shape) > 1:
+                    summands = [*summands, decay * tf.convert_to_tensor(weight.value)]
+                pairs.append((tf.add_n(summands) if summands[1:] else summands[0], weight))
+        return pairs

@@ -14,13 +14,17 @@ EPSILON = 1e-7
 
 
 class Fused(keras.optimizers.Optimizer):
-    """`multiples` scale the learning rate, by weight name."""
+    """An optimizer whose weights may each have their own multiple of the learning rate."""
 
     SLOTS: tuple[str, ...]
 
-    def __init__(self, multiples: Mapping[str, float] | None = None) -> None:
-        super().__init__(learning_rate=0.0)
-        self._multiples = dict(multiples or {})
+    def __init__(self, learning_rate: float = 0.0) -> None:
+        super().__init__(learning_rate=learning_rate)
+        self._multiples: dict[str, float] = {}
+
+    def scale_rates(self, multiples: Mapping[str, float]) -> None:
+        """Sets the multiples, by weight name, before `build`."""
+        self._multiples = dict(multiples)
 
     def build(self, variables: list[keras.Variable]) -> None:
         super().build(variables)
@@ -77,3 +81,22 @@ class FusedAdam(Fused):
             epsilon=EPSILON,
             grad=gradient,
         )
+
+
+def for_recipe(name: str) -> type[Fused]:
+    """A recipe's kind of optimizer."""
+    return FusedAdam if name == "fine_tune" else FusedNesterov
+
+
+def agreeing(
+    optimizer: keras.optimizers.Optimizer, gradients: list[tuple[tf.Tensor, keras.Variable]]
+) -> list[tuple[tf.Tensor, keras.Variable]]:
+    """Makes an overflow on any replica show on all: Keras' loss scaler asks only the first."""
+    context = tf.distribute.get_replica_context()
+    scaled = isinstance(optimizer, keras.optimizers.LossScaleOptimizer)
+    if not scaled or context.num_replicas_in_sync == 1:
+        return gradients
+    total = tf.add_n([tf.reduce_sum(gradient) for gradient, _ in gradients])
+    flag = 1 - tf.cast(tf.math.is_finite(total), tf.float32)
+    (first, weight), *others = gradients
+    return [(tf.where(context.all_reduce("SUM", flag) > 0, float("nan"), first), weight), *others]

@@ -1,4 +1,4 @@
-"""Makes a narrower copy of a trained classic backbone, from unlabelled images.
+"""Makes a narrower copy of a trained post-activation ResNet, from unlabelled images.
 
 Each layer keeps the channels that best predict the rest. Then, from the pixels up, each kernel is
 fitted by least squares to what the whole network computes in those channels.
@@ -9,12 +9,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.network import operations as ops
-from dvn_tf.spec.backbones import Backbone
+from dvn_tf.layers.body import Body
+from dvn_tf.layers.windows import padded
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.steps import Backbone
+from dvn_tf.spec.tasks import Task
 
-Weights = Mapping[int, np.ndarray]
-"""By position: kernels, and each norm's scale, offset, mean and variance as rows."""
+Weights = Mapping[int, Sequence[np.ndarray]]
+"""By position: a kernel, or a norm's scale, offset, mean and variance."""
 Maps = list[tf.Tensor]
 """One step's output, batch by batch."""
 
@@ -30,17 +34,16 @@ def shrink(
     widths: Mapping[int, int],
     images: Sequence[tf.Tensor],
     progress: Progress,
-) -> dict[int, np.ndarray]:
+) -> Weights:
     """The weights of a copy with `widths[n]` channels wherever the backbone has n."""
     steps = backbone.steps
     kept = _choose(backbone, whole, widths, images[: max(1, int(len(images) * CHOOSING_SHARE))])
-    narrow: dict[int, np.ndarray] = {}
-    theirs, ours = _Walk(backbone, whole, images), _Walk(backbone, narrow, images)
+    theirs, ours = _Walk(backbone, whole, images), _Walk(backbone.with_widths(widths), {}, images)
     for position in _order(backbone):
         step = steps[position]
-        if step.op == "input":
-            narrow |= {at: whole[at][..., kept[at]] for at in (position, position + 1)}
-        elif step.op == "conv":
+        if step.kind == "input":
+            ours.take({at: [w[..., kept[at]] for w in whole[at]] for at in (0, 1)})
+        elif step.kind == "conv":
             # A branch is fitted to its block's sum, so it makes up for the shortcut's errors too.
             total = _sum_after(backbone, position + 1)
             goal = total or position + 1
@@ -49,22 +52,32 @@ def shrink(
                 ours.maps(steps[total].inputs[1]) if total else list(map(tf.zeros_like, targets))
             )
             xs = ours.maps(step.inputs[0])
-            narrow[position], narrow[position + 1] = _refit(
-                backbone, position, whole[position], xs, targets, beside, steps[goal].relu
-            )
-        elif step.op in ("pool", "add"):
+            relu = steps[goal].activation == "relu"
+            kernel, norm = _refit(backbone, position, whole[position][0], xs, targets, beside, relu)
+            ours.take({position: [kernel], position + 1: list(norm)})
+        elif step.kind in ("pool", "add"):
             theirs.keep_only(position)
             ours.keep_only(position)
-        progress("fitting a lower level", len(narrow), len(whole))
-    return narrow
+        progress("fitting a lower level", len(ours.weights), len(whole))
+    return ours.weights
 
 
 class _Walk:
-    """A backbone's maps, each computed when it is first asked for."""
+    """A backbone of one unit, whose maps are each computed when they are first asked for."""
 
     def __init__(self, backbone: Backbone, weights: Weights, images: Sequence[tf.Tensor]) -> None:
-        self.backbone, self.weights, self.images = backbone, weights, images
+        alone = Architecture.of([Task("any", 2, (8, 8, 3))], backbone, Layout([[[1]]]))
+        self.body, self.steps, self.images = Body(alone, 0, "float32"), backbone.steps, images
+        self.weights: dict[int, Sequence[np.ndarray]] = {}
         self._known: dict[int, Maps] = {}
+        self.take(weights)
+
+    def take(self, weights: Weights) -> None:
+        """Sets some steps' weights."""
+        self.weights |= weights
+        for position, arrays in weights.items():
+            layer, options = self.body.steps[position]
+            layer.assign(1, 1, arrays, **options)
 
     def maps(self, position: int) -> Maps:
         """A step's output."""
@@ -73,10 +86,9 @@ class _Walk:
         return self._known[position]
 
     def linear(self, position: int) -> Maps:
-        """A step's output before its ReLU."""
+        """A step's output before its activation."""
         linear = [self._linear(position, n) for n in range(len(self.images))]
-        relu = self.backbone.steps[position].relu
-        self._known[position] = list(map(tf.nn.relu, linear)) if relu else linear
+        self._known[position] = [self.body.activate(position, y) for y in linear]
         return linear
 
     def keep_only(self, position: int) -> None:
@@ -86,29 +98,18 @@ class _Walk:
     def _map(self, position: int, batch: int) -> tf.Tensor:
         if position in self._known:
             return self._known[position][batch]
-        y = self._linear(position, batch)
-        return tf.nn.relu(y) if self.backbone.steps[position].relu else y
+        return self.body.activate(position, self._linear(position, batch))
 
     def _linear(self, position: int, batch: int) -> tf.Tensor:
-        step = self.backbone.steps[position]
-        xs = [self._map(at, batch) for at in step.inputs]
-        if step.op == "add":
-            return tf.add_n(xs)
-        if step.op == "pool":
-            return ops.max_pool(xs[0], step, centred=True)
-        weights = tf.constant(self.weights[position])
-        if step.op == "norm":
-            epsilon = self.backbone.norm_epsilon
-            return ops.batch_norm(xs[0], tf.unstack(weights), weights.shape[1], epsilon)[0]
-        x = xs[0] if xs else ops.normalised(self.backbone, self.images[batch])
-        return ops.conv(x, weights, step.stride, centred=True)
+        xs = [self._map(at, batch) for at in self.steps[position].inputs] or [self.images[batch]]
+        return self.body.step(position, xs if xs[1:] else xs[0], 1, 1)
 
 
 def _order(backbone: Backbone) -> Iterator[int]:
     """The steps, with each projection before the branch beside it."""
     start = 0
     for end, step in enumerate(backbone.steps):
-        if step.op in ("pool", "add"):
+        if step.kind in ("pool", "add"):
             projection = [end - 2, end - 1] if step.inputs[1:] == (end - 1,) else []
             yield from dict.fromkeys([*projection, *range(start, end + 1)])
             start = end + 1
@@ -127,17 +128,17 @@ def _choose(
     steps, walk = backbone.steps, _Walk(backbone, whole, images)
     group = list(range(len(steps)))
     for position, step in enumerate(steps):
-        joined = {group[at] for at in step.inputs} if step.op != "conv" else set()
+        joined = {group[at] for at in step.inputs} if step.kind != "conv" else set()
         group = [position if each in joined else each for each in group]
     uses: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for position, step in enumerate(steps):
         readers = [at for at in backbone.positions("conv") if steps[at].inputs == (position,)]
-        if readers or position == len(steps) - 1:
+        if readers or position == steps[-1].inputs[0]:
             rows = np.concatenate([np.reshape(x, (-1, step.width)) for x in walk.maps(position)])
             rows = rows - rows.mean(0, np.float64)
             effects = [_effect(backbone, whole, at) for at in readers] or [np.eye(step.width)]
             uses.setdefault(group[position], []).append((rows.T @ rows, np.sum(effects, axis=0)))
-        if step.op in ("pool", "add"):
+        if step.kind in ("pool", "add"):
             walk.keep_only(position)
     chosen = {at: _most_telling(each, widths[steps[at].width]) for at, each in uses.items()}
     return {position: chosen[each] for position, each in enumerate(group)}
@@ -146,7 +147,7 @@ def _choose(
 def _effect(backbone: Backbone, whole: Weights, position: int) -> np.ndarray:
     """[inputs, inputs]: how much an error in a convolution's inputs changes its norm's output."""
     scale, _, _, variance = whole[position + 1]
-    kernel = whole[position] * scale / np.sqrt(variance + backbone.norm_epsilon)
+    kernel = whole[position][0] * scale / np.sqrt(variance + backbone.norm_epsilon)
     flat = np.moveaxis(kernel, 2, 0).reshape(kernel.shape[2], -1)
     return flat @ flat.T
 
@@ -185,7 +186,9 @@ def _refit(
     step, rng = backbone.steps[position], np.random.default_rng(position)
     samples = []
     for x, *outputs in zip(xs, targets, beside, strict=True):
-        maps = [ops.windows(x, step), *outputs]
+        x, mode = padded(x, step.kernel, step.stride, backbone.centred)
+        sizes, strides = ([1, n, n, 1] for n in (step.kernel, step.stride))
+        maps = [tf.image.extract_patches(x, sizes, strides, [1] * 4, mode), *outputs]
         count = int(np.prod(outputs[0].shape[:3]))
         rows = rng.permutation(count)[: -(-MOST_WINDOWS // len(xs))]
         samples.append([tf.gather(tf.reshape(each, (count, -1)), rows) for each in maps])

@@ -1,16 +1,18 @@
 """Reads timm's ResNet weights, from Hugging Face or a safetensors file, without PyTorch."""
 
 import hashlib
+import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.spec.backbones import CLASSIC_DEPTHS, Backbone, parse_backbone
+from dvn_tf.spec.backbones import CLASSIC_DEPTHS, parse_backbone
+from dvn_tf.spec.steps import Backbone
 
 _FILE = "model.safetensors"
 _EXAMPLE = "timm/resnet18.a1_in1k"
@@ -21,17 +23,17 @@ _NORM = ("weight", "bias", "running_mean", "running_var")
 class Pretrained:
     """A whole classic backbone's weights, by the positions of its steps.
 
-    A kernel is [height, width, inputs, outputs]. A norm's rows are scale, offset, mean, variance.
+    Each step has the arrays that its layer's `assign` takes.
     """
 
     source: str
     backbone: Backbone
-    weights: Mapping[int, np.ndarray]
+    weights: Mapping[int, Sequence[np.ndarray]]
 
     def identity(self) -> dict[str, str]:
         """Where the weights came from, and their digest."""
         digest = hashlib.sha256()
-        for values in self.weights.values():
+        for values in itertools.chain(*self.weights.values()):
             digest.update(values.tobytes())
         return {"source": self.source, "fingerprint": digest.hexdigest()}
 
@@ -57,9 +59,9 @@ def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
         backbone = parse_backbone(f"classic-{depth}-{first / 64}")
         if found == timm_shapes(backbone):
             weights = {
-                at: np.stack([tensors[name] for name in names])
+                at: [tensors[name] for name in names]
                 if names[1:]
-                else tensors[names[0]].transpose(2, 3, 1, 0)
+                else [tensors[names[0]].transpose(2, 3, 1, 0)]
                 for at, names in timm_names(backbone)
             }
             return Pretrained(str(source), backbone, weights)
@@ -75,15 +77,15 @@ def timm_names(backbone: Backbone) -> Iterator[tuple[int, list[str]]]:
     blocks = (f"layer{stage}.{at}." for stage, n in enumerate(counts, 1) for at in range(n))
     block, number = "", 0
     for at, step in enumerate(backbone.steps):
-        if step.op in ("input", "conv"):
+        if step.kind in ("input", "conv"):
             number += 1
-            projects = step.op == "conv" and step.inputs[0] != at - 1
+            projects = step.kind == "conv" and step.inputs[0] != at - 1
             conv, norm = (
                 ("downsample.0", "downsample.1") if projects else (f"conv{number}", f"bn{number}")
             )
             yield at, [f"{block}{conv}.weight"]
             yield at + 1, [f"{block}{norm}.{name}" for name in _NORM]
-        elif step.op in ("pool", "add"):
+        elif step.kind in ("pool", "add"):
             block, number = next(blocks, ""), 0
 
 
@@ -93,7 +95,7 @@ def timm_shapes(backbone: Backbone) -> dict[str, tuple[int, ...]]:
     for at, names in timm_names(backbone):
         step = backbone.steps[at]
         window = (backbone.input_width(at) if at else 3, step.kernel, step.kernel)
-        shapes |= dict.fromkeys(names, (step.width, *(() if step.op == "norm" else window)))
+        shapes |= dict.fromkeys(names, (step.width, *(() if step.kind == "norm" else window)))
     return shapes
 
 

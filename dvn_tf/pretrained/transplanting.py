@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.layers.body import Body
+from dvn_tf.layers.slices import owners
 from dvn_tf.pretrained.shrinking import Weights, shrink
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
@@ -26,7 +27,7 @@ def check_fits(architecture: Architecture) -> None:
 
 
 def transplant(
-    net: VirtualNetwork,
+    body: Body,
     whole: Weights,
     images: Callable[[], Sequence[tf.Tensor]],
     progress: Progress,
@@ -36,7 +37,7 @@ def transplant(
     `images` gives batches to fit such copies to. Heads start at zero: random ones would send
     noise through the trained layers.
     """
-    architecture = net.architecture
+    architecture = body.architecture
 
     @functools.cache
     def copy_with(widths: tuple[tuple[int, int], ...]) -> Weights:
@@ -44,10 +45,11 @@ def transplant(
             return whole
         return shrink(architecture.backbone, whole, dict(widths), images(), progress)
 
-    for units in _joined_units(net.layout):
-        _divide(net, copy_with(_widths(architecture, units)), units)
-    for head in net.heads.values():
-        head.kernels[-1].assign(np.zeros(head.kernels[-1].shape, np.float32))
+    for units in _joined_units(body.layout):
+        _divide(body, copy_with(_widths(architecture, units)), units)
+    for pair in body.layout.pairs():
+        last_kernel = body.head.views(*pair)[-2]
+        last_kernel.assign(np.zeros(last_kernel.shape))
 
 
 def _joined_units(layout: Layout) -> list[list[int]]:
@@ -64,26 +66,16 @@ def _widths(architecture: Architecture, units: list[int]) -> tuple[tuple[int, in
     return tuple((n, sum(architecture.layout.channels(n)[u] for u in units)) for n in widths)
 
 
-def _divide(net: VirtualNetwork, weights: Weights, units: list[int]) -> None:
-    backbone, layout = net.architecture.backbone, net.layout
+def _divide(body: Body, weights: Weights, units: list[int]) -> None:
+    backbone, layout = body.architecture.backbone, body.layout
 
-    def cut(values: np.ndarray, width: int, wanted: Sequence[int], axis: int = -1) -> np.ndarray:
-        owners = np.repeat(units, [layout.channels(width)[unit] for unit in units])
-        return values.compress(np.isin(owners, wanted), axis)
+    def cut(values: np.ndarray, width: int, level: Sequence[int], axis: int) -> np.ndarray:
+        return values.compress(np.isin(owners(layout, units, width), level), axis)
 
-    for layer in net.input_layers.values():
-        for unit in layer.blocks.keys() & units:
-            layer.blocks[unit].assign(cut(weights[0], backbone.steps[0].width, [unit]))
-    for at, conv in net.convs.items():
-        for i, o in conv.blocks.keys() & itertools.product(units, units):
-            rows = cut(weights[at], backbone.input_width(at), [i], axis=2)
-            conv.blocks[i, o].assign(cut(rows, backbone.steps[at].width, [o]))
-    for pair, norms in net.norms.items():
+    for pair, (at, arrays) in itertools.product(layout.pairs(), weights.items()):
         if (level := layout.units(*pair))[0] in units:
-            positions = backbone.positions("norm")
-            rows = np.hstack(
-                [cut(weights[at], backbone.steps[at].width, level) for at in positions]
-            )
-            norms.scale.assign(rows[0])
-            norms.offset.assign(rows[1])
-            norms.statistics.assign(rows[2:])
+            (layer, options), step = body.steps[at], backbone.steps[at]
+            arrays = [cut(values, step.width, level, -1) for values in arrays]
+            if step.per_pair:
+                arrays = [cut(values, backbone.input_width(at), level, -2) for values in arrays]
+            layer.assign(*pair, arrays, **options)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.backbones import Backbone, InputLayer, parse_backbone
+from dvn_tf.spec.backbones import backbone_from_json, backbone_to_json, parse_backbone
 from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.steps import WHOLE_MAP, Backbone, InputLayer
 from dvn_tf.spec.tasks import Task, check_tasks
 
 BYTES_PER_WEIGHT = 4
@@ -34,13 +35,15 @@ class Architecture:
     layout: Layout
 
     @classmethod
-    def of(cls, tasks: Sequence[Task], backbone: str, layout: Layout | None = None) -> Self:
+    def of(
+        cls, tasks: Sequence[Task], backbone: str | Backbone, layout: Layout | None = None
+    ) -> Self:
         """Checks that the three fit together. The layout defaults to the paper's."""
         check_tasks(tasks)
         layout = Layout.paper(len(tasks)) if layout is None else layout
         if not isinstance(layout, Layout):
             layout = Layout(layout)
-        named = Layout(layout.table, layout.widths, names=[task.name for task in tasks])
+        named = Layout(**layout.to_json(), names=[task.name for task in tasks])
         architecture = cls(tuple(tasks), parse_backbone(backbone), named)
         if (stored := architecture.stored_parameters()) > MAX_PARAMETERS:
             raise DvnError(
@@ -53,15 +56,15 @@ class Architecture:
         """The plain form that stored files hold."""
         return {
             "tasks": [dataclasses.asdict(task) for task in self.tasks],
-            "backbone": self.backbone.name,
-            "layout": {"table": self.layout.table, "widths": self.layout.widths},
+            "backbone": backbone_to_json(self.backbone),
+            "layout": self.layout.to_json(),
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
         tasks = [Task(**task) for task in stored["tasks"]]
-        return cls.of(tasks, stored["backbone"], Layout(**stored["layout"]))
+        return cls.of(tasks, backbone_from_json(stored["backbone"]), Layout(**stored["layout"]))
 
     def task(self, task: int | str) -> Task:
         """A task, by name or number."""
@@ -71,20 +74,14 @@ class Architecture:
         """The shape of a task's first convolution."""
         return self.backbone.input_layer(self.task(task))
 
-    def channels(self, task: int | str, level: int, width: int) -> dict[int, int]:
-        """The channels of each of a level's units, in the order in which tensors hold them."""
-        sizes = self.layout.channels(width)
-        return {unit: sizes[unit] for unit in sorted(self.layout.units(task, level))}
-
-    def norm_sizes(self, task: int | str, level: int) -> list[int]:
-        """The channels of each of a level's batch norms."""
-        widths = [step.width for step in self.backbone.steps if step.op == "norm"]
-        sizes = {width: sum(self.channels(task, level, width).values()) for width in set(widths)}
-        return [sizes[width] for width in widths]
+    def width(self, task: int | str, level: int, position: int) -> int:
+        """A level's channels at a step's output."""
+        return sum(self.layout.level_channels(task, level, self.backbone.steps[position].width))
 
     def head_sizes(self, task: int | str, level: int) -> list[int]:
-        """The sizes from a level's pooled features to its logits."""
-        features = sum(self.channels(task, level, self.backbone.steps[-1].width).values())
+        """The sizes from a level's features to its logits."""
+        steps = enumerate(self.backbone.steps)
+        features = sum(self.width(task, level, at) for at, step in steps if step.read)
         return [features, *self.task(task).hidden, len(self.task(task).classes)]
 
     def map_sizes(self, task: int | str) -> list[tuple[int, int]]:
@@ -93,20 +90,21 @@ class Architecture:
         for step in self.backbone.steps:
             height, width = sizes[step.inputs[0]] if sizes else self.task(task).image_shape[:2]
             stride = step.stride if sizes else self.input_layer(task).stride
-            sizes.append((math.ceil(height / stride), math.ceil(width / stride)))
+            size = math.ceil(height / stride), math.ceil(width / stride)
+            sizes.append((1, 1) if step.kernel == WHOLE_MAP else size)
         return sizes
 
     def block_parameters(self, blocks: Iterable[tuple[int, int]]) -> int:
         """The parameters of the given (input unit, output unit) blocks, over all layers."""
-        blocks = list(blocks)
-        return sum(self._kernel_size(at, blocks) for at in self.backbone.positions("conv"))
+        return sum(self._shared_parameters(list(blocks)).values())
 
     def private_parameters(self, task: int | str, level: int) -> int:
         """The parameters of a level's batch norms and head."""
-        sizes = self.head_sizes(task, level)
+        sizes, steps = self.head_sizes(task, level), enumerate(self.backbone.steps)
         head = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
         input_scale = sizes[0] if self.task(task).hidden else 0
-        return 2 * sum(self.norm_sizes(task, level)) + input_scale + head
+        norms = sum(s.per_level * self.width(task, level, at) for at, s in steps if s.per_level)
+        return norms + input_scale + head
 
     def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
         """The parameters of a task's input layer that feed the given units."""
@@ -127,8 +125,7 @@ class Architecture:
         """What one (task, level) costs alone."""
         task, level = self.layout.locate(task, level)
         units = self.layout.units(task, level)
-        blocks = list(itertools.product(units, units))
-        kernels = {at: self._kernel_size(at, blocks) for at in self.backbone.positions("conv")}
+        kernels = self._shared_parameters(list(itertools.product(units, units)))
         kernels[0] = self.input_parameters(task, units)
         maps = self.map_sizes(task)
         macs = sum(size * math.prod(maps[at]) for at, size in kernels.items())
@@ -148,8 +145,15 @@ class Architecture:
             for task, level in self.layout.pairs()
         ]
 
-    def _kernel_size(self, position: int, blocks: Sequence[tuple[int, int]]) -> int:
-        step = self.backbone.steps[position]
-        inputs = self.layout.channels(self.backbone.input_width(position))
-        outputs = self.layout.channels(step.width)
-        return step.kernel**2 * sum(inputs[i] * outputs[o] for i, o in blocks)
+    def _shared_parameters(self, blocks: Sequence[tuple[int, int]]) -> dict[int, int]:
+        """By position, the parameters that these blocks have in each step."""
+        found = {}
+        for at, step in enumerate(self.backbone.steps):
+            if step.per_pair or step.per_channel:
+                inputs = self.layout.channels(self.backbone.input_width(at))
+                outputs = self.layout.channels(step.width)
+                found[at] = sum(
+                    (step.per_pair * inputs[i] + step.per_channel * (i == o)) * outputs[o]
+                    for i, o in blocks
+                )
+        return found

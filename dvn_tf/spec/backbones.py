@@ -1,98 +1,28 @@
-"""WRN and ResNet as plain lists of steps, which training, extraction and costs all walk."""
+"""The backbones that go by a name: the paper's WRN and ResNet, and the classic ResNets."""
 
+import dataclasses
 import re
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.tasks import Task, either
+from dvn_tf.spec.steps import Backbone, Steps
+from dvn_tf.spec.tasks import either
 
 MAX_DEPTH = 202
 MAX_WIDTH_FACTOR = 16
 
 # By depth: the blocks of each stage, and whether they are bottlenecks.
 CLASSIC_DEPTHS = {18: ((2, 2, 2, 2), False), 34: ((3, 4, 6, 3), False), 50: ((3, 4, 6, 3), True)}
-_IMAGENET_MEAN = (123.675, 116.28, 103.53)
-_IMAGENET_SCALE = (58.395, 57.12, 57.375)
+IMAGENET_MEAN = (123.675, 116.28, 103.53)
+IMAGENET_SCALE = (58.395, 57.12, 57.375)
+_NAME = r"(wrn|resnet|classic)-?(\d{1,6})(?:-(\d*\.?\d+))?"
 
 
-@dataclass(frozen=True)
-class Step:
-    """One operation on feature maps. Windows are square, and padded as `padding` says.
-
-    - `input`: the task's own convolution of the normalised pixels; see `Backbone.input_layer`.
-    - `conv`: a convolution without bias, with a block for each pair of units.
-    - `norm`: the (task, level)'s own batch norm.
-    - `pool`: max pooling, of maps that a ReLU has passed.
-    - `shortcut`: 2 x 2 average pooling, then zeros after each unit's channels, up to `width`.
-    - `add`: the sum of its two inputs.
-
-    `inputs` are positions of earlier steps. `width` is the whole backbone's output channels.
-    `relu` ends the step with a ReLU.
-    """
-
-    op: Literal["input", "conv", "norm", "pool", "shortcut", "add"]
-    inputs: tuple[int, ...]
-    width: int
-    kernel: int = 1
-    stride: int = 1
-    relu: bool = False
-
-
-class InputLayer(NamedTuple):
-    """The window, stride and input channels of a task's first convolution."""
-
-    kernel: int
-    stride: int
-    colours: int
-
-
-@dataclass(frozen=True)
-class Backbone:
-    """A named list of steps. The last step's maps are averaged, and go to the head.
-
-    Pixels of 0 to 255 enter as (pixel - pixel_mean) / pixel_scale. A `classic` backbone computes
-    just what PyTorch's ResNets do: it centres its windows, takes grey as three equal colours, and
-    has one input layer for every image size.
-    """
-
-    name: str
-    steps: tuple[Step, ...]
-    classic: bool = False
-    pixel_mean: float | tuple[float, ...] = 120.0
-    pixel_scale: float | tuple[float, ...] = 64.0
-    norm_epsilon: float = 1e-4
-
-    def positions(self, op: str) -> list[int]:
-        """Where the steps of one kind stand."""
-        return [position for position, step in enumerate(self.steps) if step.op == op]
-
-    def input_width(self, position: int) -> int:
-        """The whole backbone's channels going into a step."""
-        return self.steps[self.steps[position].inputs[0]].width
-
-    def input_layer(self, task: Task) -> InputLayer:
-        """A task's input layer. Its window is widened where a large stride would skip pixels."""
-        first = self.steps[0]
-        if self.classic:
-            return InputLayer(first.kernel, first.stride, 3)
-        return InputLayer(max(first.kernel, 2 * task.stride - 1), task.stride, task.image_shape[2])
-
-
-def padding(size: int, kernel: int, stride: int, centred: bool) -> tuple[int, int]:
-    """The zeros before and after an axis, which leave ceil(size / stride) windows.
-
-    TensorFlow's SAME puts an odd zero last. With `centred`, the first pixel is a window's centre.
-    """
-    total = max((-(-size // stride) - 1) * stride + kernel - size, 0)
-    before = kernel // 2 if centred else total // 2
-    return before, total - before
-
-
-def parse_backbone(name: str) -> Backbone:
+def parse_backbone(name: str | Backbone) -> Backbone:
     """Reads `wrn-DEPTH-WIDTH`, `resnet-DEPTH[-WIDTH]` or `classic-DEPTH[-WIDTH]`."""
-    pattern = r"(wrn|resnet|classic)-?(\d{1,6})(?:-(\d*\.?\d+))?"
-    match = re.fullmatch(pattern, str(name).strip().lower())
+    if isinstance(name, Backbone):
+        return name
+    match = re.fullmatch(_NAME, str(name).strip().lower())
     if not match or (match[1] == "wrn" and not match[3]):
         raise DvnError(
             "backbone must be wrn-DEPTH-WIDTH, resnet-DEPTH[-WIDTH] or classic-DEPTH[-WIDTH], "
@@ -116,55 +46,69 @@ def parse_backbone(name: str) -> Backbone:
     widths = [round(base * factor) * 2**stage for stage in range(stages)]
     name = f"{family}-{depth}" + ("" if family != "wrn" and factor == 1 else f"-{factor:g}")
     if family == "classic":
-        classic = _classic_steps(widths, *CLASSIC_DEPTHS[depth])
-        return Backbone(name, classic, True, _IMAGENET_MEAN, _IMAGENET_SCALE, norm_epsilon=1e-5)
-    if family == "wrn":
-        steps = [Step("input", (), widths[0], kernel=3)]
-    else:
-        steps = [Step("input", (), widths[0], kernel=7), Step("norm", (0,), widths[0], relu=True)]
+        return _classic(name, widths, *CLASSIC_DEPTHS[depth])
+    return _pre_activation(name, widths, (depth - 2) // (2 * stages), wide=family == "wrn")
+
+
+def backbone_to_json(backbone: Backbone) -> str | dict[str, Any]:
+    """The name, where that says it all, and otherwise the whole description."""
+    try:
+        named = parse_backbone(backbone.name) == backbone
+    except DvnError:
+        named = False
+    return backbone.name if named else dataclasses.asdict(backbone)
+
+
+def backbone_from_json(stored: str | dict[str, Any]) -> Backbone:
+    """The inverse of `backbone_to_json`."""
+    return Backbone.from_json(stored) if isinstance(stored, dict) else parse_backbone(stored)
+
+
+def _pre_activation(name: str, widths: list[int], blocks: int, wide: bool) -> Backbone:
+    """The paper's backbones: basic blocks, whose shortcuts have no parameters."""
+    steps = Steps(widths[0], kernel=3 if wide else 7)
+    x = 0 if wide else steps.norm("relu")
     for stage, width in enumerate(widths):
-        for block in range((depth - 2) // (2 * stages)):
-            steps += _residual_block(steps, width, stride=2 if stage and not block else 1)
-    steps.append(Step("norm", (len(steps) - 1,), widths[-1], relu=True))
-    return Backbone(name, tuple(steps))
+        for block in range(blocks):
+            stride = 2 if stage and not block else 1
+            steps.norm("relu")
+            steps.conv(width, 3, stride)
+            steps.norm("relu")
+            y = steps.conv(width, 3)
+            if stride > 1:
+                x = steps.then("shortcut", of=x, width=width, kernel=2, stride=2)
+            x = steps.add(y, x)
+    steps.norm("relu")
+    steps.mean()
+    return Backbone(name, steps)
 
 
-def _residual_block(before: list[Step], width: int, stride: int) -> list[Step]:
-    """A pre-activation basic block, whose shortcut has no parameters."""
-    x = len(before) - 1
-    branch = [
-        Step("norm", (x,), before[x].width, relu=True),
-        Step("conv", (x + 1,), width, kernel=3, stride=stride),
-        Step("norm", (x + 2,), width, relu=True),
-        Step("conv", (x + 3,), width, kernel=3),
-    ]
-    if stride == 1:
-        return [*branch, Step("add", (x + 4, x), width)]
-    shortcut = Step("shortcut", (x,), width, kernel=2, stride=2)
-    return [*branch, shortcut, Step("add", (x + 4, x + 5), width)]
-
-
-def _classic_steps(widths: list[int], blocks: tuple[int, ...], narrowed: bool) -> tuple[Step, ...]:
-    """He et al.'s post-activation ResNet. A bottleneck strides in its 3 x 3 convolution."""
-    steps = [
-        Step("input", (), widths[0], kernel=7, stride=2),
-        Step("norm", (0,), widths[0], relu=True),
-        Step("pool", (1,), widths[0], kernel=3, stride=2),
-    ]
-
-    def conv_and_norm(x: int, width: int, kernel: int, stride: int, relu: bool) -> int:
-        steps.append(Step("conv", (x,), width, kernel, stride))
-        steps.append(Step("norm", (len(steps) - 1,), width, relu=relu))
-        return len(steps) - 1
-
+def _classic(name: str, widths: list[int], blocks: tuple[int, ...], narrowed: bool) -> Backbone:
+    """He et al.'s ResNet as PyTorch has it. A bottleneck strides in its 3 x 3 convolution."""
+    steps = Steps(widths[0], kernel=7, stride=2)
+    steps.norm("relu")
+    x = steps.then("pool", kernel=3, stride=2)
     for stage, (inner, count) in enumerate(zip(widths, blocks, strict=True)):
         width = 4 * inner if narrowed else inner
         for block in range(count):
-            x, stride = len(steps) - 1, 2 if stage and not block else 1
-            y = conv_and_norm(x, inner, 1, 1, relu=True) if narrowed else x
-            y = conv_and_norm(y, inner, 3, stride, relu=True)
-            y = conv_and_norm(y, width, 1 if narrowed else 3, 1, relu=False)
+            stride = 2 if stage and not block else 1
+            if narrowed:
+                steps.norm("relu", of=steps.conv(inner, 1))
+            steps.norm("relu", of=steps.conv(inner, 3, stride))
+            y = steps.norm(of=steps.conv(width, 1 if narrowed else 3))
             if stride > 1 or steps[x].width != width:
-                x = conv_and_norm(x, width, 1, stride, relu=False)
-            steps.append(Step("add", (y, x), width, relu=True))
-    return tuple(steps)
+                x = steps.norm(of=steps.conv(width, 1, stride, of=x))
+            x = steps.add(y, x, "relu")
+    steps.mean()
+    return Backbone(
+        name,
+        steps,
+        centred=True,
+        fixed_input=True,
+        pixel_mean=IMAGENET_MEAN,
+        pixel_scale=IMAGENET_SCALE,
+        norm_epsilon=1e-5,
+        method="narrowed",
+        recipe="fine_tune",
+        image_size=128,
+    )

@@ -139,6 +139,15 @@ class Layout:
             )
         return sizes
 
+    def level_channels(self, task: int | str, level: int, width: int) -> list[int]:
+        """The channels of each of a level's units, by rising number, as tensors hold them."""
+        sizes = self.channels(width)
+        return [sizes[unit] for unit in sorted(self.units(task, level))]
+
+    def to_json(self) -> dict[str, Any]:
+        """The keywords that make this layout again, but for the tasks' names."""
+        return {"table": self.table, "widths": self.widths}
+
 
 def _checked_table(table: Any) -> tuple[tuple[Units, ...], ...]:
     try:

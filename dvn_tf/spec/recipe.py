@@ -48,6 +48,7 @@ class Recipe:
         steps_per_epoch = math.ceil(images / batch_size)
         if settings.recipe != "paper":
             rate *= math.sqrt(batch_size / 128)
+        rate = settings.learning_rate or rate
         if settings.recipe == "balanced":
             decay = min(max(decay, DECAY_IN_AN_EPOCH / (rate * steps_per_epoch)), MOST_DECAY)
         if settings.recipe == "fine_tune":
@@ -56,7 +57,7 @@ class Recipe:
             name=settings.recipe,
             epochs=settings.epochs or epochs,
             batch_size=batch_size,
-            learning_rate=settings.learning_rate or rate,
+            learning_rate=rate,
             weight_decay=decay if settings.weight_decay is None else settings.weight_decay,
             steps_per_epoch=steps_per_epoch,
         )

@@ -12,6 +12,7 @@ import tensorflow as tf
 from dvn_tf.data import Data
 from dvn_tf.data.batches import training_batches
 from dvn_tf.errors import DvnError
+from dvn_tf.network.cpu.threads import prefer_whole_ops
 
 _LOST_PEER = (
     tf.errors.UnavailableError,
@@ -32,7 +33,12 @@ class Cluster:
         self.is_chief = worker == 0
 
     def batches(
-        self, data: Mapping[str, Data], batch_size: int, seed: int, first_step: int
+        self,
+        data: Mapping[str, Data],
+        batch_size: int,
+        seed: int,
+        first_step: int,
+        numpy_until: int = 0,
     ) -> Iterator[object]:
         """Training batches, of which each worker reads only its share."""
 
@@ -42,6 +48,7 @@ class Cluster:
                 batch_size=batch_size,
                 seed=seed,
                 first_step=first_step,
+                numpy_until=numpy_until,
                 shard=context.input_pipeline_id,
                 shards=context.num_input_pipelines,
             )
@@ -97,6 +104,7 @@ class Cluster:
 
 def connect(name: str) -> Cluster:
     """The cluster for a `strategy` setting."""
+    prefer_whole_ops()  # Threads are fixed when TensorFlow runs its first operation.
     gpus = len(tf.config.get_visible_devices("GPU"))
     if name == "auto":
         several = "mirrored" if gpus > 1 else "single"

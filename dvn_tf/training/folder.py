@@ -149,4 +149,4 @@ class MetricsLog:
 
 # A serialised SummaryMetadata that names the "scalars" plugin. `tf.summary.scalar` would write
 # the same, but needs TensorBoard installed.
-_SCALAR = tf.compat.v1.SummaryMetadata(plugin_data={"plugin_name": "scalars"}).SerializeToString()
+_SCALAR = b"\n\t\n\x07scalars"

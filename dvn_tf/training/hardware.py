@@ -3,22 +3,12 @@
 import importlib.metadata
 import os
 import platform
-from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
 import dvn_tf
-from dvn_tf.environment import ONE_DNN
-
-
-def _cpu_facts() -> dict[str, str]:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:
-        return {}
-    pairs = (line.partition(":") for line in lines)
-    return {key.strip(): value.strip() for key, _, value in pairs}
+from dvn_tf.environment import ONE_DNN, cpu_facts
 
 
 def _gpus() -> list[dict[str, Any]]:
@@ -37,7 +27,7 @@ def best_precision(capabilities: list[tuple[int, int]], cpu_flags: list[str]) ->
 def dtype_policy(precision: str) -> str:
     """The Keras policy for a `precision` setting."""
     if precision == "auto":
-        flags = _cpu_facts().get("flags", "").split() if os.environ.get(ONE_DNN) != "0" else []
+        flags = cpu_facts().get("flags", "").split() if os.environ.get(ONE_DNN) != "0" else []
         precision = best_precision([g.get("compute_capability", (0, 0)) for g in _gpus()], flags)
     return precision if precision == "float32" else f"mixed_{precision}"
 
@@ -46,7 +36,7 @@ def describe() -> dict[str, Any]:
     """The hardware, for `run.json`."""
     return {
         "system": platform.platform(),
-        "cpu": _cpu_facts().get("model name", platform.processor()),
+        "cpu": cpu_facts().get("model name", platform.processor()),
         "cores": os.cpu_count(),
         "gpus": [gpu.get("device_name", "unknown") for gpu in _gpus()],
     }

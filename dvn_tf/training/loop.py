@@ -1,4 +1,4 @@
-"""The one training loop, for every method and every strategy."""
+"""The one loop around `train_step`, for every method and every strategy."""
 
 import logging
 import math
@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from signal import SIGTERM
-from typing import Any
 
 import keras
 import numpy as np
@@ -15,11 +14,11 @@ import tensorflow as tf
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError, Stopped
-from dvn_tf.network.balance import Balance
+from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
-from dvn_tf.network.optimizers import FusedAdam, FusedNesterov
+from dvn_tf.network.optimizers import Fused
 from dvn_tf.spec.accuracy import top_levels_in_words
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
@@ -27,6 +26,7 @@ from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
+from dvn_tf.training.callbacks import Callbacks
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog
 from dvn_tf.training.scoring import Scorer
@@ -37,6 +37,8 @@ from dvn_tf.training.signals import caught_signals
 LEAST_STEPS_BETWEEN_SCORES = 40
 LEAST_CURVE_IMAGES = 500
 CURVE_IMAGES_PER_TRAINING_IMAGE = 0.04
+# A GPU is kept busy by queueing this many steps before any score is read.
+STEPS_BETWEEN_WAITS = 16
 
 _log = logging.getLogger(__name__)
 
@@ -56,46 +58,67 @@ class Loop:
     state: checkpoints.State
     from_nothing: bool
 
-    def run(self, phases: Sequence[Phase], progress: Progress) -> None:
-        """Returns once every step is done."""
-        state, spans = self.state, self.recipe.spans(phases)
+    def run(
+        self,
+        phases: Sequence[Phase],
+        progress: Progress,
+        callbacks: Sequence[keras.callbacks.Callback] = (),
+    ) -> None:
+        """Returns once every step is done, or a callback has stopped the training."""
+        state, spans, per_epoch = self.state, self.recipe.spans(phases), self.recipe.steps_per_epoch
+        self._last_step = spans[-1].stop
         self._metrics = MetricsLog(self.run_dir, state.history) if self.cluster.is_chief else None
         self._saved_at = time.monotonic()
         self._started_at = self._saved_at - state.seconds
         if state.step:
-            _log.info("Continuing from step %d of %d.", state.step, spans[-1].stop)
-            self._restore({weight.name: weight for _, weight in self.net.parts()})
+            _log.info("Continuing from step %d of %d.", state.step, self._last_step)
+            self._restore({weight.name: weight for weight in self.net.weights})
+        epochs = math.ceil(self._last_step / per_epoch)
+        self._callbacks = Callbacks(callbacks, self.net, self.data, epochs=epochs, steps=per_epoch)
+        self._in_epoch, self._begun, self.net.stop_training = False, False, False
         for phase, span in zip(phases, spans, strict=True):
-            if span and state.step < span.stop:
-                self._run_phase(phase, span, spans[-1].stop, progress)
+            if span and state.step < span.stop and not self.net.stop_training:
+                self._run_phase(phase, span, progress)
+        if self._begun:
+            self._callbacks.on_train_end()
 
-    def _run_phase(self, phase: Phase, span: range, last_step: int, progress: Progress) -> None:
-        state, recipe = self.state, self.recipe
+    def _run_phase(self, phase: Phase, span: range, progress: Progress) -> None:
+        state, recipe, last_step = self.state, self.recipe, self._last_step
         # Input layers that have learnt anything differ, so only a run's first steps can tie them.
-        tie = self.from_nothing and span.start == 0
-        optimizer, variables = self._compile(phase, tie)
+        optimizer, variables = self._compile(phase, tie=self.from_nothing and span.start == 0)
         if state.step > span.start:
             self._restore(variables)
         elif phase.starts_from:
             for task in phase.labelled:
                 inherit(self.net, phase.starts_from, self.net, task)
-        if state.step == 0 and self.net.update.balance:
-            self.net.update.balance.equalise()
+        if state.step == 0 and self.net.objective.balance:
+            self.net.objective.balance.equalise()
+        if not self._begun:
+            self._callbacks.on_train_begin()
+            self._begun = True
         names = [self.net.tasks[task - 1].name for task in phase.labelled]
-        data = {name: self.data[name] for name in names}
-        batches = self.cluster.batches(data, recipe.batch_size, self.settings.seed, state.step)
-        step = self._step_function(optimizer)
+        batches = self.cluster.batches(
+            {name: self.data[name] for name in names},
+            *(recipe.batch_size, self.settings.seed, state.step, span.stop * state.numpy_order),
+        )
+
+        step, pending = self._step_function(optimizer), []
+        patience = 1 if on_cpu() or self._callbacks.callbacks else STEPS_BETWEEN_WAITS
         with caught_signals() as caught:
-            while state.step < span.stop:
+            while state.step < span.stop and not self.net.stop_training:
+                epoch, number = divmod(state.step, recipe.steps_per_epoch)
+                if not self._in_epoch:
+                    self._callbacks.on_epoch_begin(epoch)
+                self._callbacks.on_train_batch_begin(number)
                 rate = recipe.rate(state.step - span.start, len(span))
-                scores, signal = step(next(batches), np.float32(rate), np.float32(caught.number))
-                scores, signal = scores.numpy().astype(np.float64), int(signal)
+                pending.append(step(next(batches), tf.constant([rate, caught.number], tf.float32)))
                 state.step += 1
-                self._check_finite(scores)
-                state.totals = (scores + (state.totals or 0)).tolist()
+                self._in_epoch = state.step % recipe.steps_per_epoch > 0 and state.step < last_step
+                if self._in_epoch and state.step < span.stop and len(pending) < patience:
+                    continue
+                signal, pending = self._collect(pending, number), []
                 progress("training", state.step, last_step)
-                epoch_over = state.step % recipe.steps_per_epoch == 0 or state.step == last_step
-                if epoch_over:
+                if epoch_over := not self._in_epoch or self.net.stop_training:
                     self._end_epoch(phase, rate, last_step)
                 due = time.monotonic() - self._saved_at >= self.settings.checkpoint_seconds
                 if epoch_over or due or signal:
@@ -104,7 +127,7 @@ class Loop:
                     raise Stopped(
                         f"stopped at step {state.step:,} of {last_step:,}, and saved; "
                         "run the same command again to continue",
-                        caught.number or SIGTERM,  # `signal` is a sum over the replicas.
+                        caught.number or SIGTERM,
                     )
         if caught.number and self.cluster.workers == 1:
             self._save(variables)
@@ -112,42 +135,55 @@ class Loop:
                 "stopped, and saved; run the same command again to continue", caught.number
             )
 
-    def _compile(self, phase: Phase, tie: bool) -> tuple[Any, dict[str, keras.Variable]]:
+    def _compile(self, phase: Phase, tie: bool) -> tuple[Fused, dict[str, keras.Variable]]:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
-        net, objective = self.net, Objective(self.net, phase, self.old)
+        net, recipe, settings = self.net, self.recipe, self.settings
+        objective = Objective(
+            net.body,
+            phase,
+            self.old.body if self.old else None,
+            decay=recipe.weight_decay,
+            sample_levels=settings.sample_levels,
+            seed=settings.seed,
+        )
         with self.cluster.strategy.scope():
-            kind = FusedAdam if self.recipe.name == "fine_tune" else FusedNesterov
-            optimizer = kind({weight.name: phase.rate(part) for part, weight in net.parts()})
-            net.compile(
-                optimizer,
-                weight_decay=self.recipe.weight_decay,
-                sample_levels=self.settings.sample_levels,
-            )
-            net.update.objective, net.update.seed = objective, self.settings.seed
-            if self.recipe.name == "balanced":
-                net.update.balance = Balance(objective, self.settings.sample_levels, tie)
-            net.optimizer.build(list(objective.weights.values()))
+            net.compile(recipe=recipe.name, weight_decay=recipe.weight_decay)
+            net.minimise(objective, tie)
+            scaled = isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer)
+            optimizer: Fused = net.optimizer.inner_optimizer if scaled else net.optimizer
+            optimizer.scale_rates({weight.name: phase.rate(part) for part, weight in net.parts()})
+            net.optimizer.build(list(objective.trained().values()))
         variables = optimizer.named_slots() | {"optimizer.iterations": optimizer.iterations}
-        if net.optimizer is not optimizer:
+        if scaled:
             variables["loss_scale.scale"] = net.optimizer.dynamic_scale
             variables["loss_scale.steps"] = net.optimizer.step_counter
         return optimizer, variables
 
-    def _step_function(self, optimizer: Any) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
-        strategy = self.cluster.strategy
+    def _step_function(self, optimizer: Fused) -> Callable[[object, tf.Tensor], tf.Tensor]:
+        """From a batch, and the rate and any signal, to the rows of `Totals`."""
+        net, strategy = self.net, self.cluster.strategy
 
-        def on_replica(batch: Any, signal: tf.Tensor) -> tf.Tensor:
+        def on_replica(batch: object, signal: tf.Tensor) -> tf.Tensor:
+            net.train_step(batch)
             # A signal to any worker travels with the scores, so all stop at the same step.
-            by_number = {self.net.layout.locate(name)[0]: pair for name, pair in batch.items()}
-            return tf.concat([self.net.update(by_number), tf.fill((1, 3), signal)], axis=0)
+            return tf.concat([net.scores.drain()[:-1], tf.fill((1, 3), signal)], axis=0)
 
         @tf.function(autograph=False)
-        def step(batch: Any, rate: tf.Tensor, signal: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            optimizer.learning_rate = rate
-            table = strategy.reduce("SUM", strategy.run(on_replica, (batch, signal)), axis=None)
-            return table[:-1], table[-1, 0]
+        def step(batch: object, rate_and_signal: tf.Tensor) -> tf.Tensor:
+            optimizer.learning_rate, signal = tf.unstack(rate_and_signal)
+            return strategy.reduce("SUM", strategy.run(on_replica, (batch, signal)), axis=None)
 
-        return lambda batch, rate, signal: step(batch, tf.constant(rate), tf.constant(signal))
+        return step
+
+    def _collect(self, tables: Sequence[tf.Tensor], batch: int) -> bool:
+        """Waits for some steps' scores. Returns whether any worker has had a signal."""
+        totals = np.array(self.state.totals or 0.0)
+        for table in map(np.asarray, tables):
+            self._check_finite(table[:-1])
+            totals = totals + table[:-1].astype(np.float64)
+        self.state.totals = totals.tolist()
+        self._callbacks.on_train_batch_end(batch, self._callbacks.logs(totals))
+        return bool(table[-1, 0])
 
     def _check_finite(self, scores: np.ndarray) -> None:
         if not np.isfinite(scores).all():
@@ -194,17 +230,18 @@ class Loop:
             "levels": [{"task": t, "level": level, **row} for (t, level), row in rows.items()],
         }
         state.history.append(line)
-        state.totals = []
+        totals, state.totals = np.array(state.totals), []
         if self._metrics:
             self._metrics.append(line)
         if held_out:
             scores = top_levels_in_words(held_out)
             _log.info("epoch %d/%d: loss %.3f; held out, %s", epoch, epochs, line["loss"], scores)
+        self._callbacks.end_epoch(epoch - 1, totals)
 
     def _save(self, optimizer_variables: Mapping[str, keras.Variable]) -> None:
         self._saved_at = time.monotonic()
         self.state.seconds = self._saved_at - self._started_at
-        variables = {w.name: w for _, w in self.net.parts()} | dict(optimizer_variables)
+        variables = {w.name: w for w in self.net.weights} | dict(optimizer_variables)
         self.state.arrays = {name: variable.numpy() for name, variable in variables.items()}
         if not all(np.isfinite(array).all() for array in self.state.arrays.values()):
             raise self._diverged("the weights")

@@ -10,8 +10,8 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError
+from dvn_tf.network.batches import refit
 from dvn_tf.network.loading import Model, as_network
-from dvn_tf.network.objective import refit
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests

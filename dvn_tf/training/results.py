@@ -23,8 +23,7 @@ def write_results(
     """Writes the model and what the report reads. The record, which marks them whole, goes last."""
     # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
     plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
-    for (_, weight), (_, trained) in zip(plain.parts(), net.parts(), strict=True):
-        weight.assign(trained.numpy())
+    plain.set_weights(net.get_weights())
     with files.replacing(run_dir / runs.MODEL) as partial:
         plain.save(partial)
         digests.write(partial)

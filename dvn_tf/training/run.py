@@ -4,10 +4,12 @@ import contextlib
 import dataclasses
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import keras
 
 from dvn_tf.data import Data
 from dvn_tf.data.leaks import share_split
@@ -50,6 +52,7 @@ class Run:
     cluster: Cluster
     parent: Parent | None = None
     pretrained: Pretrained | None = None
+    callbacks: Sequence[keras.callbacks.Callback] = ()
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts, continues or recognises the run, and returns its results."""
@@ -74,8 +77,7 @@ class Run:
             check_nested(self.architecture.layout)
         largest = max(len(data.train) for data in self.data.values())
         with cluster.watching_peers(), contextlib.ExitStack() as stack:
-            settings = dataclasses.replace(self.settings, recipe=self._recipe_name())
-            recipe = Recipe.of(settings, largest, cluster.replicas)
+            recipe = self._recipe(largest)
             mine = json.loads(json.dumps(self._record(recipe)))
 
             def begin() -> bytes:
@@ -93,18 +95,26 @@ class Run:
                 write_report(self.run_dir)
         return runs.result_rows(record)
 
-    def _recipe_name(self) -> str:
-        """What `default` stands for. A `plain` run may have been begun under that name."""
-        if self.settings.recipe != "default":
-            return self.settings.recipe
-        if self.parent:
-            return "plain"
+    def _recipe(self, images: int) -> Recipe:
+        """The recipe's numbers. A run of an earlier release keeps those that it began with."""
 
         def of_folder() -> bytes:
-            record = runs.find_record(self.run_dir)
-            return b"plain" if record and record["settings"]["recipe"] == "plain" else b"balanced"
+            return json.dumps((runs.find_record(self.run_dir) or {}).get("settings", {})).encode()
 
-        return self.cluster.from_chief(of_folder).decode()
+        settings, began = self.settings, json.loads(self.cluster.from_chief(of_folder))
+        if settings.recipe == "default":
+            plain = self.parent or began.get("recipe") == "plain"
+            settings = dataclasses.replace(settings, recipe="plain" if plain else "balanced")
+        recipe, at_usual_rate = (
+            Recipe.of(
+                dataclasses.replace(settings, learning_rate=rate), images, self.cluster.replicas
+            )
+            for rate in (settings.learning_rate, None)
+        )
+        # There, `balanced` set its decay by its usual learning rate, whatever rate was given.
+        if began.get("weight_decay") == at_usual_rate.weight_decay:
+            return dataclasses.replace(recipe, weight_decay=at_usual_rate.weight_decay)
+        return recipe
 
     def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
         cluster, old = self.cluster, self.parent.net if self.parent else None
@@ -128,7 +138,7 @@ class Run:
         loop = Loop(
             net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
         )
-        loop.run(self.plan.phases, progress)
+        loop.run(self.plan.phases, progress, self.callbacks)
 
         scored = [
             answers
@@ -162,9 +172,7 @@ class Run:
         seed, dtype = self.settings.seed, hardware.dtype_policy(self.settings.precision)
         if self.parent:
             return grow(self.parent.net, tasks[-1], layout, seed=seed, dtype=dtype)
-        return VirtualNetwork(
-            tasks, self.architecture.backbone.name, layout, seed=seed, dtype=dtype
-        )
+        return VirtualNetwork(tasks, self.architecture.backbone, layout, seed=seed, dtype=dtype)
 
     def _record(self, recipe: Recipe) -> dict[str, Any]:
         # These do not decide the weights, or do so only through the data's fingerprint.

@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Split
-from dvn_tf.network.forward import Pass, forward
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.training.answers import Answers, Row
@@ -66,8 +65,8 @@ class Scorer:
         net, strategy = self.net, self.cluster.strategy
 
         def pick(images: tf.Tensor) -> tf.Tensor:
-            passes = [Pass(task, level, images) for level in net.layout.levels(task)]
-            logits = tf.stack([forward(net, route, "float32").logits for route in passes], axis=1)
+            levels = net.layout.levels(task)
+            logits = tf.stack([net.body.exact_logits(images, task, at) for at in levels], axis=1)
             picked = tf.cast(tf.argmax(logits, axis=2), tf.float32)
             return tf.stack([picked, tf.reduce_max(tf.nn.softmax(logits), axis=2)], axis=2)
 

@@ -40,11 +40,11 @@ def warm_start(
         return [x for batch in batches for x, _ in batch.values()]
 
     def fit() -> bytes:
-        transplant(net, pretrained.weights, images, progress)
+        transplant(net.body, pretrained.weights, images, progress)
         content = io.BytesIO()
-        np.savez(content, *(weight.numpy() for _, weight in net.parts()))
+        np.savez(content, *(weight.numpy() for weight in net.weights))
         return content.getvalue()
 
     with np.load(io.BytesIO(cluster.from_chief(fit))) as arrays:
-        for (_, weight), values in zip(net.parts(), arrays.values(), strict=True):
+        for weight, values in zip(net.weights, arrays.values(), strict=True):
             weight.assign(values)

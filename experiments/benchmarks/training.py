@@ -11,9 +11,11 @@ import itertools
 import multiprocessing
 import os
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +110,7 @@ def _contender(name: str, case: Case, precision: str) -> tuple[Timer, int | None
 
 def _serve(pipe: Connection, name: str, case: Case, precision: str) -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # for the Keras peers as for ours
     timer, parameters = _contender(name, case, precision)
     timer(1)
     pipe.send(parameters)
@@ -122,7 +125,12 @@ def race(
     context, pipes, counts = multiprocessing.get_context("spawn"), {}, set()
     for name, precision in entries:
         ours, theirs = context.Pipe()
-        context.Process(target=_serve, args=(theirs, name, case, precision)).start()
+        # A folder stands for another checkout of ours. A new process takes this one's path.
+        checkout = [name] if Path(name, "dvn_tf").is_dir() else []
+        sys.path[:0] = checkout
+        job = theirs, "ours" if checkout else name, case, precision
+        context.Process(target=_serve, args=job).start()
+        del sys.path[: len(checkout)]
         theirs.close()
         try:
             counts.add(ours.recv())
@@ -165,7 +173,9 @@ def main(argv: Sequence[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_list("cases", list(CASES), "Which networks.")
     flags.DEFINE_list("precisions", ["float32", "bfloat16"], "Which precisions.")
-    flags.DEFINE_list("peers", PEERS, "What to set beside ours; xla is ours with jit_compile.")
+    flags.DEFINE_list(
+        "peers", PEERS, "Or the folder of another checkout; xla is ours with jit_compile."
+    )
     flags.DEFINE_integer("rounds", 7, "How many turns each contender takes.")
     flags.DEFINE_integer("steps", 3, "Timed steps in a turn.")
     app.run(main)

@@ -1,7 +1,7 @@
+import dataclasses
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -49,13 +49,28 @@ def test_a_batch_depends_on_seed_step_and_its_own_task_alone():
     assert (take(data, 6, seed=4)[1] != labels).any()
 
 
-def test_shards_make_up_the_batch_and_read_only_their_own():
+def test_the_pipeline_calls_no_python_and_copies_no_pixels(monkeypatch):
+    for name in ("numpy_function", "py_function"):
+        monkeypatch.delattr(tf, name)
+    data = task(2, flip=False, crop=False)
+    batches = training_batches({"a": data}, batch_size=2, seed=0)
+    data.train.pixels.arrays[0][:] = 0
+    assert not np.any(next(iter(batches))["a"][0])
+
+
+def test_images_may_lie_in_several_files():
+    data = task(6, flip=False, crop=False)
+    other = load_data(((255 - data.train.take(range(6)), np.arange(6)),) * 2).train
+    train = data.train.select(np.array([4, 1])) + other.select(np.array([5, 0, 2]))
+    images, labels = take({"a": dataclasses.replace(data, train=train)}, 2)
+    places = [[train.labels.tolist().index(label) for label in row] for row in labels]
+    np.testing.assert_array_equal(images, train.take(places))
+
+
+def test_shards_make_up_the_batch():
     data = {"a": task(11)}
-    whole = take({"a": task(11)}, 3)[0]  # Its prefetching goes on, so it gets its own data.
-    with mock.patch.object(data["a"].train, "take", wraps=data["a"].train.take) as reads:
-        shards = [take(data, 3, shard=shard, shards=4)[0] for shard in range(4)]
-    np.testing.assert_array_equal(np.concatenate(shards, axis=1), whole)
-    assert {len(call.args[0]) for call in reads.call_args_list} == {2}
+    shards = [take(data, 3, shard=shard, shards=4)[0] for shard in range(4)]
+    np.testing.assert_array_equal(np.concatenate(shards, axis=1), take(data, 3)[0])
     with pytest.raises(DvnError, match="multiple of 3; got 8"):
         take(data, 1, shards=3)
 

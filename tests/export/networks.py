@@ -37,14 +37,14 @@ _SHAPES = {
 @functools.cache
 def network(kind):
     net, rng = dvn.VirtualNetwork(*_SHAPES[kind], seed=0), np.random.default_rng(0)
-    for norms in net.norms.values():
-        size = norms.scale.shape
-        norms.scale.assign(rng.uniform(0.7, 2, size))
-        norms.offset.assign(rng.normal(0, 0.3, size))
-        norms.statistics.assign(np.stack([rng.normal(0, 0.3, size), rng.uniform(0.5, 2, size)]))
-    for head in net.heads.values():
-        for bias in head.biases:
-            bias.assign(rng.normal(0, 0.3, bias.shape))
+    for weight in net.weights:
+        size = weight.shape[-1:]
+        if weight.name.startswith("norms") and weight.name.endswith("scale"):
+            weight.assign(rng.uniform(0.7, 2, size))
+        elif weight.name.endswith("statistics"):
+            weight.assign(np.stack([rng.normal(0, 0.3, size), rng.uniform(0.5, 2, size)]))
+        elif "offset" in weight.name or "bias" in weight.name:
+            weight.assign(rng.normal(0, 0.3, size))
     return net
 
 

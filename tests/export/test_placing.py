@@ -62,7 +62,7 @@ def test_an_export_that_disagrees_leaves_nothing(tmp_path, monkeypatch):
 
 def test_weights_of_nan_are_not_exported(tmp_path):
     net = dvn.VirtualNetwork([PETS], "wrn-8-1", seed=0)
-    net.heads[1, 2].biases[0].assign(np.full(3, np.nan))
+    net.get_layer("head").views(1, 2)[-1].assign(np.full(3, np.nan))
     with pytest.raises(dvn.DvnError, match="NaN"):
         export_model(net, tmp_path / "out", "bundle")
     assert not contents(tmp_path)

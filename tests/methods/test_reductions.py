@@ -41,7 +41,8 @@ def test_a_part_learns_at_its_own_rate():
     expected = reference.gradients(lambda: reference.joint_loss(data))
     expected = {name: g / 4 if name.startswith("conv") else g for name, g in expected.items()}
     phase = dvn.Phase("slow", [1], rate=lambda part: 0.25 if part.kind == "block" else 1)
-    optimizer = FusedNesterov({weight.name: phase.rate(part) for part, weight in net.parts()})
+    optimizer = FusedNesterov()
+    optimizer.scale_rates({weight.name: phase.rate(part) for part, weight in net.parts()})
     optimizer.learning_rate = 1 / (1 + MOMENTUM)  # The first step is then the gradient.
     taken = dense.step_gradients(net, data, phase, optimizer=optimizer)
     dense.assert_same_gradients(taken, expected)
@@ -126,8 +127,8 @@ def test_the_new_task_cannot_easily_disturb_an_old_tasks_new_level():
     old, _ = dense.pair([OLD], BACKBONE, dvn.Layout([[[1]]]))
     plan = methods.find("dvn", "extend")[1](old.layout)
     net, (warm_up, joint) = grow(old, NEW, plan.layout), plan.phases
-    sizes = net.norms[1, 2].sizes
-    for scales in np.split(net.norms[1, 2].scale.numpy(), np.cumsum(sizes)[:-1]):
+    sizes = net.get_layer("norms").sizes(1, 2)
+    for scales in np.split(dense.snapshot(net)["norms1_2_scale"], np.cumsum(sizes)[:-1]):
         np.testing.assert_allclose(np.split(scales, 2)[1], 0.1)
     own = {part for part, _ in net.parts() if part.task == 1}
     assert {(warm_up.trains(part), joint.rate(part)) for part in own} == {(False, 0.1)}

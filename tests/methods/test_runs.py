@@ -62,8 +62,10 @@ def test_extending(first, tmp_path, method, keep, frozen):
     same = [np.array_equal(*pair) for pair in zip(outputs(old), outputs(net), strict=False)]
     assert same == [frozen, frozen]
     for level in (1, 2):
-        np.testing.assert_array_equal(*(n.norms[1, level].statistics for n in (old, net)))
-    assert np.any(net.heads[net.layout.locate("new")].biases[-1])
+        np.testing.assert_array_equal(
+            *(dense.named(n, f"norms1_{level}_statistics") for n in (old, net))
+        )
+    assert np.any(net.get_layer("head").read(*net.layout.locate("new"))[-1])
     assert [row["before"] for row in rows[:2]] == [row["accuracy"] for row in dvn.evaluate(first)]
     assert runs.read_metrics(tmp_path / "run")[-1]["step"] == runs.read_metrics(first)[-1]["step"]
     assert_every_command_works(tmp_path / "run", tmp_path)
@@ -104,7 +106,7 @@ def test_training(tmp_path, method, monkeypatch):
         for weight in net.weights:
             weight.assign(halfway.arrays[weight.name])
         np.testing.assert_array_equal(outputs(net), final)
-        assert not np.array_equal(net.heads[2, 1].biases[0], before["head2_1_bias_0"])
+        assert not np.array_equal(dense.named(net, "head2_1_bias_0"), before["head2_1_bias_0"])
 
 
 def test_a_chain_of_four_tasks_is_saved_and_loaded_between_steps(tmp_path):
@@ -167,5 +169,5 @@ def test_blocks_between_separate_networks_start_at_zero_and_train(tmp_path):
 def test_a_later_packnet_task_starts_from_the_one_before(tmp_path):
     tasks, still = {"a": toys.shades(), "b": toys.shades()}, OPTIONS | {"learning_rate": 1e-12}
     dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method="packnet", **still)
-    layers = dvn.load(tmp_path).input_layers
-    np.testing.assert_allclose(layers[2].blocks[1], layers[1].blocks[1], atol=1e-6)
+    weights = dense.snapshot(dvn.load(tmp_path))
+    np.testing.assert_allclose(weights["input2_kernel_1"], weights["input1_kernel_1"], atol=1e-6)

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 import dvn_tf as dvn
+from dvn_tf.network.objective import Objective
 
 
 def shaken(net):
@@ -35,17 +36,20 @@ def batch(tasks, size=4, seed=0):
     }
 
 
+def named(net, name):
+    (weight,) = (weight for weight in net.weights if weight.name == name)
+    return weight
+
+
 def snapshot(net):
     return {weight.name: weight.numpy() for weight in net.weights}
 
 
 def step_gradients(net, data, phase=None, old=None, decay=0.0, optimizer=None, **options):
     """The change of one step of plain SGD at rate 1, which is the gradient."""
-    from dvn_tf.network.objective import Objective
-
     net.compile(optimizer or keras.optimizers.SGD(1.0), weight_decay=decay, **options)
     if phase:
-        net.update.objective = Objective(net, phase, old)
+        net.minimise(Objective(net.body, phase, old and old.body, decay=decay))
     return taken_by_a_step(net, data)
 
 

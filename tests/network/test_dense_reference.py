@@ -36,7 +36,7 @@ def test_outputs(case):
         images = data[net.tasks[task - 1].name][0]
         expected = reference.logits(images, task, level)
         np.testing.assert_allclose(net(images, task, level), expected, atol=2e-5)
-    np.testing.assert_allclose(net.extract(task, level)(images), expected, atol=2e-5)
+        np.testing.assert_allclose(net.extract(task, level)(images), expected, atol=2e-5)
 
 
 def test_gradients_with_decay(case):

@@ -97,13 +97,12 @@ def test_summary_counts_every_weight():
 def test_sampling_reaches_every_level():
     net, data = network(layout=dvn.Layout.paper(2, 4)), dense.batch(TASKS)
     net.compile(keras.optimizers.SGD(0.01), sample_levels=True)
-    net.optimizer.build(list(net.update.objective.weights.values()))
+    net.optimizer.build(net.trainable_weights)
     step = tf.function(net.train_step, autograph=False)
     for _ in range(12):
         step(data)
-    assert all(np.any(head.biases[0]) for head in net.heads.values())
-    # Both tasks share one trace for each level's size.
-    assert len(net.update._traced) == 4
+    assert all(np.any(weight) for weight in net.weights if "bias" in weight.name)
+    assert len(net.terms.traced) == 8  # once for each level's size, in grey and in colour
 
 
 @pytest.mark.parametrize("dtype", ["mixed_bfloat16", "mixed_float16"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from dvn_tf.network.cpu import convolution, winograd
+from dvn_tf.network.cpu import winograd
 
 
 def both_ways(convolve, x, kernel):
@@ -27,8 +27,7 @@ def assert_close(convolve, shape, stride, dtype, tolerance, padding="SAME"):
 @pytest.mark.parametrize("padding", ["SAME", [(0, 0), (1, 1), (1, 1), (0, 0)]])
 def test_it_is_the_same_convolution(size, stride, padding):
     def convolve(x, kernel):
-        transformed = winograd.transform_kernel(kernel, stride)
-        return winograd.Winograd(centred=padding != "SAME")(x, transformed, stride)
+        return winograd.Convolver().winograd(x, kernel, stride, centred=padding != "SAME")
 
     assert_close(convolve, (2, *size, 3), stride, tf.float64, 1e-12, padding)
 
@@ -36,8 +35,7 @@ def test_it_is_the_same_convolution(size, stride, padding):
 @pytest.mark.parametrize("stride", [1, 2])
 def test_rounding_stays_small_where_training_chooses_it(stride):
     def convolve(x, kernel):
-        assert convolution.suits_winograd(x, stride)
-        fast = winograd.Winograd(centred=False)
-        return tf.concat(convolution.convolve([x[:1], x[1:]], kernel, stride, False, fast), 0)
+        assert winograd.suits(x, kernel, stride)
+        return winograd.Convolver()(x, kernel, stride, False)
 
     assert_close(convolve, (3, 4 * stride, 4 * stride, 128), stride, tf.float32, 2e-5)

@@ -29,10 +29,11 @@ def started(folder, found, method, shapes, fitting=4):
     layout = methods.find(method, "train")[1](len(tasks), None).layout
     net = dvn.VirtualNetwork(tasks, weights.backbone.name, layout, seed=0)
     batches = [tf.constant(pixels(fitting, shape, seed=1)) for shape in shapes]
-    transplant(net, weights.weights, lambda: batches, silent)
-    for head in net.heads.values():
-        assert not np.any(head.kernels[0])
-        head.kernels[0].assign(np.eye(*head.kernels[0].shape))
+    transplant(net.body, weights.weights, lambda: batches, silent)
+    for pair in layout.pairs():
+        kernel = net.get_layer("head").views(*pair)[0]
+        assert not np.any(kernel.tensor())
+        kernel.assign(np.eye(*kernel.shape))
     return net
 
 

@@ -38,6 +38,11 @@ def test_keras_opens_the_model_too(stored):
     assert_recorded(stored, "run", keras.saving.load_model(stored / "run/model.keras"))
 
 
+def test_training_on_would_not_wipe_its_statistics(stored):
+    rates = dvn.load(stored / "run").get_layer("norms").rates
+    assert rates[1, 1].numpy() <= 0.2
+
+
 def test_a_run_is_reported_whole(stored):
     page = dvn.write_report(stored / "run").read_text()
     assert all(part in page for part in ("Old tasks", "Learning curves", "Confusion"))

@@ -7,7 +7,6 @@ import pytest
 import tensorflow as tf
 
 import dvn_tf as dvn
-from dvn_tf.network.balance import Balance
 from tests import toys
 from tests.network import dense
 
@@ -15,8 +14,9 @@ TASKS = [dvn.Task("few", 3, (8, 8, 3)), dvn.Task("many", 100, (8, 8, 3))]
 
 
 def balanced_gradients(net, data, tie, sample_levels=False):
-    net.compile(keras.optimizers.SGD(1.0), weight_decay=0, sample_levels=sample_levels)
-    net.update.balance = Balance(net.update.objective, sample_levels, tie)
+    options = {"recipe": "balanced", "weight_decay": 0, "sample_levels": sample_levels}
+    net.compile(keras.optimizers.SGD(1.0), **options)
+    net.minimise(net.objective, tie)
     return dense.taken_by_a_step(net, data)
 
 
@@ -72,7 +72,7 @@ def test_a_sampled_level_counts_in_the_divisor_by_its_chance():
 def test_only_input_layers_of_one_shape_are_tied(tmp_path, recipe, tied):
     tasks = {"a": toys.shades(), "b": toys.shades(3, seed=1), "c": toys.shades(2, (8, 8, 3))}
     dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, units=1, recipe=recipe, **toys.QUICK)
-    a, b, c = (layer.blocks[1].numpy() for layer in dvn.load(tmp_path).input_layers.values())
+    a, b, c = (dense.snapshot(dvn.load(tmp_path))[f"input{n}_kernel_1"] for n in (1, 2, 3))
     assert np.array_equal(a, b) == tied
     assert c.shape != a.shape
     stored = json.loads((tmp_path / "run.json").read_text())["settings"]["recipe"]

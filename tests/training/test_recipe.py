@@ -37,6 +37,11 @@ def test_fewer_images_get_more_decay():
     assert Recipe.of(Settings(recipe="balanced", weight_decay=0), 100).weight_decay == 0
 
 
+def test_the_decay_follows_the_learning_rate_that_is_given():
+    recipe = Recipe.of(Settings(recipe="balanced", learning_rate=0.1), 12_800)
+    assert recipe.learning_rate * recipe.weight_decay * 100 == pytest.approx(0.0225)
+
+
 def test_fine_tuning_takes_enough_steps_however_few_the_images():
     recipes = [Recipe.of(Settings(recipe="fine_tune"), images) for images in (40, 500, 50_000)]
     assert [recipe.epochs for recipe in recipes] == [80, 10, 10]
@@ -78,4 +83,6 @@ def test_a_fused_optimizer_is_keras_own_at_each_weights_rate(fused, stock):
         return [weight.numpy() for weight in weights]
 
     wanted = end(stock(), "a") + end(stock(), "b", 0.1)
-    np.testing.assert_allclose(end(fused({"b": 0.1}), "ab"), wanted, rtol=1e-5)
+    ours = fused()
+    ours.scale_rates({"b": 0.1})
+    np.testing.assert_allclose(end(ours, "ab"), wanted, rtol=1e-5)

@@ -11,7 +11,6 @@ import tensorflow as tf
 import dvn_tf as dvn
 from dvn_tf.data.leaks import share_split
 from dvn_tf.errors import Stopped
-from dvn_tf.network.update import Update
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.training import checkpoints, folder, hardware
@@ -118,8 +117,10 @@ def test_a_lost_model_is_written_again(unbroken, tmp_path):
 
 
 def test_a_step_is_traced_once_and_other_hardware_gets_a_warning(run, monkeypatch, caplog):
-    traces, update = [], Update.__call__
-    monkeypatch.setattr(Update, "__call__", lambda *given: traces.append(1) or update(*given))
+    traces, update = [], dvn.VirtualNetwork.train_step
+    monkeypatch.setattr(
+        dvn.VirtualNetwork, "train_step", lambda *given: traces.append(1) or update(*given)
+    )
     monkeypatch.setattr(hardware, "dtype_policy", lambda precision: "mixed_bfloat16")
     train(run)
     assert len(traces) == 1

@@ -70,8 +70,8 @@ def update(folder):
         net = fitted(two, dense.batch(TASKS, 8), optimizer, dtype=dtype)
         for weight in net.weights:
             np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
-        assert np.any(net.norms[1, 1].statistics[0])
-        assert np.any(net.heads[1, 1].biases[0])
+        assert np.any(dense.named(net, "norms1_1_statistics")[0])
+        assert np.any(dense.named(net, "head1_1_bias_0"))
 
 
 def run(folder):

@@ -8,6 +8,11 @@ import tensorflow as tf
 MOST_CORES = 2
 
 
+def on_cpu() -> bool:
+    """Whether TensorFlow computes on the CPU. Nothing in this folder applies otherwise."""
+    return not tf.config.get_visible_devices("GPU")
+
+
 def prefer_whole_ops() -> None:
     """Gives each core whole operations, rather than a share of each.
 
@@ -22,7 +27,7 @@ def prefer_whole_ops() -> None:
         or threading.get_inter_op_parallelism_threads()
         or {"TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"} & os.environ.keys()
     )
-    if not chosen and cores and cores <= MOST_CORES:
+    if not chosen and cores and cores <= MOST_CORES and on_cpu():
         with contextlib.suppress(RuntimeError):
             threading.set_intra_op_parallelism_threads(1)
             threading.set_inter_op_parallelism_threads(MOST_CORES)

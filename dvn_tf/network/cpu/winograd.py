@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.spec.backbones import padding
+from dvn_tf.layers.windows import convolve
+from dvn_tf.network.cpu.threads import on_cpu
+from dvn_tf.spec.steps import padding
 
 TILE = 4
 # Where the Toom-Cook construction evaluates its polynomials. These round least.
@@ -100,38 +102,51 @@ def _along_both_axes(x: tf.Tensor, first: tf.Tensor, second: tf.Tensor, *shapes:
     return tf.reshape(tf.matmul(second, tf.reshape(x, between)), after)
 
 
-def transform_kernel(kernel: tf.Tensor, stride: int) -> tf.Tensor:
+def _transform_kernel(kernel: tf.Tensor, stride: int) -> tf.Tensor:
     """[3, 3, inputs, outputs] to [product, inputs, outputs]."""
     taps = _tile(stride).taps
     flat = tf.matmul(tf.constant(np.kron(taps, taps), kernel.dtype), tf.reshape(kernel, (9, -1)))
     return tf.reshape(flat, (-1, *kernel.shape[2:]))
 
 
-class Winograd:
-    """Convolves within one graph.
+def suits(x: tf.Tensor, kernel: tf.Tensor, stride: int) -> bool:
+    """Its transforms grow with the map's side, and its saving with the channels.
+
+    It rounds too coarsely for 16 bits, and on a GPU cuDNN makes this choice itself.
+    """
+    sides, channels = x.shape[1:3], x.shape[3]
+    fits = min(sides) >= 3 * stride and channels >= max(64, 2 * max(sides) * stride)
+    return fits and kernel.shape[0] == 3 and stride <= 2 and x.dtype == tf.float32 and on_cpu()
+
+
+class Convolver:
+    """Convolves within one graph, by Winograd's method where that suits.
 
     Start-up grows with a graph's nodes. So layers of one shape share their constants, and the
     gradient is written out, in a third of the nodes that the tape would record.
     """
 
-    def __init__(self, centred: bool) -> None:
-        self._centred = centred
-        self._transforms: dict[Any, tuple[_Transform, _Transform]] = {}
+    def __init__(self) -> None:
+        self._transforms: dict[object, tuple[_Transform, _Transform]] = {}
 
-    def __call__(self, x: tf.Tensor, transformed: tf.Tensor, stride: int) -> tf.Tensor:
-        """The convolution, given the transformed kernel."""
-        key = *x.shape[1:], transformed.shape[2], stride
+    def __call__(self, x: tf.Tensor, kernel: tf.Tensor, stride: int, centred: bool) -> tf.Tensor:
+        way = self.winograd if suits(x, kernel, stride) else convolve
+        return way(x, kernel, stride, centred)
+
+    def winograd(self, x: tf.Tensor, kernel: tf.Tensor, stride: int, centred: bool) -> tf.Tensor:
+        """A 3 x 3 convolution."""
+        key = *x.shape[1:], kernel.shape[3], stride, centred
         if key not in self._transforms:
-            (down, up), (across, back) = (_axis(n, stride, self._centred) for n in x.shape[1:3])
+            (down, up), (across, back) = (_axis(n, stride, centred) for n in x.shape[1:3])
             products = len(_tile(stride).taps)
             self._transforms[key] = (
                 _Transform(down, across, products, x),
-                _Transform(up.T, back.T, products, transformed),
+                _Transform(up.T, back.T, products, kernel),
             )
         inputs, outputs = self._transforms[key]
 
         @tf.custom_gradient
-        def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        def multiply(x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, Any]:
             tiles = inputs.spread(x)
 
             def gradients(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -141,4 +156,4 @@ class Winograd:
 
             return outputs.gather(tf.matmul(tiles, kernel)), gradients
 
-        return convolve(x, transformed)
+        return multiply(x, _transform_kernel(kernel, stride))

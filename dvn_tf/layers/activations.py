@@ -1,0 +1,14 @@
+"""What may follow a step. Keras computes each under the same name; here is its ONNX form."""
+
+from collections.abc import Callable
+
+from dvn_tf.layers.passes import Graph
+
+ONNX: dict[str, Callable[[Graph, str], str]] = {
+    "relu": lambda graph, x: graph.node("Relu", x),
+    "relu6": lambda graph, x: graph.node("Clip", x, graph.constant(0), graph.constant(6)),
+    "sigmoid": lambda graph, x: graph.node("Sigmoid", x),
+    "silu": lambda graph, x: graph.node("Mul", x, graph.node("Sigmoid", x)),
+    "hard_sigmoid": lambda graph, x: graph.node("HardSigmoid", x, alpha=1 / 6, beta=0.5),
+    "hard_silu": lambda graph, x: graph.node("HardSwish", x),
+}

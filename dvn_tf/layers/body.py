@@ -1,0 +1,123 @@
+"""An architecture's layers, and the one walk through them that every form of a level takes."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from dvn_tf.errors import DvnError
+from dvn_tf.layers import LevelHead, UnitLayer, activations
+from dvn_tf.layers.base import KINDS
+from dvn_tf.layers.passes import Pass, Site
+from dvn_tf.layers.slices import View, generator
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.phases import Part
+from dvn_tf.spec.tasks import either
+
+Maps = TypeVar("Maps")
+# Stored optimizers and digests list the weights in this order.
+_ORDER = ("input", "block", "norm", "head")
+
+
+class Body:
+    """`steps` has each step's layer, and the keywords that its calls take."""
+
+    def __init__(self, architecture: Architecture, seed: int | None, dtype: str) -> None:
+        self.architecture, self.layout = architecture, architecture.layout
+        rng, described = generator(seed), architecture.backbone.steps
+        for step in described:
+            _check_known("kind", step.kind, list(KINDS))
+            _check_known("activation", step.activation or "relu", list(activations.ONNX))
+        self.steps: dict[int, tuple[UnitLayer, dict[str, int]]] = {}
+        for kind in dict.fromkeys(step.kind for step in described):
+            positions = architecture.backbone.positions(kind)
+            sites = [Site(architecture, position, rng) for position in positions]
+            built = KINDS[kind].for_sites(sites, dtype=dtype, autocast=False)
+            self.steps |= dict(zip(positions, built, strict=True))
+        tasks, read = architecture.tasks, [step.width for step in described if step.read]
+        classes, hidden = [len(task.classes) for task in tasks], [task.hidden for task in tasks]
+        self.head = LevelHead(self.layout, read, classes, hidden=hidden, seed=rng, name="head")
+        layers = [*dict.fromkeys(layer for layer, _ in self.steps.values()), self.head]
+        self.layers = sorted(
+            layers,
+            key=lambda layer: min((_ORDER.index(p.kind) for p, _ in layer.parts()), default=9),
+        )
+        for layer in self.layers:
+            layer.stored_by_network = True
+        held = sum(int(np.prod(weight.shape)) for _, weight in self.parts() if weight.trainable)
+        if held != architecture.stored_parameters():
+            raise DvnError(
+                f"the steps of {architecture.backbone.name} must state their layers' parameters, "
+                f"from which costs are counted; they give {architecture.stored_parameters():,}, "
+                f"and the layers hold {held:,}"
+            )
+
+    def parts(self) -> list[tuple[Part, keras.Variable]]:
+        """Every weight, with the part that it belongs to."""
+        return [each for layer in self.layers for each in layer.parts()]
+
+    def views(self, task: int, level: int) -> dict[str, list[View]]:
+        """The weights that a level uses, by layer name."""
+        return {layer.name: views for layer in self.layers if (views := layer.views(task, level))}
+
+    def walk(self, images: Maps, apply: Callable[[int, Any], Maps]) -> list[Maps]:
+        """Calls `apply(position, input)` for each step. Returns the outputs that heads read."""
+        steps = self.architecture.backbone.steps
+        maps: dict[int, Maps] = {}
+        for position, step in enumerate(steps):
+            inputs = [maps[at] for at in step.inputs] or [images]
+            maps[position] = apply(position, inputs if inputs[1:] else inputs[0])
+        return [output for position, output in maps.items() if steps[position].read]
+
+    def step(self, position: int, x: Any, task: int, level: int, **options: Any) -> tf.Tensor:
+        """One step's output, before its activation."""
+        layer, own = self.steps[position]
+        return layer(x, task, level, **own, **options)
+
+    def activate(self, position: int, y: tf.Tensor) -> tf.Tensor:
+        """Applies a step's activation, if it has one."""
+        return keras.activations.get(self.architecture.backbone.steps[position].activation)(y)
+
+    def features(
+        self, images: tf.Tensor, task: int, level: int, training: bool, shared: Pass
+    ) -> tf.Tensor:
+        """[batch, n] in float32: what a level's head reads."""
+
+        def apply(position: int, x: Any) -> tf.Tensor:
+            y = self.step(position, x, task, level, training=training, shared=shared)
+            return self.activate(position, y)
+
+        return tf.squeeze(tf.concat(self.walk(images, apply), axis=3), axis=(1, 2))
+
+    def logits(
+        self,
+        images: tf.Tensor,
+        task: int,
+        level: int,
+        training: bool = False,
+        shared: Pass | None = None,
+    ) -> tf.Tensor:
+        """A level's logits. In training, `shared` gets the batch's statistics, for `update`."""
+        shared = shared or Pass()
+        features = self.features(images, task, level, training, shared)
+        return self.head(features, task, level, shared=shared)
+
+    def exact_logits(self, images: tf.Tensor, task: int, level: int) -> tf.Tensor:
+        """A level's logits in float32 throughout, whatever the network trains in."""
+        return self.logits(images, task, level, shared=Pass(dtype="float32"))
+
+    def update(
+        self, task: int, level: int, statistics: dict[str, tf.Tensor], ran: tf.Tensor | None = None
+    ) -> None:
+        """Hands each layer what it found of a batch."""
+        for layer in self.layers:
+            if layer.name in statistics:
+                layer.update(task, level, statistics[layer.name], ran)
+
+
+def _check_known(what: str, name: str, known: list[str]) -> None:
+    if name not in known:
+        remedy = ". Import the module that defines it first" if what == "kind" else ""
+        raise DvnError(f"a step's {what} must be {either(known)}; got {name!r}{remedy}")

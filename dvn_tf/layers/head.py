@@ -1,0 +1,109 @@
+"""The classifier of each (task, level)."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from dvn_tf.errors import DvnError
+from dvn_tf.layers.base import Pair, UnitLayer, serializable, with_weights
+from dvn_tf.layers.passes import Graph, Pass
+from dvn_tf.layers.slices import Seed, Sliced, generator, owners, xavier
+from dvn_tf.layers.windows import FLOAT32
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Part
+
+_LEAST_SQUARED_NORM = 1e-12  # as in tf.math.l2_normalize
+
+
+@serializable
+class LevelHead(UnitLayer):
+    """Dense layers for each (task, level), from [batch, features] to float32 logits.
+
+        head = LevelHead(Layout.paper(2), in_filters=64, classes=[10, 100])
+        logits = head(features, task=2, level=1)        # from 32 features to 100 logits
+
+    `in_filters` may list the widths of several layers whose features are joined. `hidden` has each
+    task's sizes of earlier dense layers, whose input is L2-normalised, with a learned scale.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        in_filters: int | Sequence[int],
+        classes: Sequence[int],
+        *,
+        hidden: Sequence[Sequence[int]] = (),
+        seed: Seed = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(layout, **kwargs | {"autocast": False})
+        if not isinstance(classes, Sequence) or len(classes) != len(layout.table):
+            raise DvnError(f"classes must have a count for each task; got {classes!r}")
+        self.in_filters, self.classes = in_filters, classes
+        self.hidden = [list(sizes) for sizes in hidden or [()] * len(classes)]
+        rng = generator(seed)
+        for task, level in layout.pairs():
+            sizes = [len(self._owners(task, level)), *self.hidden[task - 1], classes[task - 1]]
+            # L2-normalised features times this scale start with a mean square of 1.
+            first = {"scale": np.full(sizes[0], math.sqrt(sizes[0]))} if sizes[2:] else {}
+            for index, shape in enumerate(itertools.pairwise(sizes)):
+                first[f"kernel_{index}"] = xavier(rng, shape, sum(shape))
+                first[f"bias_{index}"] = np.zeros(shape[1])
+            part = Part("head", layout.units(task, level), task, level)
+            self.levels[task, level] = [Sliced({}) for _ in first]
+            for sliced, (name, values) in zip(self.levels[task, level], first.items(), strict=True):
+                self.hold(sliced, (), part, f"{task}_{level}_{name}", values)
+
+    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+        x, weights = tf.cast(x, tf.float32), list(self.read(task, level, shared))
+        self.check_channels(x, task, level, weights[0].shape[0])
+        if self.hidden[task - 1]:
+            x = tf.math.l2_normalize(x, axis=-1) * weights.pop(0)
+        for at in range(0, len(weights), 2):
+            x = tf.nn.bias_add(tf.matmul(tf.nn.relu(x) if at else x, weights[at]), weights[at + 1])
+        return x
+
+    def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:
+        weights = list(self.read(task, level))
+        if self.hidden[task - 1]:
+            x = keras.layers.UnitNormalization(**FLOAT32)(x)
+            weights[:2] = [weights[0][:, None] * weights[1]]
+        for at in range(0, len(weights), 2):
+            options = {"activation": "relu"} if weights[at + 2 :] else {"name": "logits"}
+            dense = keras.layers.Dense(weights[at].shape[1], **options, **FLOAT32)
+            x = with_weights(dense, x, weights[at : at + 2])
+        return x
+
+    def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
+        weights = [graph.weight(view) for view in self.views(task, level)]
+        if self.hidden[task - 1]:
+            squares = graph.node("ReduceSumSquare", x, axes=[1])
+            squares = graph.node("Max", squares, graph.constant(_LEAST_SQUARED_NORM))
+            x = graph.node("Mul", graph.node("Div", x, graph.node("Sqrt", squares)), weights.pop(0))
+        for at in range(0, len(weights), 2):
+            x = graph.node("Gemm", graph.node("Relu", x) if at else x, *weights[at : at + 2])
+        return x
+
+    def inherit(self, old: Self, source: Pair, target: Pair) -> None:
+        """For a level that a task gains: the features that it adds count for nothing at first."""
+        if source[0] != target[0]:
+            return
+        have, want = old._owners(*source), self._owners(*target)
+        reading_features = 2 if self.hidden[target[0] - 1] else 1
+        for at, (given, view) in enumerate(
+            zip(old.read(*source), self.views(*target), strict=True)
+        ):
+            values = given.numpy()
+            if at < reading_features:
+                values = np.zeros(view.shape) if values.ndim > 1 else view.tensor().numpy()
+                values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
+            view.assign(values)
+
+    def _owners(self, task: int, level: int) -> np.ndarray:
+        units, widths = self.layout.units(task, level), np.atleast_1d(self.in_filters).tolist()
+        return np.concatenate([owners(self.layout, units, width) for width in widths])

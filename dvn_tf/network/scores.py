@@ -1,0 +1,97 @@
+"""What `fit` and the loop report: the loss, each level's accuracy, and a user's metrics."""
+
+from collections.abc import Mapping, Sequence
+
+import keras
+import tensorflow as tf
+
+from dvn_tf.network import losses
+from dvn_tf.network.batches import Batch, classes_of
+from dvn_tf.spec.layout import Layout
+
+Pair = tuple[int, int]
+
+
+class Totals(keras.metrics.Metric):
+    """Sums, in one variable, so that a step adds to them in one operation.
+
+    Each (task, level) has a row of loss, hits and images. The last row is the objective's.
+    """
+
+    def __init__(self, rows: int) -> None:
+        super().__init__(name="totals", dtype="float64")
+        self.table = self.add_variable((rows, 3), "zeros", "float64")
+
+    def update_state(self, table: tf.Tensor) -> None:
+        self.table.assign_add(tf.cast(table, tf.float64))
+
+    def result(self) -> tf.Tensor:
+        return tf.convert_to_tensor(self.table.value)
+
+
+class _Share(keras.metrics.Metric):
+    """One cell of the totals, over its row's images."""
+
+    def __init__(self, name: str, totals: Totals, row: int, column: int) -> None:
+        super().__init__(name=name)
+        self.totals, self.row, self.column = totals, row, column
+
+    def result(self) -> tf.Tensor:
+        row = self.totals.result()[self.row]
+        return tf.cast(row[self.column] / row[2], tf.float32)  # NaN for a task without a batch
+
+
+class Scores:
+    """`extra` has, for each (task, level), a user's metrics and whether they are weighted."""
+
+    def __init__(
+        self, layout: Layout, extra: Mapping[Pair, Sequence[tuple[keras.metrics.Metric, bool]]]
+    ) -> None:
+        self.layout, self.extra, pairs = layout, extra, layout.pairs()
+        self.totals = Totals(len(pairs) + 1)
+        self.metrics = [_Share("loss", self.totals, -1, 0)]
+        for row, pair in enumerate(pairs):
+            self.metrics.append(_Share(log_name(layout, *pair, "accuracy"), self.totals, row, 1))
+        self.metrics += [metric for each in extra.values() for metric, _ in each]
+
+    def update(
+        self,
+        batch: Batch,
+        logits: losses.Logits,
+        loss: tf.Tensor,
+        distilled: Sequence[str] = (),
+        ran: Mapping[Pair, tf.Tensor] | None = None,
+    ) -> None:
+        """Adds one batch. `loss` is this replica's share."""
+        rows, ran = [], ran or {}
+        for task, level in self.layout.pairs():
+            name, share = self.layout.names[task - 1], ran.get((task, level))
+            if name not in logits:
+                rows.append(tf.zeros(3))
+                continue
+            target, ours = batch.labels[name], logits[name][level]
+            each = (losses.distillation if name in distilled else losses.cross_entropy)(
+                target, ours
+            )
+            hits = tf.cast(classes_of(ours) == classes_of(target), tf.float32)
+            row = tf.reduce_sum(tf.stack([each, hits, tf.ones_like(hits)]), axis=1)
+            rows.append(row if share is None else row * share)
+            for metric, weighted in self.extra.get((task, level), ()):
+                weights = batch.weights.get(name) if weighted else None
+                if share is not None:
+                    weights = share * (tf.ones_like(hits) if weights is None else weights)
+                metric.update_state(target, ours, sample_weight=weights)
+        images = tf.reduce_max(tf.stack(rows)[:, 2])
+        loss *= tf.distribute.get_strategy().num_replicas_in_sync
+        self.totals.update_state(tf.stack([*rows, tf.stack([loss * images, 0.0, images])]))
+
+    def drain(self) -> tf.Tensor:
+        """This replica's totals since the last call, in float32."""
+        table = tf.cast(self.totals.result(), tf.float32)
+        self.totals.reset_state()
+        return table
+
+
+def log_name(layout: Layout, task: int, level: int, what: str = "") -> str:
+    """TASK_levelL, or TASK_levelL_WHAT."""
+    return f"{layout.names[task - 1]}_level{level}" + (f"_{what}" if what else "")

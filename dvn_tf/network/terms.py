@@ -1,0 +1,157 @@
+"""The gradient of the paper's sum, one term at a time.
+
+One tape over the whole sum would hold every level's activations, and trace every level. Here a
+term's way forward and back is a function of tensors, which all levels of one shape share. So
+memory is bounded, and start-up grows with the number of shapes. Tests hold it to the one tape.
+"""
+
+import functools
+import itertools
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from dvn_tf import layers
+from dvn_tf.layers.passes import Pass
+from dvn_tf.layers.slices import View
+from dvn_tf.network import sampling
+from dvn_tf.network.batches import Batch, ByTask
+from dvn_tf.network.cpu import lanes, winograd
+from dvn_tf.network.dense import DenseWeights
+from dvn_tf.network.objective import Gradients, Objective
+
+Pair = tuple[int, int]
+Weights = dict[str, list[tf.Tensor]]
+
+
+class Result(NamedTuple):
+    """A step's unscaled loss, its gradients, and the logits by task name and level.
+
+    `ran` is 1 or 0 for each sampled (task, level). One that did not run has logits of zero.
+    """
+
+    loss: tf.Tensor
+    gradients: Gradients
+    logits: dict[str, dict[int, tf.Tensor]]
+    ran: dict[Pair, tf.Tensor]
+
+
+class Terms:
+    """Differentiates an objective, and moves the statistics of batch norm."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.body = objective, objective.body
+        self.traced: dict[object, Callable[..., Any]] = {}
+
+    def __call__(self, batch: Batch, step: tf.Tensor, scale: tf.Tensor) -> Result:
+        """The gradients are those of the loss times `scale`."""
+        objective, layout = self.objective, self.body.layout
+        pairs = [pair for pair in layout.pairs() if layout.names[pair[0] - 1] in batch.images]
+        views, trained = {pair: self.body.views(*pair) for pair in pairs}, objective.trained()
+        dense = DenseWeights(view for pair in pairs for view in tf.nest.flatten(views[pair]))
+        drawn = {
+            (task, level): chosen
+            for task in range(1, len(layout.table) + 1) if objective.sample_levels
+            for level, chosen in sampling.drawn(layout, task, objective.seed, step).items()
+        }  # fmt: skip
+        # TensorFlow optimises a function again for each call that passes it a constant. This is 1.
+        one = tf.cast(step >= 0, tf.float32)
+        scale, losses = scale * one, []
+        result = Result(0.0, {}, {name: {} for name in batch.images}, {})
+        for lane in lanes.divide(self.body.architecture, pairs, objective.sample_levels):
+            awaited: list[tf.Tensor] = []
+            for task, level in lane:
+                name, own = layout.names[task - 1], views[task, level]
+                flat: list[View] = tf.nest.flatten(own)
+                wanted = tuple(any(v.name in trained for v in view.variables) for view in flat)
+                weights = tf.nest.map_structure(dense.values.get, own)
+                given = [[part[name]] if name in part else [] for part in batch]
+                arguments = (*given, weights, objective.weight(name, level) * one, scale)
+                term = self._function(task, level, wanted, arguments)
+                learning = list(itertools.compress(flat, wanted))
+                classes = len(self.body.architecture.task(task).classes)
+                with tf.control_dependencies(awaited):
+                    if (chosen := drawn.get((task, level))) is None:
+                        outputs = term(*arguments)
+                    else:
+                        outputs = _if_chosen(chosen, term, arguments, learning, classes)
+                        result.ran[task, level] = tf.cast(chosen, tf.float32)
+                loss, logits, gradients, seen = outputs
+                awaited = [loss]
+                self.body.update(task, level, seen, result.ran.get((task, level)))
+                for view, gradient in zip(learning, gradients, strict=True):
+                    gradient.set_shape(view.shape)
+                    dense.add(view, gradient)
+                logits.set_shape((None, classes))
+                result.logits[name][level] = logits
+                losses.append(loss)
+        return result._replace(loss=tf.add_n(losses), gradients=dense.gradients())
+
+    def _function(self, task: int, level: int, wanted: tuple[bool, ...], arguments: Any) -> Any:
+        """The traced term of this level, or of an earlier one that differs only in its tensors."""
+        objective, architecture = self.objective, self.body.architecture
+        name, layout = architecture.task(task).name, architecture.layout
+        specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
+        if name not in objective.losses:  # The paper's losses need not know the number of classes.
+            head = specs[3][self.body.head.name]
+            head[-2:] = [tf.TensorSpec((*spec.shape[:-1], None)) for spec in head[-2:]]
+        widths = {step.width for step in architecture.backbone.steps}
+        ours = all(getattr(layers, type(x).__name__, None) is type(x) for x in self.body.layers)
+        key = (
+            tuple((spec.dtype, tuple(spec.shape)) for spec in tf.nest.flatten(specs)),
+            tuple(tuple(layout.level_channels(task, level, width)) for width in sorted(widths)),
+            sum(unit < objective.live_from(task, level) for unit in layout.units(task, level)),
+            (architecture.input_layer(task), tuple(specs[3]), wanted),
+            (name in objective.distilled, objective.losses.get(name)),
+            None if ours else (task, level),  # Another's layer may depend on them in any way.
+        )
+        if key not in self.traced:
+            self.traced[key] = tf.function(
+                functools.partial(self._term, task, level, wanted),
+                input_signature=specs,
+                autograph=False,
+                # TensorFlow does not inline such a function, so it optimises it once for all calls.
+                experimental_attributes={"api_implements": f"term_{uuid.uuid4().hex}"},
+            )
+        return self.traced[key]
+
+    def _term(
+        self,
+        task: int,
+        level: int,
+        wanted: tuple[bool, ...],
+        images: list[tf.Tensor],
+        targets: list[tf.Tensor],
+        sample_weights: list[tf.Tensor],
+        weights: Weights,
+        weight: tf.Tensor,
+        scale: tf.Tensor,
+    ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor], ByTask]:
+        name = self.body.layout.names[task - 1]
+        sources = list(itertools.compress(tf.nest.flatten(weights), wanted))
+        shared = Pass(None, self.objective.live_from(task, level), weights, winograd.Convolver())
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(sources)
+            logits = self.body.logits(images[0], task, level, True, shared)
+            by_image = {name: sample_weights[0]} if sample_weights else {}
+            loss = self.objective.loss(
+                {name: targets[0]}, {name: {level: logits}}, by_image, lambda *_: weight
+            )
+        gradients = tape.gradient(loss, sources, scale, "zero") if sources else []
+        return loss, logits, gradients, shared.statistics
+
+
+def _if_chosen(
+    chosen: tf.Tensor, term: Any, arguments: Any, learning: list[View], classes: int
+) -> Any:
+    """Calls a term, or gives zeros in place of all that it returns."""
+    statistics = term.get_concrete_function().structured_outputs[3]
+
+    def skip() -> Any:
+        logits = tf.zeros((tf.shape(arguments[0][0])[0], classes))
+        seen = {name: tf.zeros(each.shape) for name, each in statistics.items()}
+        return 0.0, logits, [tf.zeros(view.shape) for view in learning], seen
+
+    return tf.cond(chosen, lambda: term(*arguments), skip)

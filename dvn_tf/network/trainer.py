@@ -1,0 +1,214 @@
+"""`Trainer`: Keras' `compile`, `fit` and steps, for a network of several tasks and levels."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from dvn_tf.errors import DvnError
+from dvn_tf.layers import LevelBatchNormalization
+from dvn_tf.layers.body import Body
+from dvn_tf.network import fitting, optimizers, options, sampling
+from dvn_tf.network.balance import Balance
+from dvn_tf.network.batches import Batch, ByTask, naming_bad_labels, unpack
+from dvn_tf.network.losses import Logits
+from dvn_tf.network.objective import Objective
+from dvn_tf.network.scores import Scores
+from dvn_tf.network.terms import Result, Terms
+from dvn_tf.spec.phases import Phase
+from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.settings import Settings
+
+DEFAULT_DECAY = 1e-4
+_USUAL_IMAGES = 50_000  # what a recipe assumes until `fit` knows better
+
+
+class Trainer(keras.Model):
+    """The training half of `VirtualNetwork`, which sets `body` and has the `call`."""
+
+    body: Body
+
+    def compile(
+        self,
+        optimizer: Any = None,
+        loss: Any = None,
+        loss_weights: Any = None,
+        metrics: Any = None,
+        weighted_metrics: Any = None,
+        *,
+        recipe: str | None = None,
+        learning_rate: float | None = None,
+        weight_decay: float | None = None,
+        sample_levels: bool = False,
+        jit_compile: bool | str = False,
+        **kwargs: Any,
+    ) -> None:
+        """Keras' `compile`. Each loss and metric applies to every level of its tasks.
+
+        Args:
+            optimizer: By default the recipe's, with its schedule, or else plain SGD.
+            loss: One that takes logits, or {task: loss}. By default the paper's cross-entropy.
+            loss_weights: {task: weight}, or {"TASK_levelL": weight}.
+            metrics: A list, or {task: list}. They are logged as TASK_levelL_NAME.
+            weighted_metrics: The same, with the sample weights.
+            recipe: A recipe of `dvn train`, stretched to the epochs and the data of `fit`.
+            learning_rate: The peak rate of the recipe's optimizer, in place of the recipe's.
+            weight_decay: The L2 decay of the kernels: the recipe's, or else 0.0001.
+            sample_levels: A step trains each task's lowest level, its top one, and one other.
+            jit_compile: As in Keras, but off by default.
+            **kwargs: As in Keras.
+        """
+        layout, recipe = self.body.layout, "balanced" if recipe == "default" else recipe
+        chosen: dict[str, Any] = {"learning_rate": learning_rate, "weight_decay": weight_decay}
+        numbers = Recipe.of(Settings(recipe=recipe or "paper", **chosen), _USUAL_IMAGES)
+        scheduled = recipe is not None and optimizer is None
+        if learning_rate is not None and not scheduled:
+            raise DvnError(
+                "learning_rate is for a recipe's own optimizer; give it to your optimizer"
+            )
+        if sample_levels:
+            sampling.check_nested(layout)
+        objective = Objective(
+            self.body,
+            Phase("joint", range(1, len(layout.table) + 1)),
+            losses=options.read_losses(layout, loss),
+            weights=options.read_loss_weights(layout, loss_weights),
+            decay=numbers.weight_decay if recipe or weight_decay is not None else DEFAULT_DECAY,
+            sample_levels=sample_levels,
+        )
+        self.scores = Scores(layout, options.read_metrics(layout, metrics, weighted_metrics))
+        if scheduled:
+            optimizer = optimizers.for_recipe(numbers.name)(numbers.learning_rate)
+        super().compile(optimizer or "sgd", jit_compile=jit_compile, **kwargs)
+        given = {"loss": loss, "loss_weights": loss_weights, "metrics": metrics}
+        given |= {"weighted_metrics": weighted_metrics, "sample_levels": sample_levels}
+        given |= {"recipe": recipe, "jit_compile": jit_compile, **chosen, **kwargs}
+        # As a function, since Keras would track the metrics in a dictionary.
+        self._compiled_with, self._scheduled = given.copy, scheduled
+        self.minimise(objective)
+
+    def minimise(self, objective: Objective, tie: bool = False) -> None:
+        """Makes `train_step` follow an objective, such as a later phase's. See `Balance`."""
+        if self._compiled_with()["recipe"] == "balanced":
+            objective.balance = Balance(self.body, objective.phase, objective.sample_levels, tie)
+        self.objective, self.terms, self.train_function = objective, Terms(objective), None
+
+    def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+        """Keras' `fit`, on {task: (images, labels)}. `class_weight` is {task: {class: weight}}."""
+        if not self.compiled:
+            raise DvnError("call compile() before fit()")
+        bound = inspect.signature(super().fit).bind(*args, **kwargs)
+        bound.apply_defaults()
+        given, objective, config = bound.arguments, self.objective, self._compiled_with()
+        callbacks = given["callbacks"] or []
+        callbacks = list(getattr(callbacks, "callbacks", None) or tf.nest.flatten(callbacks))
+        fitting.prepare_callbacks(callbacks, self._scheduled)
+        by_class = options.read_class_weights(self.body.architecture, given.pop("class_weight"))
+        if by_class != objective.class_weights:
+            objective.class_weights, self.train_function = by_class, None
+        if config["recipe"]:
+            chosen = {name: config[name] for name in ("recipe", "learning_rate", "weight_decay")}
+            recipe = fitting.recipe_for(chosen, given)
+            objective.decay, self.train_function = recipe.weight_decay, None
+            if self._scheduled:
+                given["callbacks"] = [fitting.Schedule(recipe), *callbacks]
+            if objective.balance and self._is_untrained():
+                self.minimise(objective, tie=True)
+                objective.balance.equalise()
+        with naming_bad_labels():
+            return super().fit(**given)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """Keras' `evaluate`, on the batches of `fit`."""
+        with naming_bad_labels():
+            return super().evaluate(*args, **kwargs)
+
+    def compute_loss(
+        self,
+        x: ByTask | None = None,
+        y: ByTask | None = None,
+        y_pred: Logits | None = None,
+        sample_weight: ByTask | None = None,
+        training: bool = True,
+    ) -> tf.Tensor:
+        """The paper's sum. Each argument goes by task name, and `y_pred[task]` by level."""
+        loss = self.objective.loss(y or {}, y_pred or {}, sample_weight or {})
+        return loss + sum(self.losses) / tf.distribute.get_strategy().num_replicas_in_sync
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        """One update from the summed losses of every level of every task in the batch."""
+        objective, optimizer = self.objective, self.optimizer
+        batch = objective.complete(unpack(self.body.architecture, data))
+        if not optimizer.built:
+            optimizer.build(list(objective.trained().values()))
+        scale = tf.convert_to_tensor(optimizer.scale_loss(1.0))
+        if self._is_a_plain_sum():
+            # Keras may hand back the variable itself, which must be read before the update.
+            step = tf.convert_to_tensor(keras.ops.convert_to_tensor(optimizer.iterations))
+            result = self.terms(batch, step, scale)
+        else:
+            result = self._on_one_tape(batch, scale)
+        if gradients := objective.finish(result.gradients, scale):
+            optimizer.apply_gradients(optimizers.agreeing(optimizer, gradients))
+        else:
+            warnings.warn("The batch reaches no trainable weight.", stacklevel=1)
+        self.scores.update(batch, result.logits, result.loss, objective.distilled, result.ran)
+        return self.compute_metrics(batch.images, batch.labels, result.logits, batch.weights)
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        """Scores every level of every task in the batch."""
+        batch = unpack(self.body.architecture, data)
+        logits, loss = self._logits_and_loss(batch, training=False)
+        self.scores.update(batch, logits, loss)
+        return self.compute_metrics(batch.images, batch.labels, logits, batch.weights)
+
+    @property
+    def metrics(self) -> list[keras.metrics.Metric]:
+        # The first of Keras' own would track a loss that it never computes.
+        return [*self.scores.metrics, *super().metrics[1:]] if self.compiled else []
+
+    def get_compile_config(self) -> dict[str, Any]:
+        if not self.compiled:
+            return {}
+        optimizer = None if self._scheduled else self.optimizer
+        return keras.saving.serialize_keras_object(self._compiled_with() | {"optimizer": optimizer})
+
+    def compile_from_config(self, config: Mapping[str, Any]) -> None:
+        self.compile(**keras.saving.deserialize_keras_object(config))
+        self.optimizer.build(list(self.objective.trained().values()))
+
+    def _logits_and_loss(self, batch: Batch, training: bool) -> tuple[Any, tf.Tensor]:
+        levels = self.body.layout.levels
+        logits = {
+            task: {level: self(images, task, level, training=training) for level in levels(task)}
+            for task, images in batch.images.items()
+        }
+        told = "training" in inspect.signature(self.compute_loss).parameters
+        arguments = batch.images, batch.labels, logits, batch.weights or None
+        compute_loss: Callable[..., tf.Tensor] = self.compute_loss
+        return logits, compute_loss(*arguments, **{"training": training} if told else {})
+
+    def _on_one_tape(self, batch: Batch, scale: tf.Tensor) -> Result:
+        """The step as Keras has it, for any `call` and any `compute_loss`."""
+        if self.objective.sample_levels:
+            raise DvnError(
+                "sample_levels cannot work with an overridden call or compute_loss, or with "
+                "regularizers, as those see every level; leave it out"
+            )
+        with tf.GradientTape() as tape:
+            logits, loss = self._logits_and_loss(batch, training=True)
+        weights = self.objective.trained()
+        gradients = tape.gradient(loss, {name: w.value for name, w in weights.items()}, scale)
+        return Result(loss, {n: [g] for n, g in gradients.items() if g is not None}, logits, {})
+
+    def _is_a_plain_sum(self) -> bool:
+        """Whether the loss is known to be a sum of terms that each need one level alone."""
+        ours = all(each.__module__.startswith("dvn_tf.") for each in (self.call, self.compute_loss))
+        return ours and not self.losses
+
+    def _is_untrained(self) -> bool:
+        norms = [x for x in self.body.layers if isinstance(x, LevelBatchNormalization)]
+        return bool(norms) and all(rate.numpy() == 1 for x in norms for rate in x.rates.values())
