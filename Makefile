@@ -5,13 +5,18 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 # Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: .venv/base
 	$(BIN)/dvn demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The layers, the paper's losses, and the files of earlier releases.
+quick: .venv/dev
+	$(BIN)/pytest -q -n 2 tests/spec tests/layers tests/stored tests/methods/test_reductions.py \
+		tests/runtime/test_planner.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
