@@ -64,9 +64,9 @@ def compared_curves(compared: Sequence[RunFiles], task: str) -> dict[str, str]:
         if rows := run.scored(task):
             sizes.append(Line([(row["bytes"], row["accuracy"]) for row in rows], entry))
             curves.append(Line(run.curve(task, rows[-1]["level"], "accuracy"), entry))
-    charts = {"Accuracy and size": chart(sizes, "weights", "accuracy")} if sizes else {}
+    charts = {"accuracy and size": chart(sizes, "weights", "accuracy")} if sizes else {}
     if any(line.points for line in curves):
-        charts["The top level in training"] = chart(curves, "epoch", "accuracy")
+        charts["the top level in training"] = chart(curves, "epoch", "accuracy")
     return charts
 
 

@@ -10,7 +10,7 @@ from dvn_tf.spec.tasks import Task
 MOST_PAIRS = 10
 MOST_IN_THE_MATRIX = 20
 # These are shared among the tasks, so that the page stays small however many there are.
-CLASSES_IN_A_PAGE = 3000
+CLASSES_IN_A_PAGE = 2000
 MATRIX_CELLS_IN_A_PAGE = 8000
 
 

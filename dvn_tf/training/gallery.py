@@ -12,7 +12,7 @@ from dvn_tf.images.pixels import read_image
 from dvn_tf.training.answers import Answers, Row
 
 MOST_FOR_A_TASK = 18
-MOST_IN_ALL = 108
+MOST_IN_ALL = 72  # A photo adds up to 25 kB to the page.
 SIDE = 160
 
 

@@ -74,8 +74,8 @@ def test_thousands_of_classes_in_several_tasks_make_a_small_page(tmp_path):
     run = write_run(tmp_path / "run", names, tasks="abcdef", wrong=(3, 2, 2, 1))
     (run / "metrics.jsonl").unlink()
     path = dvn.write_report(run)
-    assert re.search("The 500 weakest classes.*20 most confused", path.read_text(), re.DOTALL)
-    assert path.stat().st_size < 2_200_000
+    assert re.search("The 333 weakest classes.*20 most confused", path.read_text(), re.DOTALL)
+    assert path.stat().st_size < 1_600_000
 
 
 @pytest.mark.parametrize("fingerprint", ["same", "other"])
