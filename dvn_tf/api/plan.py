@@ -10,7 +10,9 @@ from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engines, check_threads
 from dvn_tf.runtime.models import describe
 from dvn_tf.runtime.planner import Planner, Tasks
+from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.storage import runs
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
@@ -37,7 +39,8 @@ def plan(
         plan("runs/demo", "25%", ["garments", "accessories"], priorities={"garments": 2})
 
     The options are `Runtime`'s and its `activate`'s. Rows have task, level, accuracy (None if not
-    measured), the level's bytes alone, and the whole plan's `total_bytes`.
+    measured) with a run's `low`, `high` and `examples`, the level's bytes alone, and the whole
+    plan's `total_bytes`.
     """
     architecture, accuracies = describe(model)
     check_threads(threads)
@@ -49,13 +52,20 @@ def plan(
         with as_bundle(model, progress) as path, contextlib.closing(Bundle(path)) as bundle:
             timer = functools.partial(Engines(bundle, threads).median, dense=dense)
             levels = planner.plan(request, limit, timer)
+    record = runs.find_record(model)
+    examples = {row["task"]: row.get("examples") for row in (record["results"] if record else ())}
     return [
         {
             "task": task,
             "level": level,
-            "accuracy": accuracies.get((task, level)),
+            **_accuracy(accuracies.get((task, level)), examples.get(task)),
             "bytes": planner.bytes({task: level}),
             "total_bytes": planner.bytes(levels),
         }
         for task, level in levels.items()
     ]
+
+
+def _accuracy(accuracy: float | None, examples: int | None) -> Row:
+    # A bundle carries accuracies, but not their counts.
+    return measured(accuracy, examples) if examples else {"accuracy": accuracy}

@@ -38,6 +38,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     **dict.fromkeys(("recall", "precision", "confidence"), percent),
 }
 _ACCURACIES = ("accuracy", "before", "after", "recall")
+_BOUNDS = ("low", "high", "before_low", "before_high")
 _INTERVAL = " (95% interval)"
 
 
@@ -68,16 +69,15 @@ def print_rows(
 
 def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:
     """Writes each accuracy that has a count together with its interval, in one column."""
-    if not any("examples" in row for row in rows):
-        return rows
+    counted = any(row.get("examples") for row in rows)
 
     def written(row: Row, key: str) -> tuple[str, Any]:
-        if key not in _ACCURACIES:
+        if not (counted and key in _ACCURACIES):
             return key, row[key]
         known = row[key] is not None and row.get("examples")
         return key + _INTERVAL, with_interval(row[key], row["examples"]) if known else None
 
-    return [dict(written(row, key) for key in row if key not in ("low", "high")) for row in rows]
+    return [dict(written(row, key) for key in row if key not in _BOUNDS) for row in rows]
 
 
 def _cell(value: Any, write: Callable[[Any], str] | None) -> rich.text.Text:

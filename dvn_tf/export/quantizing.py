@@ -1,5 +1,6 @@
 """Full int8 for LiteRT: calibrated on training images, scored on held-out ones."""
 
+import dataclasses
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,8 +13,10 @@ from dvn_tf.errors import DvnError
 from dvn_tf.export.checks import float_logits
 from dvn_tf.export.converters import open_litert, write_litert
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
+from dvn_tf.training.held_out import History, Unseen
 
 CALIBRATION_IMAGES = 300
 NOTABLE_LOSS = 0.015
@@ -23,7 +26,28 @@ _BATCH = 100
 _log = logging.getLogger(__name__)
 
 
-def task_data(task: Task, given: Any, record: Mapping[str, Any] | None, progress: Progress) -> Data:
+def task_data(task: Task, given: Any, history: History, progress: Progress) -> Data:
+    """Training images to calibrate on, and held-out ones that the model did not train on."""
+    data = _loaded(task, given, history.record, progress)
+    history.recover(task, given)
+    known = task.name in history.digests.trained
+    if given is None and known:
+        unseen = history.recorded(task)
+    else:
+        unseen = Unseen(data.held_out, 0).without(task.name, history.digests)
+    if not len(unseen.images):
+        raise DvnError(
+            f"int8 is scored on held-out images, and the model trained on all those of task "
+            f'"{task.name}". Give others, as --task={task.name}=SOURCE'
+        )
+    if not known:
+        _log.warning('We cannot tell whether task "%s" trained on the images scored.', task.name)
+    trained = np.flatnonzero(history.digests.was_trained(data.train.digests))
+    train = data.train.select(trained) if given is None and len(trained) else data.train
+    return dataclasses.replace(data, train=train, held_out=unseen.images)
+
+
+def _loaded(task: Task, given: Any, record: Mapping[str, Any] | None, progress: Progress) -> Data:
     """The data that the caller gave, or else what the run trained this task on."""
     options: dict[str, Any] = {"image_shape": task.image_shape, "classes": task.classes}
     if given is not None:
@@ -35,16 +59,9 @@ def task_data(task: Task, given: Any, record: Mapping[str, Any] | None, progress
         raise DvnError(f"{need}, and this model does not say where they are. {remedy}")
     try:
         skip = bool(entry.get("skipped"))
-        data = load_data(entry["source"], skip_unreadable=skip, progress=progress, **options)
+        return load_data(entry["source"], skip_unreadable=skip, progress=progress, **options)
     except DvnError as error:
         raise DvnError(f"{need}, which no longer load: {error}. {remedy}") from error
-    if entry.get("fingerprint") not in (None, data.fingerprint):
-        _log.warning(
-            'The images of task "%s" have changed since training, so some that are scored may '
-            "have been trained on.",
-            task.name,
-        )
-    return data
 
 
 def write_int8(
@@ -75,4 +92,4 @@ def write_int8(
     if before - after > NOTABLE_LOSS:
         _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * (before - after), count)
     agreement = float(np.mean(exact.argmax(1) == rounded.argmax(1)))
-    return {"before": before, "after": after, "agreement": agreement, "examples": count}
+    return change(before, after, count) | {"agreement": agreement}

@@ -18,6 +18,7 @@ from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import either
 from dvn_tf.storage import files, runs
+from dvn_tf.training.held_out import History
 
 FORMATS = (*CONVERTERS, "bundle")
 Row = dict[str, Any]
@@ -75,7 +76,7 @@ def export_model(
             placing.check_level_target(folder, tasks[number], target)
     given = {architecture.layout.locate(key)[0]: source for key, source in (data or {}).items()}
     images = {
-        number: quantizing.task_data(known, given.get(number), runs.find_record(model), progress)
+        number: quantizing.task_data(known, given.get(number), History(model, progress), progress)
         for number, known in tasks.items()
         if quantize
     }

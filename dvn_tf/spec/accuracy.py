@@ -26,6 +26,13 @@ def measured(accuracy: float | None, examples: int) -> dict[str, Any]:
     return {"accuracy": accuracy, "low": low, "high": high, "examples": examples}
 
 
+def change(before: float | None, after: float, examples: int) -> dict[str, Any]:
+    """Two accuracies on the same images. `low` and `high` bound the one `after`."""
+    was, now = measured(before, examples), measured(after, examples)
+    earlier = {"before": before, "before_low": was["low"], "before_high": was["high"]}
+    return earlier | {"after": now.pop("accuracy")} | now
+
+
 def with_interval(accuracy: float, examples: int) -> str:
     """As in `83.3% (72.0-90.7)`."""
     low, high = interval(accuracy, examples)

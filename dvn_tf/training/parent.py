@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from dvn_tf.data import Split
 from dvn_tf.errors import DvnError
 from dvn_tf.network.batches import refit
 from dvn_tf.network.loading import Model, as_network
+from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
@@ -76,8 +77,11 @@ class Parent:
         for number, task in enumerate(self.net.tasks, 1):
             if after := [a for a in scored if a.task.name == task.name and len(a.images)]:
                 scores = old_scorer.rows(number, after[0].images, progress=progress)
-                before = {row["level"]: row for row in scores}
-                facts = [_change(before.get(a.level, {}), a.accuracy()) for a in after]
+                before = {row["level"]: row["accuracy"] for row in scores}
+                facts = [
+                    change(before.get(a.level), a.accuracy()["accuracy"], len(a.images))
+                    for a in after
+                ]
             else:
 
                 def take(at: np.ndarray, shape: Any = task.image_shape) -> Any:
@@ -94,8 +98,3 @@ class Parent:
                 ]
             rows += [{"task": task.name, "level": n, **fact} for n, fact in enumerate(facts, 1)]
         return rows
-
-
-def _change(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
-    bounds = {f"before_{key}": before.get(key) for key in ("low", "high")}
-    return {"before": before.get("accuracy"), **bounds, "after": after["accuracy"]}

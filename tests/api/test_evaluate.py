@@ -16,9 +16,12 @@ from dvn_tf.api import evaluate
 from dvn_tf.api.classifiers import Classifier
 from dvn_tf.cli.main import dispatch
 from dvn_tf.data import decoding, leaks
+from dvn_tf.export import quantizing
+from dvn_tf.spec.progress import silent
 from dvn_tf.storage import digests, runs
 from dvn_tf.training import loop
 from dvn_tf.training.answers import Answers
+from dvn_tf.training.held_out import History
 from dvn_tf.training.run import Run
 from tests import toys
 
@@ -186,6 +189,18 @@ def test_one_model_has_one_figure(home):
         assert (row["accuracy"], row["examples"]) == (curve["accuracy"], curve["examples"])
         words = f"{row['accuracy']:.1%} <small>{100 * row['low']:.1f}–{100 * row['high']:.1f}"
         assert words in (home / "run/report.html").read_text()
+    [chosen] = dvn.plan(home / "run", "100%")
+    keys = ("accuracy", "low", "high", "examples")
+    assert [chosen[key] for key in keys] == [results[chosen["level"] - 1][key] for key in keys]
+
+
+def test_int8_is_not_scored_on_trained_images(home, tmp_path):
+    run, photos = copy_of(home, tmp_path)
+    save(50, photos / "dark/0-first.png")  # This draws the split again.
+    task = runs.read_architecture(run).tasks[0]
+    data = quantizing.task_data(task, None, History(run, silent), silent)
+    assert sorted(numbers(data.held_out)) == [*scored(home / "run")[1], 50]
+    assert not set(numbers(data.train)) & set(numbers(data.held_out))
 
 
 def test_classes_and_mistakes_agree_with_predict(home, capsys):
