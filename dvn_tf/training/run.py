@@ -12,7 +12,6 @@ from typing import Any
 import keras
 
 from dvn_tf.data import Data
-from dvn_tf.data.leaks import share_split
 from dvn_tf.errors import DvnError
 from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
@@ -29,11 +28,12 @@ from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
 from dvn_tf.training.cluster import Cluster
-from dvn_tf.training.held_out import Unseen, digests_of
+from dvn_tf.training.held_out import digests_of
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.results import write_results
 from dvn_tf.training.scoring import Scorer
+from dvn_tf.training.splits import split_for_run, to_score
 from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)
@@ -56,20 +56,12 @@ class Run:
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts, continues or recognises the run, and returns its results."""
-        return dataclasses.replace(self, data=self._split_data())._execute(progress)
+        data = split_for_run(self.data, self._inherited_digests, self.run_dir, self.cluster)
+        return dataclasses.replace(self, data=data)._execute(progress)
 
-    def _split_data(self) -> Mapping[str, Data]:
-        """The data, split without leaks. A run that was begun on the first draw stays on it."""
-
-        def of_folder() -> bytes:
-            entries = (runs.find_record(self.run_dir) or {}).get("data", {})
-            return json.dumps({name: e["fingerprint"] for name, e in entries.items()}).encode()
-
-        begun = json.loads(self.cluster.from_chief(of_folder))
-        drawn = {name: data.as_drawn() for name, data in self.data.items()}
-        if all(begun.get(name) == data.fingerprint for name, data in drawn.items()):
-            return drawn
-        return share_split(self.data, self.parent.digests if self.parent else Digests())
+    @property
+    def _inherited_digests(self) -> Digests:
+        return self.parent.digests if self.parent else Digests()
 
     def _execute(self, progress: Progress) -> list[dict[str, Any]]:
         cluster = self.cluster
@@ -132,8 +124,8 @@ class Run:
         )
         scorer = Scorer(net, cluster)
         fresh = not (self.parent or self.pretrained)
-        digests = (self.parent.digests if self.parent else Digests()) | digests_of(self.data)
-        unseen = self._unseen(digests)
+        digests = self._inherited_digests | digests_of(self.data)
+        unseen = to_score(self.parent.held_out if self.parent else {}, self.data, digests)
         data = {n: dataclasses.replace(d, held_out=unseen[n].images) for n, d in self.data.items()}
         loop = Loop(
             net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
@@ -152,20 +144,6 @@ class Run:
             record["retention"] = self.parent.retention(scorer, scored, new.held_out, progress)
         if cluster.is_chief:
             write_results(self.run_dir, net, digests, scored, record)
-
-    def _unseen(self, digests: Digests) -> dict[str, Unseen]:
-        """Each task's held-out images, old tasks' too, without any that some task trains on."""
-        held_out = dict(self.parent.held_out) if self.parent else {}
-        held_out |= {name: Unseen(data.held_out, 0) for name, data in self.data.items()}
-        unseen = {name: each.without(name, digests) for name, each in held_out.items()}
-        for name, each in unseen.items():
-            if lost := len(held_out[name].images) - len(each.images):
-                _log.warning(
-                    'Task "%s" is scored on %d images: the model trains on the other %d that '
-                    "were held out, or on copies of them.",
-                    *(name, len(each.images), lost),
-                )
-        return unseen
 
     def _network(self) -> VirtualNetwork:
         tasks, layout = self.architecture.tasks, self.architecture.layout

@@ -1,0 +1,47 @@
+"""Which images a run trains on, and which it is scored on."""
+
+import json
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+from dvn_tf.data import Data
+from dvn_tf.data.leaks import share_split
+from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests
+from dvn_tf.training.cluster import Cluster
+from dvn_tf.training.held_out import Unseen
+
+_log = logging.getLogger(__name__)
+
+
+def split_for_run(
+    data: Mapping[str, Data], earlier: Digests, run_dir: Path, cluster: Cluster
+) -> dict[str, Data]:
+    """The data, split without leaks. A run that was begun on the first draw stays on it."""
+
+    def of_folder() -> bytes:
+        entries = (runs.find_record(run_dir) or {}).get("data", {})
+        return json.dumps({name: entry["fingerprint"] for name, entry in entries.items()}).encode()
+
+    begun = json.loads(cluster.from_chief(of_folder))
+    drawn = {name: each.as_drawn() for name, each in data.items()}
+    if all(begun.get(name) == each.fingerprint for name, each in drawn.items()):
+        return drawn
+    return share_split(data, earlier)
+
+
+def to_score(
+    old: Mapping[str, Unseen], data: Mapping[str, Data], digests: Digests
+) -> dict[str, Unseen]:
+    """The old and the new tasks' held-out images, without any that some task trains on."""
+    held_out = {**old, **{name: Unseen(each.held_out, 0) for name, each in data.items()}}
+    unseen = {name: each.without(name, digests) for name, each in held_out.items()}
+    for name, each in unseen.items():
+        if lost := len(held_out[name].images) - len(each.images):
+            _log.warning(
+                'Task "%s" is scored on %d of its %d held-out images: the model trains on the '
+                "others, or on copies of them.",
+                *(name, len(each.images), len(each.images) + lost),
+            )
+    return unseen
