@@ -26,7 +26,9 @@ def _settings_text(size: rows.Row) -> str:
 
 
 def results_text(
-    results_dir: Path, docs_dir: Path | None = None, scales: Sequence[str] = ("paper", "small")
+    results_dir: Path,
+    docs_dir: Path | None = None,
+    scales: Sequence[str] = ("paper", "medium", "small"),
 ) -> str:
     """The page's generated part. With `docs_dir`, its figures are drawn too."""
     parts, missing = [], []

@@ -25,7 +25,7 @@ from experiments.scenario import DVN, Run, Scenario, Size
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 
-REAL_SCALES = ("paper", "small")
+REAL_SCALES = ("paper", "medium", "small")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Study:
                 "or choose another --results_dir"
             )
         done = {(row["run"], row["seed"]) for row in mine}
-        runs, found = self.scenario.runs, []
+        runs, found = self.scenario.runs_at(self.scale), []
         for seed in seeds:
             wanted = [run for run in runs if run.method and (run.name, seed) not in done]
             starts = [run.after for run in wanted]
@@ -160,6 +160,9 @@ def main(argv: Sequence[str]) -> int:
             write_stand_ins(data_dir)
         status = 0
         for name in SCENARIOS if "all" in values.scenario else values.scenario:
+            if real and values.scale not in SCENARIOS[name].sizes:
+                print(f"{name} has no {values.scale} scale", file=sys.stderr)
+                continue
             study = Study(SCENARIOS[name], values.scale, runs_dir, results_dir, values.precision)
             try:
                 reproduce(

@@ -27,11 +27,13 @@ class Size:
     epochs: int = 200
     options: str = ""  # SOURCE options for every task
     task_options: Mapping[str, str] = field(default_factory=dict)  # in place of a task's own
+    runs: Sequence[str] = ()  # the names of the only runs at this scale, if it leaves some out
 
     @property
     def settings(self) -> dict[str, Any]:
         """What a row records, so that rows of different sizes are never mixed."""
         settings = dataclasses.asdict(self)
+        del settings["runs"]
         if not self.task_options:
             del settings["task_options"]
         return settings
@@ -40,6 +42,7 @@ class Size:
 # The paper's networks can fit their training images. So this spends its time on width and epochs,
 # not on pixels: at the same cost, WRN-8-1 on 5,000 full-sized images fits only 78% of CIFAR-10's.
 SMALL = Size("wrn-8-2", batch_size=64, epochs=80, options="limit=2500,image_size=16")
+MEDIUM = Size("wrn-8-2", batch_size=128, epochs=20)
 SMOKE = Size("wrn-8-1", batch_size=8, epochs=1)
 
 
@@ -81,6 +84,11 @@ class Scenario:
             options = f"limit={max(2 * paper.batch_size, 200)},held_out=0.002"
             return dataclasses.replace(paper, epochs=1, options=options)
         return SMOKE if scale == "smoke" else self.sizes[scale]
+
+    def runs_at(self, scale: str) -> list[Run]:
+        """The runs that one scale compares."""
+        only = self.size(scale).runs
+        return [run for run in self.runs if not only or run.name in only]
 
     def sources(self, scale: str) -> dict[str, Source]:
         """The tasks as one scale has them, which may be with fewer classes."""

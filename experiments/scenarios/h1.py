@@ -5,19 +5,36 @@
 One seed costs about 0.20 PFLOP at `small` scale, and 910 at `paper` scale.
 """
 
+import dataclasses
+
 import dvn_tf as dvn
-from experiments.scenario import DVN, SMALL, Run, Scenario, Size, Source, balanced_runs, joint_runs
+from experiments.scenario import (
+    DVN,
+    MEDIUM,
+    SMALL,
+    Run,
+    Scenario,
+    Size,
+    Source,
+    balanced_runs,
+    joint_runs,
+)
 
 TASKS = {"coarse": Source("cifar100_coarse"), "fine": Source("cifar100")}
 # The paper's table gives NestedNet's coarse task 1.8M parameters: half of the width.
 HALVES = {"method": "nestednet", "layout": dvn.Layout([[[1]], [[1, 2]]])}
 JOINT = {run.name: run for run in joint_runs(list(TASKS), baseline_widths=2)}
+AT_MEDIUM = ["dvn", "independent"]
 
 SCENARIO = Scenario(
     name="h1",
     title="CIFAR-100's coarse and fine classes",
     tasks=TASKS,
-    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
+    sizes={
+        "paper": Size("wrn-32-4", 128),
+        "medium": dataclasses.replace(MEDIUM, runs=AT_MEDIUM),
+        "small": SMALL,
+    },
     runs=[
         JOINT["dvn"],
         JOINT["independent"],

@@ -5,15 +5,31 @@
 One seed costs about 0.21 PFLOP at `small` scale, and 990 at `paper` scale.
 """
 
-from experiments.scenario import DVN, SMALL, Scenario, Size, Source, balanced_runs, joint_runs
+import dataclasses
+
+from experiments.scenario import (
+    DVN,
+    MEDIUM,
+    SMALL,
+    Scenario,
+    Size,
+    Source,
+    balanced_runs,
+    joint_runs,
+)
 
 TASKS = {"cifar10": Source("cifar10"), "cifar100": Source("cifar100")}
+AT_MEDIUM = ["dvn", "independent", "balanced", "independent_balanced"]
 
 SCENARIO = Scenario(
     name="j1",
     title="CIFAR-10 and CIFAR-100 together",
     tasks=TASKS,
-    sizes={"paper": Size("wrn-32-4", 128), "small": SMALL},
+    sizes={
+        "paper": Size("wrn-32-4", 128),
+        "medium": dataclasses.replace(MEDIUM, runs=AT_MEDIUM),
+        "small": SMALL,
+    },
     runs=[*joint_runs(list(TASKS)), *balanced_runs(list(TASKS))],
     millions=[1.9, 7.4],
     paper={

@@ -106,6 +106,16 @@ def test_the_check_tries_every_run_at_the_papers_size(name, tmp_path):
     assert study.pending([0]) == [(run, 0) for run in study.scenario.runs]
 
 
+def test_the_medium_scale_is_six_runs_on_whole_images_and_all_of_them():
+    have = {name: each for name, each in SCENARIOS.items() if "medium" in each.sizes}
+    assert {name: [run.name for run in each.runs_at("medium")] for name, each in have.items()} == {
+        "j1": ["dvn", "independent", "balanced", "independent_balanced"],
+        "h1": ["dvn", "independent"],
+    }
+    whole = {"backbone": "wrn-8-2", "batch_size": 128, "epochs": 20, "options": ""}
+    assert all(each.size("medium").settings == whole for each in have.values())
+
+
 @pytest.mark.parametrize(("scale", "count"), [("paper", 50), ("small", 20)])
 def test_j2s_tasks_have_classes_of_their_own(scale, count, data_dir):
     tasks = sources.load(SCENARIOS["j2"].sources(scale), "", data_dir).values()
