@@ -1,14 +1,16 @@
-"""Draws the paper's tables and figures from the rows, into docs/reproduction.md.
+"""Rebuilds every table and plot from the rows.
 
-python -m experiments.figures
+python -m experiments.figures                                        # docs/reproduction.md
+python -m experiments.figures --results_dir=runs/reproduce/results   # results.md in that folder
 """
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from absl import app
+from absl import app, flags
 
 from experiments import plots, rows, tables
+from experiments.scenario import DVN, REAL_SCALES
 from experiments.scenarios import SCENARIOS
 
 PAGE = Path(__file__).parents[1] / "docs/reproduction.md"
@@ -16,19 +18,22 @@ MARKER = "<!-- python -m experiments.figures writes all that follows. -->\n"
 PLOTS = {plots.densities: ("j1", "j2", "j3", "h1"), plots.curves: ("j1",)}
 
 
-def _settings_text(size: rows.Row) -> str:
+def _settings_text(own: Sequence[rows.Row]) -> str:
+    size = own[0]["settings"]
+    dtypes = sorted({row.get("dtype", "float32").removeprefix("mixed_") for row in own})
     text = f"{size['backbone']}, {size['epochs']} epochs in batches of {size['batch_size']}"
+    text += f", in {' and '.join(dtypes)}"
     if size["options"]:
         text += f", with `{size['options']}`"
-    if own := size.get("task_options"):
-        text += f". The tasks have {', '.join(f'`{options}`' for options in own.values())}"
+    if each := size.get("task_options"):
+        text += f". The tasks have {', '.join(f'`{options}`' for options in each.values())}"
     return text + "."
 
 
 def results_text(
     results_dir: Path,
     docs_dir: Path | None = None,
-    scales: Sequence[str] = ("paper", "medium", "small"),
+    scales: Sequence[str] = REAL_SCALES,
 ) -> str:
     """The page's generated part. With `docs_dir`, its figures are drawn too."""
     parts, missing = [], []
@@ -45,13 +50,19 @@ def results_text(
         for scale, own in measured.items():
             parts += [
                 f"### {name.upper()} at `{scale}` scale: {scenario.title}",
-                _settings_text(own[0]["settings"]),
+                _settings_text(own),
                 tables.accuracy_table(scenario, own),
-                tables.unmeasured(scenario, own),
+                tables.unmeasured(scenario.runs_at(scale), own),
                 tables.verdict_table(own),
                 tables.sharing_table(own),
             ]
-            for plot in (plot for plot, names in PLOTS.items() if name in names):
+            if results_dir.resolve() != rows.RESULTS.resolve():
+                published = rows.read(rows.RESULTS / f"{name}.jsonl")
+                parts.append(
+                    tables.beside_table(own, [r for r in published if r["scale"] == scale])
+                )
+            has_dvn = any(row["method"] == DVN for row in own)
+            for plot in (plot for plot, names in PLOTS.items() if name in names and has_dvn):
                 image = f"figures/{name}-{scale}-{plot.__name__}.png"
                 parts.append(f"![{name.upper()}'s {plot.__name__} at {scale} scale]({image})")
                 if docs_dir:
@@ -61,12 +72,29 @@ def results_text(
     return "\n" + "\n\n".join(filter(None, parts)) + "\n"
 
 
+def write_page(results_dir: Path | None = None) -> Path:
+    """Rewrites the docs' page from its marker on, or writes a page into a rerun's folder."""
+    if results_dir is None:
+        by_hand = PAGE.read_text("utf-8").split(MARKER)[0]
+        PAGE.write_text(by_hand + MARKER + results_text(rows.RESULTS, PAGE.parent), "utf-8")
+        return PAGE
+    found = [row for name in SCENARIOS for row in rows.read(results_dir / f"{name}.jsonl")]
+    if not found:
+        raise app.UsageError(f"{results_dir} has no rows; experiments.reproduce writes them")
+    scales = list(dict.fromkeys(row["scale"] for row in found))
+    page = results_dir / "results.md"
+    page.write_text("# Your results\n" + results_text(results_dir, results_dir, scales), "utf-8")
+    return page
+
+
 def main(argv: Sequence[str]) -> None:
-    """Rewrites the page from its marker on."""
-    by_hand = PAGE.read_text("utf-8").split(MARKER)[0]
-    PAGE.write_text(by_hand + MARKER + results_text(rows.RESULTS, PAGE.parent), "utf-8")
-    print(PAGE)
+    """Reads the flag."""
+    if argv[1:]:
+        raise app.UsageError("give a folder of rows as --results_dir=DIR")
+    folder = flags.FLAGS.results_dir
+    print(write_page(Path(folder).expanduser() if folder else None))
 
 
 if __name__ == "__main__":
+    flags.DEFINE_string("results_dir", None, "A rerun's rows, in place of the published ones.")
     app.run(main)

@@ -3,13 +3,14 @@
     python -m experiments.reproduce --scenario=j1 --scale=small --data_dir=DIR
 
 The same command again continues the run that was under way, and skips what is finished.
+Your rows go to runs/reproduce/results, and are printed beside the published ones.
 """
 
 import dataclasses
 import datetime
+import itertools
 import json
 import math
-import statistics
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -19,13 +20,10 @@ from typing import Any
 from absl import app, flags
 
 import dvn_tf as dvn
-from experiments import rows, sources
-from experiments.benchmarks.training import fit_timer, random_batch
-from experiments.scenario import DVN, Run, Scenario, Size
+from experiments import estimates, rows, sources, tables
+from experiments.scenario import DVN, REAL_SCALES, Run, Scenario, Size
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
-
-REAL_SCALES = ("paper", "medium", "small")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +36,9 @@ class Study:
     results_dir: Path
     precision: str = "auto"
 
+    def __str__(self) -> str:
+        return f"{self.scenario.name} at {self.scale} scale"
+
     @property
     def size(self) -> Size:
         return self.scenario.size(self.scale)
@@ -46,9 +47,13 @@ class Study:
     def results(self) -> Path:
         return self.results_dir / f"{self.scenario.name}.jsonl"
 
+    def rows_in(self, folder: Path) -> list[rows.Row]:
+        """A folder's rows of this scenario and scale."""
+        return [r for r in rows.read(folder / self.results.name) if r["scale"] == self.scale]
+
     def pending(self, seeds: Sequence[int]) -> list[tuple[Run, int]]:
         """The runs that have no rows yet, each after the one that it starts from."""
-        mine = [row for row in rows.read(self.results) if row["scale"] == self.scale]
+        mine = self.rows_in(self.results_dir)
         if any(row["settings"] != self.size.settings for row in mine):
             raise dvn.DvnError(
                 f"{self.results} has {self.scale} rows from other settings; delete those rows, "
@@ -92,15 +97,6 @@ class Study:
         others = [r for r in rows.read(self.results) if (r["scale"], r["run"], r["seed"]) != key]
         rows.write(self.results, others + new)
 
-    def seconds_for_a_network(self, data: Mapping[str, Any]) -> float:
-        """The time that one whole network would take over the run, from a few steps here."""
-        first = next(iter(data.values()))
-        task = dvn.Task("timed", len(first.classes), first.image_shape)
-        net = dvn.VirtualNetwork([task], self.size.backbone, dvn.Layout([[[1]]]))
-        step = statistics.median(fit_timer(net, random_batch([task], self.size.batch_size))(3))
-        images = max(len(each.train) for each in data.values())
-        return step * self.size.epochs * math.ceil(images / self.size.batch_size)
-
     def _folder(self, run: Run, seed: int) -> Path:
         return self.runs_dir / self.scale / self.scenario.name / f"{run.name}-seed{seed}"
 
@@ -128,46 +124,63 @@ def _fit(folder: Path, level: rows.Row) -> rows.Row:
     return {"train_accuracy": curve[-1][1]} if curve else {}
 
 
-def reproduce(study: Study, seeds: Sequence[int], data_dir: Path, dry_run: bool = False) -> None:
-    """Runs, or lists, what a study still lacks."""
-    pending, name = study.pending(seeds), f"{study.scenario.name} at {study.scale} scale"
-    print(f"{name}: {len(pending)} runs to do", flush=True)
-    if not pending:
-        return
-    data = sources.load(study.scenario.sources(study.scale), study.size.options, data_dir)
-    if dry_run:
-        seconds = study.seconds_for_a_network(data)
-        times = [(f"{run.name}, seed {seed}", run.work * seconds) for run, seed in pending]
-        for what, each in [*times, ("in all, in float32", sum(each for _, each in times))]:
-            print(f"  {what:<32}about {datetime.timedelta(seconds=round(each))}")
-        return
+def reproduce(study: Study, seeds: Sequence[int], data_dir: Path) -> None:
+    """Runs what a study still lacks, and shows its rows beside the published ones."""
+    pending, scenario = study.pending(seeds), study.scenario
+    print(f"{study}: {len(pending)} runs to do", flush=True)
+    if pending:
+        whole = study.scale in REAL_SCALES
+        data = sources.load(scenario.sources(study.scale), study.size.options, data_dir, whole)
     for run, seed in pending:
-        print(f"{name}: {run.name}, seed {seed}", flush=True)
+        print(f"{study}: {run.name}, seed {seed}", flush=True)
         study.execute(run, seed, data)
+    table = tables.beside_table(study.rows_in(study.results_dir), study.rows_in(rows.RESULTS))
+    print(f"\n{table}\n\nThe rows are in {study.results}\n", flush=True)
+
+
+def dry_run(study: Study, seeds: Sequence[int], data_dir: Path | None) -> None:
+    """Lists every run with its data, and the time of those that are not finished."""
+    pending, scenario, size = study.pending(seeds), study.scenario, study.size
+    print(f"{study}: {size.backbone}, {size.epochs} epochs in batches of {size.batch_size}")
+    for task, each in estimates.inputs(scenario, study.scale).items():
+        print(f"  task {task}: {each} ({sources.origin(each.dataset, data_dir)})", flush=True)
+    total = 0.0
+    for seed, run in itertools.product(seeds, scenario.runs_at(study.scale)):
+        seconds = estimates.seconds(scenario, study.scale, run) if (run, seed) in pending else 0
+        total += seconds
+        what = f"{run.name}, seed {seed}"
+        print(f"  {what:<30}{' + '.join(run.tasks):<32}{_about(seconds)}", flush=True)
+    print(f"  {'in all, on this machine in float32':<62}{_about(total)}")
+
+
+def _about(seconds: float) -> str:
+    return f"about {datetime.timedelta(seconds=round(seconds))}" if seconds else "finished"
 
 
 def main(argv: Sequence[str]) -> int:
     """Reads the flags."""
-    values, real = flags.FLAGS, flags.FLAGS.scale in REAL_SCALES
-    if argv[1:] or (values.scale != "smoke" and not values.data_dir):
-        raise app.UsageError("give flags only, and --data_dir unless the scale is smoke")
+    values = flags.FLAGS
+    scale, real = values.scale, values.scale in REAL_SCALES
+    if argv[1:] or not (values.data_dir or values.dry_run or scale == "smoke"):
+        raise app.UsageError("give flags only, and --data_dir unless it is a dry or a smoke run")
+    having = [name for name, each in SCENARIOS.items() if scale in each.sizes or not real]
+    names = having if "all" in values.scenario else values.scenario
+    if not set(names) <= set(having):
+        raise app.UsageError(f"the {scale} scale has the scenarios {', '.join(having)}")
     runs_dir = Path(values.runs_dir).expanduser()
-    default = rows.RESULTS if real else runs_dir / values.scale
-    results_dir = Path(values.results_dir or default).expanduser()
+    results_dir = Path(values.results_dir or runs_dir / "results").expanduser()
+    seeds, status = range(values.seeds or (3 if real else 1)), 0
     with tempfile.TemporaryDirectory() as scratch:
-        data_dir = Path(scratch if values.scale == "smoke" else values.data_dir).expanduser()
-        if values.scale == "smoke":
+        data_dir = Path(scratch if scale == "smoke" else values.data_dir or "").expanduser()
+        if scale == "smoke":
             write_stand_ins(data_dir)
-        status = 0
-        for name in SCENARIOS if "all" in values.scenario else values.scenario:
-            if real and values.scale not in SCENARIOS[name].sizes:
-                print(f"{name} has no {values.scale} scale", file=sys.stderr)
-                continue
-            study = Study(SCENARIOS[name], values.scale, runs_dir, results_dir, values.precision)
+        for name in names:
+            study = Study(SCENARIOS[name], scale, runs_dir, results_dir, values.precision)
             try:
-                reproduce(
-                    study, range(values.seeds or (3 if real else 1)), data_dir, values.dry_run
-                )
+                if values.dry_run:
+                    dry_run(study, seeds, data_dir if values.data_dir else None)
+                else:
+                    reproduce(study, seeds, data_dir)
             except dvn.DvnError as error:
                 print(f"{name}: {error}", file=sys.stderr)
                 status = 2
@@ -181,7 +194,7 @@ if __name__ == "__main__":
     flags.DEFINE_string("data_dir", None, "Holds the official folders or archives, and downloads.")
     flags.DEFINE_integer("seeds", None, "How many: 3, or 1 for check and smoke.", lower_bound=1)
     flags.DEFINE_string("runs_dir", "runs/reproduce", "For the run folders.")
-    flags.DEFINE_string("results_dir", None, "For the rows: experiments/results, if they are real.")
+    flags.DEFINE_string("results_dir", None, "For the rows: RUNS_DIR/results by default.")
     flags.DEFINE_string("precision", "auto", "As for dvn train. Each row says which was used.")
-    flags.DEFINE_bool("dry_run", False, "Lists the runs, with their time on this machine.")
+    flags.DEFINE_bool("dry_run", False, "Lists the runs, their data and their time here.")
     app.run(main)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import dvn_tf as dvn
 
+# The scales whose rows are evidence. The others only show that the code runs.
+REAL_SCALES = ("paper", "medium", "small")
 DVN = "DVN"
 BALANCED, SEPARATE = "DVN, balanced", "independent, balanced"
 

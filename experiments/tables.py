@@ -4,12 +4,11 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 
 from experiments.rows import Row
-from experiments.scenario import BALANCED, SEPARATE, Scenario
-from experiments.verdicts import verdicts
+from experiments.scenario import BALANCED, SEPARATE, Run, Scenario
+from experiments.verdicts import Verdict, verdicts
 
 PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
 PAPER_MILLISECONDS = (0.18, 0.38, 0.67, 1.05)
-LEAST_MARGIN, LEAST_MEAN_MARGIN = -0.5, 1.0
 
 
 def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
@@ -51,10 +50,23 @@ def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
     return markdown(["method", "level", "parameters stored", *columns, "fit"], lines)
 
 
-def unmeasured(scenario: Scenario, rows: Sequence[Row]) -> str:
+def beside_table(yours: Sequence[Row], published: Sequence[Row]) -> str:
+    """A rerun's accuracies beside the project's own, for the rows of one scenario and scale."""
+
+    def key(row: Row) -> tuple[str, str, int]:
+        return row["method"], row["task"], row["level"]
+
+    def cell(rows: Sequence[Row], at: tuple[str, str, int]) -> str:
+        return spread([100 * row["accuracy"] for row in rows if key(row) == at])
+
+    lines = ([*at, cell(yours, at), cell(published, at)] for at in dict.fromkeys(map(key, yours)))
+    return markdown(["method", "task", "level", "yours", "published"], lines)
+
+
+def unmeasured(runs: Sequence[Run], rows: Sequence[Row]) -> str:
     """A sentence on the methods that the rows of one scale lack, if there are any."""
     measured = {None, *(row["method"] for row in rows)}
-    absent = dict.fromkeys(str(run.method) for run in scenario.runs if run.method not in measured)
+    absent = dict.fromkeys(str(run.method) for run in runs if run.method not in measured)
     return f"Not measured: {'; '.join(absent)}." if absent else ""
 
 
@@ -91,12 +103,10 @@ def sharing_table(rows: Sequence[Row]) -> str:
     if not cells:
         return ""
     means = [statistics.mean(of_seed) for of_seed in zip(*cells.values(), strict=True)]
-    targets = [(*cell, LEAST_MARGIN) for cell in cells.items()]
-    lines = (
-        [name, spread(m, "+"), f"{least:+}", "met" if statistics.mean(m) >= least else "missed"]
-        for name, m, least in (*targets, ("mean", means, LEAST_MEAN_MARGIN))
-    )
-    return markdown(["balanced: DVN less independent", "margin in points", "target", ""], lines)
+    words = {"holds": "ahead", "does not hold": "behind"}
+    found = (Verdict(name, margins) for name, margins in (cells | {"mean": means}).items())
+    lines = ([v.claim, spread(v.margins, "+"), words.get(v.word, v.word)] for v in found)
+    return markdown(["balanced: DVN less independent", "margin in points", "DVN is"], lines)
 
 
 def density_table(rows: Sequence[Row]) -> str:

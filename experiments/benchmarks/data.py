@@ -3,9 +3,7 @@
     python -m experiments.benchmarks.data --cifar_png=DIR --tiny_imagenet=DIR
 
 `--cifar_png` holds CIFAR-10 as train/CLASS/*.png. Without it, only listing is timed, on empty files
-that it makes. It takes a few minutes, on Linux. Targets: ten
-times the images cost at most 12 times the time and 1.3 times the peak private memory; batches
-come at least 5 times as fast as WRN-14-2 consumes them, and faster than Keras reads the folder.
+that it makes. It takes a few minutes, on Linux.
 
 Each read runs in a fresh process without TensorFlow, whose memory would hide any growth. Private
 memory is RssAnon: it leaves out the mapped cache, which the system can take back at any time.

@@ -66,10 +66,26 @@ def test_sharing_is_judged_in_each_cell_and_in_the_mean():
     theirs = [scored("independent, balanced", n, [50 + 10 * n + 1] * 2) for n in (1, 2)]
     assert tables.sharing_table(ours) == ""
     assert tables.sharing_table(ours + theirs[0] + theirs[1]).splitlines()[2:] == [
-        "| t, level 1 | -1.5 ± 0.7 (n=2) | -0.5 | missed |",
-        "| t, level 2 | +4.5 ± 0.7 (n=2) | -0.5 | met |",
-        "| mean | +1.5 ± 0.7 (n=2) | +1.0 | met |",
+        "| t, level 1 | -1.5 ± 0.7 (n=2) | within the noise |",
+        "| t, level 2 | +4.5 ± 0.7 (n=2) | within the noise |",
+        "| mean | +1.5 ± 0.7 (n=2) | within the noise |",
     ]
+    steady = [
+        scored("independent, balanced", 1, [62, 63, 64.1]),
+        scored("independent, balanced", 2, [70, 71, 72.1]),
+    ]
+    lines = tables.sharing_table(ours + steady[0] + steady[1]).splitlines()[2:4]
+    assert [line.split()[-2] for line in lines] == ["behind", "ahead"]
+
+
+def test_one_call_makes_a_reruns_page_and_plots_beside_the_published_rows(tmp_path):
+    published = [r for r in rows.read(rows.RESULTS / "h1.jsonl") if r["scale"] == "small"]
+    mine = [row | {"accuracy": 0.5} for row in published if (row["run"], row["seed"]) == ("dvn", 0)]
+    rows.write(tmp_path / "h1.jsonl", mine)
+    assert (
+        "| DVN | fine | 2 | 50.0 (n=1) | 19.6 ± 0.2 |" in figures.write_page(tmp_path).read_text()
+    )
+    assert (tmp_path / "figures/h1-small-densities.png").exists()
 
 
 def test_a_method_with_a_run_for_each_task_stores_them_all():
@@ -85,8 +101,8 @@ def test_a_method_with_a_run_for_each_task_stores_them_all():
 
 def test_methods_without_rows_are_named():
     found = [scored(run.method, 1, [60])[0] for run in SCENARIOS["s1"].runs if run.method]
-    assert tables.unmeasured(SCENARIOS["s1"], found) == ""
-    assert tables.unmeasured(SCENARIOS["s1"], found[1:-1]) == "Not measured: DVN; DA-CNN."
+    assert tables.unmeasured(SCENARIOS["s1"].runs, found) == ""
+    assert tables.unmeasured(SCENARIOS["s1"].runs, found[1:-1]) == "Not measured: DVN; DA-CNN."
 
 
 def test_a_table_without_lines_is_left_out():
@@ -95,7 +111,7 @@ def test_a_table_without_lines_is_left_out():
 
 def test_the_pages_figures_are_those_in_the_docs():
     linked = re.findall(r"\(figures/(.+?)\)", figures.results_text(rows.RESULTS))
-    assert set(linked) == {path.name for path in figures.PAGE.with_name("figures").iterdir()}
+    assert set(linked) == {path.name for path in figures.PAGE.with_name("figures").glob("??-*")}
 
 
 def test_mean_and_deviation():

@@ -1,4 +1,5 @@
 import dataclasses
+from argparse import Namespace
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.spec.architecture import Architecture
-from experiments import figures, reproduce, rows, sources
+from experiments import estimates, figures, reproduce, rows, sources
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 
@@ -76,12 +77,80 @@ def test_a_run_that_is_finished_twice_counts_once(data_dir, tmp_path):
     assert [row["task"] for row in rows.read(study.results)] == ["cifar10"]
 
 
-def test_a_dry_run_trains_nothing(data_dir, tmp_path, capsys):
-    reproduce.reproduce(
-        reproduce.Study(SCENARIOS["s1"], "smoke", tmp_path, tmp_path), [0], data_dir, True
-    )
-    assert capsys.readouterr().out.count("about 0:") == 7 + 1
+def command(monkeypatch, tmp_path, **given):
+    """`main` with its flags' defaults, from a folder of the user's."""
+    usual = dict.fromkeys(["data_dir", "seeds", "results_dir", "dry_run"])
+    usual |= {"scenario": ["all"], "runs_dir": "runs/reproduce", "precision": "auto"}
+    monkeypatch.setattr(reproduce, "flags", Namespace(FLAGS=Namespace(**usual | given)))
+    monkeypatch.chdir(tmp_path)
+    return reproduce.main(["reproduce"])
+
+
+def test_a_rerun_trains_keeps_its_own_rows_and_shows_them_beside_ours(
+    monkeypatch, tmp_path, capsys
+):
+    published = rows.read(rows.RESULTS / "s1.jsonl")
+
+    def execute(study, run, seed, data):
+        new = [
+            r | {"accuracy": 0.5} for r in published if (r["run"], r["seed"]) == (run.name, seed)
+        ]
+        rows.write(study.results, rows.read(study.results) + new)
+
+    monkeypatch.setattr(reproduce.Study, "execute", execute)
+    monkeypatch.setattr(sources, "load", lambda *_: {})
+    for runs in (7, 0):
+        command(monkeypatch, tmp_path, scale="small", scenario=["s1"], seeds=1, data_dir="data")
+        shown = capsys.readouterr().out
+        assert f": {runs} runs to do" in shown
+        assert "| LwF | last | 1 | 50.0 (n=1) | 73.4 ± 0.6 |" in shown
+    assert len(rows.read(tmp_path / "runs/reproduce/results/s1.jsonl")) == len(published) // 3
+    assert rows.read(rows.RESULTS / "s1.jsonl") == published
+
+
+def test_a_dry_run_lists_every_run_without_data(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(estimates, "_step_seconds", lambda *_: 1.0)
+    assert command(monkeypatch, tmp_path, scale="medium", dry_run=True) == 0
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert sum(", seed " in line for line in lines) == 6 * 3
+    # 20 epochs of 391 steps, for two whole networks.
+    assert "independent, seed 2 cifar10 + cifar100 about 4:20:40" in lines
+    assert lines[1].startswith("task cifar10: cifar10, 50,000 images of 32 px in 10 classes")
     assert not list(tmp_path.iterdir())
+
+
+def test_an_estimate_times_a_real_step():
+    assert estimates.seconds(SCENARIOS["s1"], "smoke", SCENARIOS["s1"].runs[0]) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "expected"),
+    [
+        ("j2", "paper", (50, 25_000, 64)),
+        ("j2", "small", (20, 640, 16)),
+        ("j3", "paper", (10, 5_000, 96)),
+        ("s1", "paper", (5, 25_000, 32)),
+    ],
+)
+def test_a_dry_run_knows_the_last_tasks_images(name, scale, expected):
+    assert list(estimates.inputs(SCENARIOS[name], scale).values())[-1][1:] == expected
+
+
+@pytest.mark.parametrize("scale", ["paper", "medium", "small"])
+def test_a_sample_of_a_data_set_makes_no_rows(scale, data_dir, monkeypatch, tmp_path, capsys):
+    assert (
+        command(monkeypatch, tmp_path, scale=scale, scenario=["j1", "h1"], data_dir=data_dir) == 2
+    )
+    refusals = capsys.readouterr().err
+    assert refusals.count("50,000 training and 10,000 test images") == 2
+    assert "has 50 and 10." in refusals
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_whole_data_set_is_taken(data_dir, monkeypatch):
+    tiny = sources.DATASETS["tiny_imagenet"]._replace(train=200, test=200)
+    monkeypatch.setitem(sources.DATASETS, "tiny_imagenet", tiny)
+    assert len(sources.load(SCENARIOS["j2"].tasks, "", data_dir, whole=True)["tiny1"].train) == 50
 
 
 def test_rows_from_other_settings_are_not_mixed_in(tmp_path):
@@ -96,6 +165,8 @@ def test_rows_from_other_settings_are_not_mixed_in(tmp_path):
 def test_the_committed_rows_are_of_todays_sizes(name, tmp_path):
     study = reproduce.Study(SCENARIOS[name], "small", tmp_path, rows.RESULTS)
     assert study.pending([3]) == [(run, 3) for run in study.scenario.runs]
+    for row in rows.read(study.results):
+        assert row["settings"] == study.scenario.size(row["scale"]).settings
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
