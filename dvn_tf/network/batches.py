@@ -75,10 +75,11 @@ def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
     sound = (
         (tf.cast(numbers, labels.dtype) == labels) & (numbers >= 0) & (numbers < len(task.classes))
     )
-    tf.debugging.Assert(
-        tf.reduce_all(sound), [f"{rule}; got", labels[tf.argmin(tf.cast(sound, tf.int32))]]
-    )
-    return tf.where(sound, numbers, -1)  # XLA drops assertions, and gives this label a loss of NaN.
+    first_bad = labels[tf.argmin(tf.cast(sound, tf.int32))]
+    # It goes first, or the loss's own complaint might.
+    checked = tf.debugging.Assert(tf.reduce_all(sound), [f"{rule}; got", first_bad])
+    with tf.control_dependencies([checked]):
+        return tf.where(sound, numbers, -1)  # XLA drops assertions, and gives -1 a loss of NaN.
 
 
 @contextlib.contextmanager
