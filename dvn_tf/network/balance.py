@@ -1,12 +1,7 @@
 """What the `balanced` recipe changes in a step, to lower what sharing costs in accuracy."""
 
 import collections
-import functools
 import math
-from collections.abc import Mapping, Sequence
-
-import keras
-import tensorflow as tf
 
 from dvn_tf.layers.body import Body
 from dvn_tf.network import sampling
@@ -24,7 +19,8 @@ class Balance:
     The divisor is the root of the summed squares of the weights of the losses that reach a
     variable. So a network that shares nothing trains as it would alone.
 
-    With `tie`, tasks whose input layers have one shape train them as one layer.
+    With `tie`, tasks whose input layers have one shape train them as one layer: `tied` names
+    the variable whose gradient and divisor another one shares.
     """
 
     def __init__(self, body: Body, phase: Phase, sample_levels: bool, tie: bool) -> None:
@@ -47,23 +43,15 @@ class Balance:
                 if tie and part.kind == "input" and part.task:
                     key = part.units, architecture.input_layer(part.task), phase.rate(part)
                 groups[key].append((variable, squares[part]))
-        self._groups: list[tuple[list[keras.Variable], float]] = [
-            ([variable for variable, _ in group], math.sqrt(sum(square for _, square in group)))
+        self._groups = [[variable for variable, _ in group] for group in groups.values()]
+        self.tied = {other.name: first.name for first, *others in self._groups for other in others}
+        self.divisors = {
+            group[0][0].name: math.sqrt(sum(square for _, square in group))
             for group in groups.values()
-        ]
+        }
 
     def equalise(self) -> None:
         """Gives tied variables one first value. Equal gradients then keep them equal."""
-        for (first, *others), _ in self._groups:
+        for first, *others in self._groups:
             for variable in others:
                 variable.assign(first.numpy())
-
-    def gradients(self, summands: Mapping[str, Sequence[tf.Tensor]]) -> dict[str, list[tf.Tensor]]:
-        """Each variable's one balanced summand, from those of the weighted losses."""
-        found: dict[str, list[tf.Tensor]] = {}
-        constant = functools.cache(tf.constant)
-        for variables, divisor in self._groups:
-            if parts := [each for v in variables for each in summands.get(v.name, ())]:
-                total = (tf.add_n(parts) if parts[1:] else parts[0]) / constant(divisor)
-                found |= {variable.name: [total] for variable in variables}
-        return found

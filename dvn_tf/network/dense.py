@@ -1,4 +1,4 @@
-"""A step's dense weights: joined once, cut for the narrower levels, and the way back to blocks."""
+"""A step's dense weights: joined once and cut for the narrower levels, and the way back."""
 
 import collections
 import functools
@@ -27,7 +27,10 @@ class DenseWeights:
                 if start := _start(view, other):
                     self._cut_from[view] = other, start
                     place = self._constant(tuple(start)), self._constant(view.shape)
-                    self.values[view] = tf.slice(self.values[other], *place)
+                    joined = view.variables[1:]  # One block is read without a copy.
+                    self.values[view] = (
+                        tf.slice(self.values[other], *place) if joined else view.tensor()
+                    )
                     break
             else:
                 self.values[view] = view.tensor()
@@ -38,8 +41,8 @@ class DenseWeights:
         self._summands[view].append(gradient)
 
     def gradients(self) -> Gradients:
-        """The gradients of the blocks. Call it once, after every `add`."""
-        found: Gradients = collections.defaultdict(list)
+        """Those of the widest views. Call it once, after every `add`."""
+        found: Gradients = {}
         for view in reversed(self.values):
             if not (summands := self._summands[view]):
                 continue
@@ -50,8 +53,7 @@ class DenseWeights:
                 zeros = self._constant(tuple((at, whole - at - size) for at, size, whole in sides))
                 self.add(other, tf.pad(total, zeros))
             else:
-                for variable, piece in zip(view.variables, view.split(total), strict=True):
-                    found[variable.name].append(piece)
+                found[view] = total, self.values[view]
         return found
 
 

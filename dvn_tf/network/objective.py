@@ -1,21 +1,25 @@
 """What a step minimises: which losses it sums, with what weights, and what it trains."""
 
+import collections
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.body import Body
+from dvn_tf.layers.slices import View
 from dvn_tf.network import losses
 from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
 from dvn_tf.network.batches import Batch, ByTask, classes_of, refit
 from dvn_tf.network.losses import Logits
 from dvn_tf.spec.phases import Part, Phase
 
-Gradients = dict[str, list[tf.Tensor]]
-"""By weight name, the summands of its gradient."""
+Gradients = dict[View, tuple[tf.Tensor, tf.Tensor]]
+"""Some dense weights' gradients, each with its weight's value. Views may overlap."""
 
 
 @dataclass(eq=False)
@@ -108,12 +112,37 @@ class Objective:
         return losses.joint_loss(labels, logits, labelled)
 
     def finish(self, found: Gradients, scale: tf.Tensor) -> list[tuple[tf.Tensor, keras.Variable]]:
-        """Each weight's whole gradient: balanced, and with its L2 decay, times the loss's scale."""
-        found, pairs = self.balance.gradients(found) if self.balance else found, []
+        """Each weight's whole gradient: balanced, and with its L2 decay, times the loss's scale.
+
+        Both act on the dense weights, which are far fewer than their blocks.
+        """
         decay = scale * (self.decay / tf.distribute.get_strategy().num_replicas_in_sync)
-        for name, weight in self.trained().items():
-            if summands := found.get(name):
-                if self.decay and len(weight.shape) > 1:
-                    summands = [*summands, decay * tf.convert_to_tensor(weight.value)]
-                pairs.append((tf.add_n(summands) if summands[1:] else summands[0], weight))
-        return pairs
+        tied, spread = self.balance.tied if self.balance else {}, functools.cache(_by_channel)
+        summands: dict[str, list[tf.Tensor]] = collections.defaultdict(list)
+        for view, (gradient, value) in found.items():
+            names = [tied.get(block.name, block.name) for block in view.variables]
+            cuts = tuple((axis - len(view.shape), *view.sizes(axis)) for axis in view.sliced.axes)
+            if self.balance:
+                gradient /= spread(tuple(self.balance.divisors.get(n, 1.0) for n in names), cuts)
+            undecayed = tuple(name not in summands for name in names)
+            if self.decay and len(view.shape) > 1 and any(undecayed):
+                gradient += value * (decay if all(undecayed) else decay * spread(undecayed, cuts))
+            for name, piece in zip(names, view.split(gradient), strict=True):
+                summands[name].append(piece)
+        totals = {name: tf.add_n(each) if each[1:] else each[0] for name, each in summands.items()}
+        pairs = ((totals.get(tied.get(name, name)), w) for name, w in self.trained().items())
+        return [(total, weight) for total, weight in pairs if total is not None]
+
+
+def _by_channel(values: tuple[float, ...], cuts: tuple[tuple[int, ...], ...]) -> tf.Tensor:
+    """A value for each block, to broadcast over their dense weight.
+
+    A cut is an axis, counted from the end, and then its units' channels.
+    """
+    if len(set(values)) == 1:
+        return tf.constant(float(values[0]))
+    units = {axis: len(sizes) for axis, *sizes in cuts}
+    grid = np.reshape(values, [units.get(axis, 1) for axis in range(min(units), 0)])
+    for axis, *sizes in cuts:
+        grid = np.repeat(grid, sizes, axis)
+    return tf.constant(grid.astype(np.float32))

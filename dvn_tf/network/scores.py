@@ -63,33 +63,41 @@ class Scores:
         ran: Mapping[Pair, tf.Tensor] | None = None,
     ) -> None:
         """Adds one batch. `loss` is this replica's share."""
-        rows, ran = [], ran or {}
-        for task, level in self.layout.pairs():
-            name, share = self.layout.names[task - 1], ran.get((task, level))
+        tables, ran = [], ran or {}
+        for task, name in enumerate(self.layout.names, 1):
+            levels = self.layout.levels(task)
             if name not in logits:
-                rows.append(tf.zeros(3))
+                tables.append(tf.zeros((len(levels), 3)))
                 continue
-            target, ours = batch.labels[name], logits[name][level]
-            each = (losses.distillation if name in distilled else losses.cross_entropy)(
-                target, ours
-            )
-            hits = tf.cast(classes_of(ours) == classes_of(target), tf.float32)
-            row = tf.reduce_sum(tf.stack([each, hits, tf.ones_like(hits)]), axis=1)
-            rows.append(row if share is None else row * share)
-            for metric, weighted in self.extra.get((task, level), ()):
-                weights = batch.weights.get(name) if weighted else None
-                if share is not None:
-                    weights = share * (tf.ones_like(hits) if weights is None else weights)
-                metric.update_state(target, ours, sample_weight=weights)
-        images = tf.reduce_max(tf.stack(rows)[:, 2])
+            target, by_level = batch.labels[name], [logits[name][level] for level in levels]
+            tables.append(_rows(target, by_level, name in distilled))
+            for level, ours in zip(levels, by_level, strict=True):
+                for metric, weighted in self.extra.get((task, level), ()):
+                    weights = batch.weights.get(name) if weighted else None
+                    if (share := ran.get((task, level))) is not None:
+                        weights = share * (tf.ones_like(ours[:, 0]) if weights is None else weights)
+                    metric.update_state(target, ours, sample_weight=weights)
+        table = tf.concat(tables, 0)
+        if ran:
+            table *= tf.stack([ran.get(pair, 1.0) for pair in self.layout.pairs()])[:, None]
         loss *= tf.distribute.get_strategy().num_replicas_in_sync
-        self.totals.update_state(tf.stack([*rows, tf.stack([loss * images, 0.0, images])]))
+        last = tf.stack([loss, 0.0, 1.0]) * tf.reduce_max(table[:, 2])
+        self.totals.update_state(tf.concat([table, tf.expand_dims(last, 0)], 0))
 
     def drain(self) -> tf.Tensor:
         """This replica's totals since the last call, in float32."""
         table = tf.cast(self.totals.result(), tf.float32)
         self.totals.reset_state()
         return table
+
+
+def _rows(target: tf.Tensor, by_level: Sequence[tf.Tensor], distilled: bool) -> tf.Tensor:
+    """Each level's loss, hits and images. The levels go through as one batch."""
+    targets, ours = tf.concat([target] * len(by_level), 0), tf.concat(by_level, 0)
+    each = (losses.distillation if distilled else losses.cross_entropy)(targets, ours)
+    hits = tf.cast(classes_of(ours) == classes_of(targets), tf.float32)
+    columns = tf.stack([each, hits, tf.ones_like(hits)], axis=1)
+    return tf.reduce_sum(tf.reshape(columns, (len(by_level), -1, 3)), axis=1)
 
 
 def log_name(layout: Layout, task: int, level: int, what: str = "") -> str:

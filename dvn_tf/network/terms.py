@@ -39,10 +39,14 @@ class Result(NamedTuple):
 
 
 class Terms:
-    """Differentiates an objective, and moves the statistics of batch norm."""
+    """Differentiates an objective, and moves the statistics of batch norm.
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective, self.body = objective, objective.body
+    With `jit`, XLA compiles each term. Unlike a whole step, a term holds no exchange between
+    replicas, so this works under any strategy.
+    """
+
+    def __init__(self, objective: Objective, jit: bool = False) -> None:
+        self.objective, self.body, self.jit = objective, objective.body, jit
         self.traced: dict[object, Callable[..., Any]] = {}
 
     def __call__(self, batch: Batch, step: tf.Tensor, scale: tf.Tensor) -> Result:
@@ -112,6 +116,7 @@ class Terms:
                 functools.partial(self._term, task, level, wanted),
                 input_signature=specs,
                 autograph=False,
+                jit_compile=self.jit or None,
                 # TensorFlow does not inline such a function, so it optimises it once for all calls.
                 experimental_attributes={"api_implements": f"term_{uuid.uuid4().hex}"},
             )

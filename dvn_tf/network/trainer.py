@@ -11,6 +11,7 @@ import tensorflow as tf
 from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.body import Body
+from dvn_tf.layers.slices import Sliced, View
 from dvn_tf.network import fitting, optimizers, options, sampling
 from dvn_tf.network.balance import Balance
 from dvn_tf.network.batches import Batch, ByTask, naming_bad_labels, unpack
@@ -90,11 +91,15 @@ class Trainer(keras.Model):
         self._compiled_with, self._scheduled = given.copy, scheduled
         self.minimise(objective)
 
-    def minimise(self, objective: Objective, tie: bool = False) -> None:
-        """Makes `train_step` follow an objective, such as a later phase's. See `Balance`."""
+    def minimise(self, objective: Objective, tie: bool = False, jit_terms: bool = False) -> None:
+        """Makes `train_step` follow an objective, such as a later phase's.
+
+        For `tie` see `Balance`, and for `jit_terms`, `Terms`.
+        """
         if self._compiled_with()["recipe"] == "balanced":
             objective.balance = Balance(self.body, objective.phase, objective.sample_levels, tie)
-        self.objective, self.terms, self.train_function = objective, Terms(objective), None
+        self.objective, self.train_function = objective, None
+        self.terms = Terms(objective, jit_terms)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Keras' `fit`, on {task: (images, labels)}. `class_weight` is {task: {class: weight}}."""
@@ -202,7 +207,12 @@ class Trainer(keras.Model):
             logits, loss = self._logits_and_loss(batch, training=True)
         weights = self.objective.trained()
         gradients = tape.gradient(loss, {name: w.value for name, w in weights.items()}, scale)
-        return Result(loss, {n: [g] for n, g in gradients.items() if g is not None}, logits, {})
+        found = {
+            View(Sliced({}, {(): weight}), ()): (gradients[name], weight.value)
+            for name, weight in weights.items()
+            if gradients[name] is not None
+        }
+        return Result(loss, found, logits, {})
 
     def _is_a_plain_sum(self) -> bool:
         """Whether the loss is known to be a sum of terms that each need one level alone."""
