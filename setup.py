@@ -6,6 +6,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
+TENSORFLOW = ">=2.19,<3"
 EXTRAS = {
     "heic": ["pillow-heif>=1.0"],
     "litert": ["ai-edge-litert>=2.0"],
@@ -14,6 +15,8 @@ EXTRAS = {
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
+# Not in "all": CUDA's libraries take several gigabytes.
+GPU = [f"tensorflow[and-cuda]{TENSORFLOW}; sys_platform == 'linux'"]
 DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff", "selenium"]
 
 setup(
@@ -31,15 +34,15 @@ setup(
         "filelock>=3.15",
         "importlib_resources",  # tensorflow-datasets needs it, and does not say so
         "jinja2>=3.1",
-        "keras>=3.16,<4",
+        "keras>=3.10,<4",
         "matplotlib>=3.8",
         "numpy>=2.0",
         "Pillow>=11.3",
         "platformdirs>=4",
         "rich>=13",
-        "tensorflow>=2.22,<3",
+        f"tensorflow{TENSORFLOW}",
         "tensorflow-datasets>=4.9.10",
     ],
-    extras_require={**EXTRAS, "all": ALL, "dev": ALL + DEV},
+    extras_require={**EXTRAS, "gpu": GPU, "all": ALL, "dev": ALL + DEV},
     entry_points={"console_scripts": ["dvn = dvn_tf.cli.main:main"]},
 )

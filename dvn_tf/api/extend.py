@@ -17,6 +17,7 @@ from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training.callbacks import check_callbacks
 from dvn_tf.training.cluster import connect
+from dvn_tf.training.hardware import choose_device
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.run import Run
 from dvn_tf.training.sources import check_sources, training_data
@@ -44,6 +45,7 @@ def extend(
     check_sources(task, path)
     if len(task) != 1:
         raise DvnError(f"extend adds one task at a time; got {len(task)}. Run it once for each")
+    choose_device(settings.device)
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
     with cluster.watching_peers(), cluster.strategy.scope():

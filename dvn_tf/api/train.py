@@ -21,6 +21,7 @@ from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training.callbacks import check_callbacks
 from dvn_tf.training.cluster import connect
+from dvn_tf.training.hardware import choose_device
 from dvn_tf.training.run import Run
 from dvn_tf.training.sources import check_sources, training_data
 
@@ -68,6 +69,7 @@ def train(
     shapes = Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], chosen, plan.layout)
     if weights:
         check_fits(shapes)
+    choose_device(settings.device)
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
 

@@ -178,18 +178,21 @@ def load_engine_for(model: str) -> None:
 def load_tensorflow() -> None:
     """Imports TensorFlow without its start-up noise, unless TF_CPP_MIN_LOG_LEVEL asks for that."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    if "tensorflow" in sys.modules or os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0":
+    if "tensorflow" in sys.modules:
         return
+    quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "0"
     # Some lines come from C++ before it reads the level, so the descriptor itself is muted.
     sys.stderr.flush()
     original = os.dup(2)
     try:
         with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-            os.dup2(nowhere.fileno(), 2)
+            os.dup2(nowhere.fileno() if quiet else original, 2)
         environment.load_tensorflow()
         import tensorflow as tf
 
-        tf.config.list_physical_devices()
+        from dvn_tf.training.hardware import grow_memory_on_demand
+
+        grow_memory_on_demand()  # It looks for the devices, which is noisy too.
     except ImportError as error:
         raise DvnError(
             f"this needs TensorFlow, which does not load ({error}). Install it, or on a device "
@@ -198,5 +201,6 @@ def load_tensorflow() -> None:
     finally:
         os.dup2(original, 2)
         os.close(original)
-    tf.get_logger().setLevel(logging.ERROR)
-    logging.getLogger("absl").setLevel(logging.ERROR)
+    if quiet:
+        tf.get_logger().setLevel(logging.ERROR)
+        logging.getLogger("absl").setLevel(logging.ERROR)

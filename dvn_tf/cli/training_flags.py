@@ -35,6 +35,8 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
     "precision": (flags.DEFINE_string, "auto, float32, bfloat16 or float16."),
     "seed": (flags.DEFINE_integer, "Decides the first weights, the order and the augmentation."),
+    "device": (flags.DEFINE_string, "auto, cpu or gpu. With gpu, finding none is an error."),
+    "jit_compile": (flags.DEFINE_bool, "Compiles each level's way forward and back with XLA."),
     "strategy": (flags.DEFINE_string, "auto, single, mirrored or multi_worker."),
     "checkpoint_seconds": (flags.DEFINE_float, "The longest time between checkpoints."),
 }

@@ -39,11 +39,12 @@ class Recipe:
         epochs, fitting, rate, decay = _DEFAULTS[settings.recipe]
         # A few hundred photos in batches of 128 would make too few steps.
         fitting = fitting or min(128, max(16, 2 ** int(math.log2(images / 16))))
-        batch_size = settings.batch_size or math.ceil(fitting / replicas) * replicas
-        if batch_size % replicas:
+        batch_size = settings.batch_size or max(2, math.ceil(fitting / replicas)) * replicas
+        # Batch norm learns nothing from a share of one image.
+        if batch_size % replicas or batch_size < 2 * replicas:
             raise DvnError(
-                f"batch_size is global, so it must be a multiple of the {replicas} replicas; "
-                f"got {batch_size}"
+                f"batch_size is global, so it must be a multiple of the {replicas} replicas, "
+                f"and at least {2 * replicas}; got {batch_size}. With strategy=single, any will do"
             )
         steps_per_epoch = math.ceil(images / batch_size)
         if settings.recipe != "paper":

@@ -10,6 +10,7 @@ from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 
 RECIPES = ("default", "balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
+DEVICES = ("auto", "cpu", "gpu")
 STRATEGIES = ("auto", "single", "mirrored", "multi_worker")
 
 
@@ -27,16 +28,20 @@ class Settings:
     skip_unreadable: bool = False
     precision: str = "auto"
     seed: int = 0
+    device: str = "auto"
     strategy: str = "auto"
+    jit_compile: bool = False
     checkpoint_seconds: float = 300
 
     def __post_init__(self) -> None:
         for name, choices in (
             ("recipe", RECIPES),
             ("precision", PRECISIONS),
+            ("device", DEVICES),
             ("strategy", STRATEGIES),
         ):
             self._require(name, getattr(self, name) in choices, either(choices))
+        self._require("jit_compile", self.jit_compile in (True, False), "True or False")
         for name, least, most in (
             ("epochs", 1, 1_000_000),
             ("batch_size", 2, 65_536),

@@ -3,12 +3,15 @@
 import contextlib
 import errno
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from dvn_tf.errors import DvnError
 
 PARTIAL_PREFIX = ".partial-"
+# Windows will not replace a file while a reader, such as a virus scanner, has it open.
+SECONDS_BETWEEN_RENAMES = (0.01, 0.1, 1, 2)
 
 
 @contextlib.contextmanager
@@ -34,10 +37,24 @@ def replacing(path: Path) -> Iterator[Path]:
             yield partial
             with partial.open("rb+") as file:
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _rename(partial, path)
     finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+        discard(partial)
+
+
+def discard(path: Path) -> None:
+    """Deletes a file that is no longer needed. If the system holds on to it, it stays."""
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _rename(source: Path, target: Path) -> Path:
+    for seconds in SECONDS_BETWEEN_RENAMES:
+        try:
+            return source.replace(target)
+        except PermissionError:
+            time.sleep(seconds)
+    return source.replace(target)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -49,7 +49,7 @@ def save(folder: Path, state: State) -> None:
     # Any later ones are damaged, or this run would have continued from them.
     earlier = [other for other in _listed(folder) if other.name <= path.name]
     for old in set(_listed(folder)) - set(earlier[-KEPT:]):
-        old.unlink()
+        files.discard(old)
 
 
 def decode(content: bytes) -> State:

@@ -1,6 +1,7 @@
 """The run folder: who may train in it, and whether it holds this very run."""
 
 import contextlib
+import errno
 import json
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,9 @@ from dvn_tf.storage import files, runs
 
 LOCK = ".lock"
 TENSORBOARD = "tensorboard"
+# What a run may change until its first checkpoint, to fit the memory. The batch sets the others.
+_OPEN_UNTIL_SAVED = ("precision", "batch_size", "epochs", "learning_rate", "weight_decay")
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _log = logging.getLogger(__name__)
 
 
@@ -40,10 +44,37 @@ def locked(run_dir: Path) -> Iterator[None]:
             raise DvnError(
                 f"another process is training in {run_dir}; wait for it, or choose another run_dir"
             ) from error
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            raise DvnError(
+                f"the file system of {run_dir} has no locks, so two runs could overwrite each "
+                "other; choose a run_dir on another disk, or mount this one with locking"
+            ) from error
     try:
         yield
     finally:
         lock.release()
+
+
+@contextlib.contextmanager
+def naming_lack_of_memory(run_dir: Path, batch_size: int) -> Iterator[None]:
+    """Says how a run that has run out of memory can go on."""
+    try:
+        yield
+    except (tf.errors.ResourceExhaustedError, MemoryError) as error:
+        smaller = f"a smaller batch_size, such as {max(2, batch_size // 2)}"
+        remedy = (
+            "The last checkpoint is intact: run the same command again with more memory free, on "
+            f"more GPUs or with device=cpu. Or start a new run_dir with {smaller}"
+            if _has_checkpoint(run_dir)
+            else f"Run the same command again with {smaller}, or with more memory free"
+        )
+        raise DvnError(f"out of memory with batch_size={batch_size}. {remedy}") from error
+
+
+def _has_checkpoint(run_dir: Path) -> bool:
+    return any(run_dir.glob(f"{runs.CHECKPOINTS}/step-*"))
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
@@ -86,20 +117,22 @@ def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
     check_usable(run_dir)
     if (run_dir / runs.RECORD).exists():
         stored = runs.read_record(run_dir)
+        if not (stored["finished"] or _has_checkpoint(run_dir)):
+            stored["settings"] |= {key: record["settings"][key] for key in _OPEN_UNTIL_SAVED}
         if found := differences(stored, record):
             raise DvnError(
                 f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "
                 "Choose another run_dir, or repeat that run's command to continue it"
             )
         # A lost model is written again from the last checkpoint.
-        lost = not (run_dir / runs.MODEL).exists() and any(run_dir.glob(f"{runs.CHECKPOINTS}/*"))
+        lost = not (run_dir / runs.MODEL).exists() and _has_checkpoint(run_dir)
         if stored["finished"] and not lost:
             return stored
         was, now = (each["hardware"]["dtype"] for each in (stored, record))
         if was != now:
             _log.warning("The run began in %s, and on this hardware continues in %s.", was, now)
     for partial in run_dir.glob(f"**/{files.PARTIAL_PREFIX}*"):
-        partial.unlink()
+        files.discard(partial)
     write_record(run_dir, record)
     return dict(record)
 
@@ -117,7 +150,7 @@ class MetricsLog:
         files.write_text(self.path, "".join(json.dumps(line) + "\n" for line in history))
         self.events = run_dir / TENSORBOARD
         for old in self.events.glob("events.out.tfevents.*"):
-            old.unlink()
+            files.discard(old)
         with self._writing_events():
             self.writer = tf.summary.create_file_writer(str(self.events))
         self._summarise(history)

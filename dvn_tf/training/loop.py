@@ -148,7 +148,7 @@ class Loop:
         )
         with self.cluster.strategy.scope():
             net.compile(recipe=recipe.name, weight_decay=recipe.weight_decay)
-            net.minimise(objective, tie)
+            net.minimise(objective, tie, settings.jit_compile)
             scaled = isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer)
             optimizer: Fused = net.optimizer.inner_optimizer if scaled else net.optimizer
             optimizer.scale_rates({weight.name: phase.rate(part) for part, weight in net.parts()})

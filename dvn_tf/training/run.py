@@ -82,7 +82,8 @@ class Run:
             if record["finished"]:
                 _log.info("The run in %s is already finished.", self.run_dir)
             else:
-                self._train(record, recipe, progress)
+                with folder.naming_lack_of_memory(self.run_dir, recipe.batch_size):
+                    self._train(record, recipe, progress)
             if cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
                 write_report(self.run_dir)
         return runs.result_rows(record)
@@ -91,9 +92,13 @@ class Run:
         """The recipe's numbers. A run of an earlier release keeps those that it began with."""
 
         def of_folder() -> bytes:
-            return json.dumps((runs.find_record(self.run_dir) or {}).get("settings", {})).encode()
+            return json.dumps(runs.find_record(self.run_dir) or {}).encode()
 
-        settings, began = self.settings, json.loads(self.cluster.from_chief(of_folder))
+        settings, record = self.settings, json.loads(self.cluster.from_chief(of_folder))
+        began = record.get("settings", {})
+        # The default follows the number of replicas, which may have changed since.
+        if record.get("default_batch_size") and not settings.batch_size:
+            settings = dataclasses.replace(settings, batch_size=began["batch_size"])
         if settings.recipe == "default":
             plain = self.parent or began.get("recipe") == "plain"
             settings = dataclasses.replace(settings, recipe="plain" if plain else "balanced")
@@ -115,13 +120,14 @@ class Run:
         del stored
         with cluster.strategy.scope():
             net = self._network()
+        _log.info(
+            "Training %s with %d units in %s, on %s: %d epochs, batches of %d.",
+            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
+            hardware.in_words(cluster.replicas, cluster.workers),
+            *(recipe.epochs, recipe.batch_size),
+        )
         if self.pretrained and not state.step:
             warm_start(net, self.pretrained, self.data, self.settings.seed, cluster, progress)
-        _log.info(
-            "Training %s with %d units in %s, on %d device(s): %d epochs, batches of %d.",
-            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
-            *(cluster.replicas, recipe.epochs, recipe.batch_size),
-        )
         scorer = Scorer(net, cluster)
         fresh = not (self.parent or self.pretrained)
         digests = self._inherited_digests | digests_of(self.data)
@@ -154,7 +160,7 @@ class Run:
 
     def _record(self, recipe: Recipe) -> dict[str, Any]:
         # These do not decide the weights, or do so only through the data's fingerprint.
-        free = ("strategy", "checkpoint_seconds", "skip_unreadable")
+        free = ("device", "strategy", "jit_compile", "checkpoint_seconds", "skip_unreadable")
         settings = {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in free}
         settings |= {key: value for key, value in vars(recipe).items() if key in settings}
         settings["recipe"] = recipe.name
@@ -181,6 +187,7 @@ class Run:
             "command": "extend" if self.parent else "train",
             "finished": False,
             "settings": {**self.choices, **settings},
+            "default_batch_size": self.settings.batch_size is None,
             "parent": self.parent.identity() if self.parent else None,
             "pretrained": self.pretrained.identity() if self.pretrained else None,
             "data": (self.parent.inherited_data() if self.parent else {}) | data,

@@ -74,6 +74,34 @@ def update(folder):
         assert np.any(dense.named(net, "head1_1_bias_0"))
 
 
+def overflow(folder):
+    """In float16, a step whose gradients overflow on the second replica alone is skipped."""
+    two = connect("mirrored").strategy
+    with two.scope():
+        net = dvn.VirtualNetwork(
+            TASKS[:1], toys.BACKBONE, dvn.Layout([[[1]]]), seed=0, dtype="mixed_float16"
+        )
+        net.compile(keras.optimizers.LossScaleOptimizer(FusedNesterov(0.1), initial_scale=64.0))
+        net.optimizer.build(net.trainable_weights)
+    step = tf.function(lambda data: two.run(net.train_step, (data,)), autograph=False)
+
+    def weights_after(second):
+        def share(context):
+            weight = second if context.replica_id_in_sync_group else 1.0
+            return {"a": (*dense.batch(TASKS)["a"], tf.fill([4], weight))}
+
+        step(two.experimental_distribute_values_from_function(share))
+        copies = (two.experimental_local_results(w.value) for w in net.trainable_weights)
+        return np.hstack([np.reshape(pair, (2, -1)) for pair in copies])
+
+    before = weights_after(1.0)
+    np.testing.assert_array_equal(weights_after(1e9), before)
+    scales = two.experimental_local_results(net.optimizer.dynamic_scale.value)
+    assert list(map(float, scales)) == [32, 32]
+    after = weights_after(1.0)
+    assert np.isfinite(after).all() and (after != before).any()
+
+
 def run(folder):
     tasks = {"a": toys.source(folder / "a.npz", count=46)}
     options = toys.QUICK | {"backbone": toys.BACKBONE}
@@ -96,4 +124,5 @@ def run(folder):
 
 
 if __name__ == "__main__":
-    {"update": update, "run": run}[sys.argv[1]](Path(sys.argv[2]))
+    for name in sys.argv[2:]:
+        globals()[name](Path(sys.argv[1]))
