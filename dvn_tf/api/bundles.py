@@ -8,12 +8,13 @@ from typing import Any
 
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.progress import Progress
+from dvn_tf.storage.files import user_path
 
 
 @contextlib.contextmanager
 def as_bundle(model: Any, progress: Progress) -> Iterator[Path]:
     if is_bundle(model):
-        yield Path(model).expanduser()
+        yield user_path(model)
         return
     from dvn_tf.export.writing import export_model
 

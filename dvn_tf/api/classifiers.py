@@ -11,7 +11,7 @@ from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.bundle import is_bundle
-from dvn_tf.runtime.models import describe
+from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
 from dvn_tf.training.answers import Answers
@@ -39,11 +39,11 @@ def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
         }
         return [_exported(files, progress) for files in tasks.values()]
     if is_bundle(model):
-        architecture, _ = describe(model)
+        planner = planner_of(model)
         return [
             Classifier(task, functools.partial(_bundled, model, task, levels, progress))
-            for task in architecture.tasks
-            for levels in [architecture.layout.levels(task.name)]
+            for name, levels in planner.levels.items()
+            for task in [planner.architecture.task(name)]
         ]
     from dvn_tf.network.loading import as_network
     from dvn_tf.training.scoring import Scorer

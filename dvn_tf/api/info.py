@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from dvn_tf.runtime.models import describe
+from dvn_tf.runtime.models import planner_of
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
@@ -15,4 +15,6 @@ def info(model: "Model") -> list[Row]:
 
     `model` is a run folder, a `.keras` file, a bundle or a `VirtualNetwork`, as for the others.
     """
-    return describe(model)[0].rows()
+    planner = planner_of(model)
+    rows = planner.architecture.rows()
+    return [row for row in rows if row["level"] in planner.levels.get(row["task"], ())]

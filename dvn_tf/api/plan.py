@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engines, check_threads
-from dvn_tf.runtime.models import describe
-from dvn_tf.runtime.planner import Planner, Tasks
+from dvn_tf.runtime.models import planner_of
+from dvn_tf.runtime.planner import Tasks
 from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.storage import runs
@@ -42,9 +42,8 @@ def plan(
     measured) with a run's `low`, `high` and `examples`, the level's bytes alone, and the whole
     plan's `total_bytes`.
     """
-    architecture, accuracies = describe(model)
+    planner = planner_of(model, dense)
     check_threads(threads)
-    planner = Planner(architecture, accuracies, dense)
     request = planner.request(tasks, priorities, min_accuracy, max_milliseconds)
     limit = parse_budget(budget, planner.whole)
     levels = planner.plan(request, limit)
@@ -58,7 +57,7 @@ def plan(
         {
             "task": task,
             "level": level,
-            **_accuracy(accuracies.get((task, level)), examples.get(task)),
+            **_accuracy(planner.accuracies.get((task, level)), examples.get(task)),
             "bytes": planner.bytes({task: level}),
             "total_bytes": planner.bytes(levels),
         }

@@ -1,9 +1,10 @@
 """`predict`. On a bundle, it does not load TensorFlow."""
 
 import contextlib
+import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +14,10 @@ from dvn_tf.errors import DvnError
 from dvn_tf.images.files import find_images, report_unreadable
 from dvn_tf.images.inputs import Source, fitted, sources
 from dvn_tf.images.pixels import Shape
-from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.budgets import Budget, parse_budget
-from dvn_tf.runtime.bundle import is_bundle
-from dvn_tf.runtime.models import describe
+from dvn_tf.runtime.bundle import Bundle, is_bundle
+from dvn_tf.runtime.engine import Engines, run_together
+from dvn_tf.runtime.models import planner_of
 from dvn_tf.runtime.planner import Levels, Planner, check_number
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task
@@ -49,33 +50,42 @@ def predict(
     image came by one), task, level, label, and probabilities by class name. The label is None
     where its probability is below `min_confidence`.
     """
+    return list(
+        predictions(model, images, task, level, budget, min_confidence, skip_unreadable, progress)
+    )
+
+
+def predictions(
+    model: "Model",
+    images: object,
+    task: int | str | Iterable[int | str] | None,
+    level: int | None,
+    budget: Budget | None,
+    min_confidence: float | None,
+    skip_unreadable: bool,
+    progress: Progress,
+) -> Iterator[Row]:
+    """The rows of `predict`, as they come."""
     if min_confidence is not None:
         check_number("min_confidence must be from 0 to 1", min_confidence, lambda x: 0 <= x <= 1)
-    planner = Planner(*describe(model))
+    planner = planner_of(model)
     levels = _levels(planner, task, level, budget)
     tasks = [planner.architecture.task(name) for name in levels]
     shapes = [known.image_shape for known in tasks]
     found, total = _listed(images, shapes)
-    rows: list[Row] = []
     problems: list[str] = []
-    readable, done = _readable(found, shapes, problems), 0
-    with _classifier(model, levels, budget) as classify:
+    readable, answered = _readable(found, shapes, problems), 0
+    with _classifier(model, levels) as classify:
         while batch := list(itertools.islice(readable, _BATCH)):
-            answers = [
-                classify(known.name, np.stack([pixels[known.image_shape] for _, pixels in batch]))
-                for known in tasks
-            ]
-            rows += [
-                _row(path, known, levels[known.name], answer[at], min_confidence or 0)
-                for at, (path, _) in enumerate(batch)
-                for known, answer in zip(tasks, answers, strict=True)
-            ]
-            done = len(rows) // len(tasks) + len(problems)
-            progress("predicting", done, total or done + 1)
-    if done and done != total:
-        progress("predicting", total or done, total or done)
+            answers = classify({s: np.stack([pixels[s] for _, pixels in batch]) for s in shapes})
+            for at, (path, _) in enumerate(batch):
+                for known, answer in zip(tasks, answers, strict=True):
+                    yield _row(path, known, levels[known.name], answer[at], min_confidence or 0)
+            answered += len(batch)
+            progress("predicting", answered + len(problems), total or answered + len(problems) + 1)
+    if answered:
+        progress("predicting", answered + len(problems), answered + len(problems))
     report_unreadable(problems, skip_unreadable, "the input")
-    return rows
 
 
 def _levels(
@@ -91,8 +101,7 @@ def _levels(
         raise DvnError("task must name at least one task; leave it out to predict all")
     if budget is not None:
         return planner.plan(request, parse_budget(budget, planner.whole))
-    locate = planner.architecture.layout.locate
-    return {name: locate(name, fixed or level)[1] for name, fixed in request.tasks.items()}
+    return {name: planner.level(name, fixed or level) for name, fixed in request.tasks.items()}
 
 
 def _listed(images: object, shapes: Sequence[Shape]) -> tuple[Iterable[Source], int | None]:
@@ -134,16 +143,21 @@ def _row(path: str | None, task: Task, level: int, answer: np.ndarray, least: fl
 
 @contextlib.contextmanager
 def _classifier(
-    model: Any, levels: Levels, budget: Budget | None
-) -> Iterator[Callable[[str, np.ndarray], np.ndarray]]:
+    model: Any, levels: Levels
+) -> Iterator[Callable[[Mapping[Shape, np.ndarray]], list[np.ndarray]]]:
+    """Gives each task's probabilities for a batch, which comes in each of their shapes."""
     if is_bundle(model):
-        with Runtime(model, budget) as runtime:
-            runtime.activate(levels)
-            yield runtime.predict
+        with contextlib.closing(Bundle(model)) as bundle:
+            engines = Engines(bundle)
+            loaded = [engines.load(task, level, dense=False) for task, level in levels.items()]
+            yield functools.partial(run_together, loaded)
         return
     import tensorflow as tf
 
     from dvn_tf.network.loading import as_network
 
     net = as_network(model)
-    yield lambda task, pixels: tf.nn.softmax(net(pixels, task, levels[task])).numpy()
+    yield lambda pixels: [
+        tf.nn.softmax(net(pixels[net.architecture.task(task).image_shape], task, level)).numpy()
+        for task, level in levels.items()
+    ]

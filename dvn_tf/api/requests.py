@@ -8,6 +8,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.steps import Backbone
+from dvn_tf.storage.files import user_path
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training import folder
 
@@ -32,6 +33,6 @@ def recorded_choices(
 def usable_run_dir(run_dir: PathLike) -> Path:
     if not str(run_dir or "").strip():
         raise DvnError("give a folder for the run's files, as --run_dir=DIR")
-    path = Path(run_dir).expanduser()
+    path = user_path(run_dir)
     folder.check_usable(path)
     return path

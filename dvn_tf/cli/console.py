@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import json
 import logging
 import os
@@ -23,6 +24,7 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import percent, size
 
 SECONDS_BETWEEN_PLAIN_LINES = 15
+PAGE_ROWS = 1000
 Row = Mapping[str, Any]
 
 
@@ -65,6 +67,21 @@ def print_rows(
         table.add_row(*(_cell(row.get(column), formats.get(column)) for column in columns))
     stream = sys.stderr if stderr else sys.stdout
     rich.console.Console(stderr=stderr, width=None if stream.isatty() else 10_000).print(table)
+
+
+def print_pages(
+    rows: Iterator[Row], as_json: bool, formats: Mapping[str, Callable[[Any], str]]
+) -> None:
+    """Prints any number of rows, a page at a time. An error leaves a JSON list unclosed."""
+    before = "["
+    while page := list(itertools.islice(rows, PAGE_ROWS)):
+        if as_json:
+            print(before + json.dumps(page, indent=2)[1:-2], end="", flush=True)
+            before = ","
+        else:
+            print_rows(page, formats=formats)
+    if as_json:
+        print("[]" if before == "[" else "\n]")
 
 
 def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:
@@ -134,7 +151,11 @@ def progress() -> Iterator[Progress]:
     )
     console = rich.console.Console(stderr=True)
     with rich.progress.Progress(
-        *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
+        *columns,
+        console=console,
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=sys.stdout.isatty(),
     ) as bars:
         shown: dict[str, rich.progress.TaskID] = {}
 

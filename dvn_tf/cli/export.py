@@ -28,7 +28,9 @@ def define(values: flags.FlagValues) -> None:
         "Only this task. Repeat it for several. NAME=SOURCE also gives the images for int8.",
         flag_values=values,
     )
-    flags.DEFINE_integer("level", None, "Only this level.", flag_values=values)
+    flags.DEFINE_multi_integer(
+        "level", None, "Only this level. Repeat it for several.", flag_values=values
+    )
     flags.DEFINE_string(
         "quantize", None, "int8, for litert: calibrated on training images.", flag_values=values
     )

@@ -37,7 +37,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.predict import predict
+    from dvn_tf.api.predict import predictions
 
     if len(positional) < 2:
         raise DvnError(
@@ -49,8 +49,8 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     names = ("level", "budget", "min_confidence", "skip_unreadable")
     with console.progress() as progress:
         options = {name: getattr(values, name) for name in names}
-        rows = predict(model, images, tasks, progress=progress, **options)
-    console.print_rows(rows, values.json, {"probabilities": _likeliest})
+        rows = predictions(model, images, tasks, progress=progress, **options)
+        console.print_pages(rows, values.json, {"probabilities": _likeliest})
 
 
 def _likeliest(probabilities: Mapping[str, float]) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,10 +11,12 @@ import numpy as np
 
 import dvn_tf
 from dvn_tf.export import checks
-from dvn_tf.export.graphs import level_graph
+from dvn_tf.export.graphs import Graph
+from dvn_tf.export.stages import Level
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.runtime import bundle
 from dvn_tf.runtime.engine import Engines
+from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES, manifest_checksum
 from dvn_tf.runtime.planner import Accuracies
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage.formats import BUNDLE_FORMAT
@@ -26,26 +29,27 @@ _PREPROCESSING = {
 
 
 def write_bundle(
-    net: VirtualNetwork, accuracies: Accuracies, folder: Path, progress: Progress
+    net: VirtualNetwork,
+    pairs: Sequence[tuple[int, int]],
+    accuracies: Accuracies,
+    folder: Path,
+    progress: Progress,
 ) -> list[dict[str, Any]]:
     """Fills an empty folder, then runs every level from it, both ways. Returns a row for each."""
     architecture = net.architecture
     pieces: dict[str, dict[str, Any]] = {}
-    levels = architecture.rows()
+    rows = dict(zip(net.layout.pairs(), architecture.rows(), strict=True))
+    levels = [rows[pair] for pair in pairs]
     with (
         zipfile.ZipFile(folder / bundle.GRAPHS, "w") as archive,
         (folder / bundle.WEIGHTS).open("wb") as weights,
     ):
-        for row, (task, level) in zip(levels, net.layout.pairs(), strict=True):
-            graph = level_graph(net.body, task, level)
-            row |= {"accuracy": accuracies.get((row["task"], level)), "pieces": list(graph.pieces)}
-            for name, tensors in graph.pieces.items():
-                pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
-            for key, dense in (("graph", False), ("dense_graph", True)):
-                model = graph.serialised(dense)
-                row[key] = f"{hashlib.sha256(model).hexdigest()[:16]}.onnx"
-                if row[key] not in archive.namelist():
-                    archive.writestr(zipfile.ZipInfo(row[key]), model, zipfile.ZIP_DEFLATED)
+        for row, (task, level) in zip(levels, pairs, strict=True):
+            row |= {"accuracy": accuracies.get((row["task"], level)), "stages": []}
+            for graph in Level(net.body, task, level).stages():
+                row["stages"].append(_write_stage(archive, graph))
+                for name, tensors in graph.pieces.items():
+                    pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
     inside = {"mean": architecture.backbone.pixel_mean, "scale": architecture.backbone.pixel_scale}
     manifest = {
         "format": bundle.KIND,
@@ -57,16 +61,29 @@ def write_bundle(
         "pieces": pieces,
         "sha256": {name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
     }
-    manifest["checksum"] = bundle.manifest_checksum(manifest)
-    (folder / bundle.MANIFEST).write_text(json.dumps(manifest) + "\n", encoding="utf-8")
-    return _check(net, folder, progress)
+    manifest["checksum"] = manifest_checksum(manifest)
+    (folder / bundle.MANIFEST).write_text(json.dumps(manifest, separators=(",", ":")), "utf-8")
+    return _check(net, pairs, folder, progress)
+
+
+def _write_stage(archive: zipfile.ZipFile, graph: Graph) -> dict[str, Any]:
+    shared = [place for place, name in enumerate(graph.pieces) if name in graph.shared]
+    stage: dict[str, Any] = {"pieces": list(graph.pieces), "shared": shared}
+    for key, constant in (("graph", graph.shared), ("dense_graph", graph.pieces)):
+        model = graph.serialised(constant)
+        stage[key] = f"{hashlib.sha256(model).hexdigest()[:16]}.onnx"
+        if stage[key] not in archive.namelist():
+            archive.writestr(zipfile.ZipInfo(stage[key]), model, zipfile.ZIP_DEFLATED)
+    return stage
 
 
 def _write_piece(file: BinaryIO, tensors: list[np.ndarray]) -> dict[str, Any]:
     file.write(bytes(-file.tell() % _ALIGNMENT))
-    offset = file.tell()
-    count = sum(file.write(tensor.astype(bundle.WEIGHT_TYPE).tobytes()) for tensor in tensors)
-    return {"offset": offset, "bytes": count, "shapes": [tensor.shape for tensor in tensors]}
+    offset, types = file.tell(), [tensor.dtype.name for tensor in tensors]
+    for tensor, kind in zip(tensors, types, strict=True):
+        file.write(bytes(-file.tell() % TENSOR_ALIGNMENT) + tensor.astype(TYPES[kind]).tobytes())
+    piece = {"offset": offset, "bytes": file.tell() - offset, "shapes": [t.shape for t in tensors]}
+    return piece if set(types) == {"float32"} else piece | {"types": types}
 
 
 def _digest(path: Path) -> str:
@@ -74,8 +91,10 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _check(net: VirtualNetwork, folder: Path, progress: Progress) -> list[dict[str, Any]]:
-    written, pairs = bundle.Bundle(folder), net.layout.pairs()
+def _check(
+    net: VirtualNetwork, pairs: Sequence[tuple[int, int]], folder: Path, progress: Progress
+) -> list[dict[str, Any]]:
+    written = bundle.Bundle(folder)
     rows: list[dict[str, Any]] = []
     try:
         engines = Engines(written)

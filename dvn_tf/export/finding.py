@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from dvn_tf.export.placing import LABELS
 from dvn_tf.storage import runs
+from dvn_tf.storage.files import user_path
 
 _FORMATS = {".tflite": "litert", ".onnx": "onnx", ".keras": "keras"}
 
@@ -29,7 +30,7 @@ def find_exports(model: object) -> list[Export]:
     """The exports in an export's folder or in one task's folder, or the one that is named."""
     if not isinstance(model, str | os.PathLike):
         return []
-    path = Path(model).expanduser()
+    path = user_path(model)
     if one := _export(path):
         return [one]
     if not path.is_dir() or (path / runs.RECORD).exists():

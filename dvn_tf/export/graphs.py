@@ -1,90 +1,54 @@
-"""A level's two ONNX graphs for the bundle, and the weights that they name. Neither holds any.
+"""An ONNX graph as the layers write it, with its weights kept beside it."""
 
-The shared graph takes the weights as inputs. The dense one takes them as constants, whose blocks
-the engine joins once, as it loads the graph.
-"""
-
-from collections.abc import Sequence
+import collections
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto, helper, numpy_helper
+from onnx import AttributeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
-from dvn_tf.layers import activations
-from dvn_tf.layers.body import Body
 from dvn_tf.layers.slices import View
 from dvn_tf.runtime.bundle import tensor_name
 from dvn_tf.spec.phases import Part
-from dvn_tf.spec.steps import padding
 
 OPSET = 17
 IR_VERSION = 8
 
-
-def level_graph(body: Body, task: int, level: int) -> "Graph":
-    """Walks a level's layers."""
-    graph = Graph(body.architecture.task(task).image_shape)
-    steps, sizes = body.architecture.backbone.steps, body.architecture.map_sizes(task)
-
-    def apply(position: int, x: Any) -> str:
-        (layer, options), activation = body.steps[position], steps[position].activation
-        y = layer.onnx(graph, x, task, level, **options)
-        y = activations.ONNX[activation](graph, y) if activation else y
-        graph.sizes[y] = sizes[position]
-        return y
-
-    images = graph.node("Transpose", "images", perm=[0, 3, 1, 2])
-    graph.sizes[images] = graph.image_shape[:2]
-    features = graph.node("Flatten", graph.join(body.walk(images, apply), axis=1))
-    graph.finish(body.head.onnx(graph, features, task, level))
-    return graph
+Sides = Sequence[int | str | None]
 
 
 class Graph:
-    """Collects nodes. `pieces` has the groups of weights that are resident together."""
+    """Collects nodes. The same operator on the same inputs is one node, whoever asks for it.
 
-    def __init__(self, image_shape: Sequence[int]) -> None:
-        self.image_shape = image_shape
-        self.sizes: dict[str, Sequence[int]] = {}
+    `pieces` has the groups of weights that are stored together, and `shared` names those that
+    belong to no task.
+    """
+
+    def __init__(self) -> None:
+        self.inputs: dict[str, Sides] = {}
+        self.outputs: dict[str, Sides] = {}
         self.pieces: dict[str, list[np.ndarray]] = {}
-        self._nodes: list[Any] = []
-        self._constants: dict[tuple[str, bytes], Any] = {}
+        self.shared: set[str] = set()
+        self._nodes: dict[tuple[object, ...], Any] = {}
+        self._constants: dict[tuple[str, bytes], TensorProto] = {}
+        self._stored: dict[tuple[str, str, int], str] = {}
+        self._first: str | None = None
+        self.begin("")
 
-    def finish(self, logits: str) -> None:
-        """Names the outputs."""
-        self._nodes.append(helper.make_node("Identity", [logits], ["logits"]))
-        self._nodes.append(helper.make_node("Softmax", [logits], ["probabilities"]))
-
-    def tensors(self) -> dict[str, np.ndarray]:
-        """The weights, by their names in the graph."""
-        return {
-            tensor_name(place, index): tensor
-            for place, piece in enumerate(self.pieces.values())
-            for index, tensor in enumerate(piece)
-        }
-
-    def serialised(self, dense: bool) -> bytes:
-        """The ONNX model."""
-        shapes = {name: tensor.shape for name, tensor in self.tensors().items()}
-        inputs = [_value("images", ["batch", *self.image_shape])]
-        constants = list(self._constants.values())
-        if dense:
-            constants += [_external(name, shape) for name, shape in shapes.items()]
-        else:
-            # Open sizes let tasks with different numbers of classes use one graph.
-            inputs += [_value(name, [None] * len(shape)) for name, shape in shapes.items()]
-        outputs = [_value(name, ["batch", None]) for name in ("logits", "probabilities")]
-        model = helper.make_model(
-            helper.make_graph(self._nodes, "level", inputs, outputs, constants),
-            opset_imports=[helper.make_opsetid("", OPSET)],
-            ir_version=IR_VERSION,
-        )
-        return bytes(model.SerializeToString(deterministic=True))
+    def begin(self, step: str) -> None:
+        """Says which step the next weights belong to."""
+        self._step, self._asked = step, collections.Counter[str]()
+        self._first = self._first or step
 
     def node(self, op: str, *inputs: str, **attributes: Any) -> str:
-        output = f"n{len(self._nodes)}"
-        self._nodes.append(helper.make_node(op, inputs, [output], **attributes))
-        return output
+        node = helper.make_node(op, inputs, [f"n{len(self._nodes)}"], **attributes)
+        key = (op, *inputs, *map(AttributeProto.SerializeToString, node.attribute))
+        return str(self._nodes.setdefault(key, node).output[0])
+
+    def output(self, name: str, x: str, shape: Sides) -> None:
+        """Makes a value an output."""
+        self._nodes[None, name] = helper.make_node("Identity", [x], [name])
+        self.outputs[name] = shape
 
     def constant(self, values: Any, dtype: type = np.float32) -> str:
         array: np.ndarray = np.asarray(values, dtype)
@@ -97,40 +61,78 @@ class Graph:
         self, view: View, values: np.ndarray | None = None, order: Sequence[int] = ()
     ) -> str:
         order, names = list(order or range(len(view.shape))), []
-        for key, block in zip(view.keys, view.variables, strict=True):
-            piece = _piece_name(view.sliced.parts[key])
-            tensors = self.pieces.setdefault(piece, [])
-            names.append(tensor_name(list(self.pieces).index(piece), len(tensors)))
-            tensors.append(block.numpy().transpose(order) if values is None else values)
+        blocks = view.variables if values is None else view.split(values)
+        for key, block in zip(view.keys, blocks, strict=True):
+            array = np.asarray(block).astype(np.float32).transpose(order)
+            names.append(self._store(view.sliced.parts[key], array))
         count = len(view.units)
         for axis in reversed(list(view.sliced.axes)):
             rows = (names[at : at + count] for at in range(0, len(names), count))
             names = [self.join(row, order.index(axis)) for row in rows]
         return names[0]
 
-    def window(self, x: str, kernel: int, stride: int, centred: bool) -> dict[str, list[int]]:
-        (top, bottom), (left, right) = (padding(n, kernel, stride, centred) for n in self.sizes[x])
-        pads = [top, left, bottom, right]
-        return {"kernel_shape": [kernel, kernel], "strides": [stride, stride], "pads": pads}
+    def window(self, x: str, kernel: int, stride: int, centred: bool) -> dict[str, Any]:
+        # No padding here depends on the size of the map, so tasks of any size share a graph.
+        window = {"kernel_shape": [kernel, kernel], "strides": [stride, stride]}
+        if stride > 1 and kernel > 1 and not centred:
+            return window | {"auto_pad": "SAME_UPPER"}
+        before = kernel // 2 if centred else (kernel - 1) // 2
+        return window | {"pads": [before] * 2 + [kernel - 1 - before] * 2}
 
     def join(self, parts: list[str], axis: int) -> str:
         return self.node("Concat", *parts, axis=axis) if parts[1:] else parts[0]
 
+    def serialised(self, constant: Collection[str] | None = None) -> bytes:
+        """The ONNX model with its weights, or without any if the `constant` pieces are named.
 
-def _piece_name(part: Part) -> str:
-    if part.level:
-        return f"level{part.task}_{part.level}"
-    return part.kind + "_".join(map(str, (part.task, *part.units) if part.task else part.units))
+        The runtime then supplies those as it loads the graph, and the others as inputs.
+        """
+        inputs = [_value(name, shape) for name, shape in self.inputs.items()]
+        constants = list(self._constants.values())
+        for place, (piece, tensors) in enumerate(self.pieces.items()):
+            for index, tensor in enumerate(tensors):
+                name = tensor_name(place, index)
+                if constant is None:
+                    constants.append(numpy_helper.from_array(tensor, name))
+                elif piece in constant:
+                    constants.append(_external(name, tensor))
+                else:  # Open sizes let tasks with different numbers of classes use one graph.
+                    inputs.append(_value(name, [None] * tensor.ndim, tensor.dtype))
+        outputs = [_value(name, shape) for name, shape in self.outputs.items()]
+        model = helper.make_model(
+            helper.make_graph(list(self._nodes.values()), "dvn", inputs, outputs, constants),
+            opset_imports=[helper.make_opsetid("", OPSET)],
+            ir_version=IR_VERSION,
+        )
+        return bytes(model.SerializeToString(deterministic=True))
+
+    def _store(self, part: Part, tensor: np.ndarray) -> str:
+        """Names a tensor. A step that is walked again, for another task, finds the same one."""
+        if part.level:
+            piece = f"level{part.task}_{part.level}@{self._first}"
+        else:
+            owners = (part.task, *part.units) if part.task else part.units
+            piece = f"{part.kind}{'_'.join(map(str, owners))}@{self._step}"
+        self._asked[piece] += 1
+        if (key := (piece, self._step, self._asked[piece])) not in self._stored:
+            tensors = self.pieces.setdefault(piece, [])
+            self._stored[key] = tensor_name(list(self.pieces).index(piece), len(tensors))
+            tensors.append(tensor)
+            if part.task is None:
+                self.shared.add(piece)
+        return self._stored[key]
 
 
-def _value(name: str, shape: Sequence[int | str | None]) -> Any:
-    return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+def _value(name: str, shape: Sides, dtype: Any = np.float32) -> ValueInfoProto:
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+    return helper.make_tensor_value_info(name, kind, shape)
 
 
-def _external(name: str, shape: Sequence[int]) -> Any:
+def _external(name: str, like: np.ndarray) -> TensorProto:
     """A constant whose values the runtime supplies."""
+    kind = helper.np_dtype_to_tensor_dtype(like.dtype)
     tensor = TensorProto(
-        name=name, dims=shape, data_type=TensorProto.FLOAT, data_location=TensorProto.EXTERNAL
+        name=name, dims=like.shape, data_type=kind, data_location=TensorProto.EXTERNAL
     )
     tensor.external_data.add(key="location", value="supplied")
     return tensor

@@ -1,7 +1,7 @@
 """`export_model`: check the request, write and run every file, then move them into place."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import either
 from dvn_tf.storage import files, runs
+from dvn_tf.storage.files import user_path
 from dvn_tf.training.held_out import History
 
 FORMATS = (*CONVERTERS, "bundle")
@@ -30,7 +31,7 @@ def export_model(
     format: str = "saved_model",
     *,
     task: int | str | Sequence[int | str] | None = None,
-    level: int | None = None,
+    level: int | Sequence[int] | None = None,
     quantize: str | None = None,
     data: Mapping[Any, Any] | None = None,
     progress: Progress = silent,
@@ -46,7 +47,7 @@ def export_model(
         out: The folder to write to.
         format: `saved_model`, `keras`, `litert`, `onnx` or `bundle`.
         task: One task or several; all by default.
-        level: One level; all by default.
+        level: One level or several; all by default.
         quantize: `int8`, for LiteRT.
         data: For int8, `{task: source}` where the run does not know a task's images.
         progress: Told of long work.
@@ -60,16 +61,17 @@ def export_model(
         raise DvnError(f"out must be the folder to write to, as in --out=exports; got {out!r}")
     if is_bundle(model):
         raise DvnError(f"{model} is a bundle; export from the run folder or its .keras file")
-    folder = Path(out).expanduser()
-    architecture, accuracies = models.describe(model)
+    folder = user_path(out)
+    planner = models.planner_of(model)
+    architecture = planner.architecture
+    pairs = _pairs(architecture, task, level)
     if format == "bundle":
-        if task is not None or level is not None:
-            raise DvnError("a bundle holds every task and level; leave out --task and --level")
-        return _export_bundle(model, accuracies, folder, progress)
+        return _export_bundle(model, sorted(pairs), planner.accuracies, folder, progress)
 
     for module in CONVERTERS[format].needs:
         import_extra(module, format, f"The {format} format")
-    targets, names = _targets(architecture, format, task, level), architecture.layout.names
+    names, suffix = architecture.layout.names, CONVERTERS[format].suffix
+    targets = {(t, at): Path(names[t - 1], f"level-{at}{suffix}") for t, at in pairs}
     tasks = {number: architecture.task(number) for number, _ in targets}
     with files.writing(folder):
         for (number, _), target in targets.items():
@@ -113,20 +115,17 @@ def _check_options(format: str, quantize: str | None, data: Any) -> None:
         raise DvnError("a task's SOURCE is only for calibration; add --quantize=int8, or drop it")
 
 
-def _targets(
-    architecture: Architecture, format: str, task: Any, level: int | None
-) -> dict[tuple[int, int], Path]:
-    """Where each chosen (task, level) goes, inside the folder."""
+def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int, int]]:
+    """The chosen (task, level)s, as numbers."""
+
+    def chosen(given: Any, every: Iterable[Any]) -> Iterable[Any]:
+        several = isinstance(given, list | tuple) and given
+        return every if given is None else given if several else [given]
+
     layout = architecture.layout
-    several = isinstance(task, list | tuple) and task
-    chosen = layout.names if task is None else task if several else [task]
-    pairs = [
-        layout.locate(one, at)
-        for one in chosen
-        for at in (layout.levels(one) if level is None else [level])
-    ]
-    suffix = CONVERTERS[format].suffix
-    return {(t, at): Path(layout.names[t - 1], f"level-{at}{suffix}") for t, at in pairs}
+    tasks = chosen(task, layout.names)
+    pairs = (layout.locate(one, at) for one in tasks for at in chosen(level, layout.levels(one)))
+    return list(dict.fromkeys(pairs))
 
 
 def _write_float(model: Any, format: str, path: Path, probe: Probe, folder: Path) -> Row:
@@ -140,7 +139,11 @@ def _write_float(model: Any, format: str, path: Path, probe: Probe, folder: Path
 
 
 def _export_bundle(
-    model: Model, accuracies: Mapping[tuple[str, int], float], folder: Path, progress: Progress
+    model: Model,
+    pairs: Sequence[tuple[int, int]],
+    accuracies: Mapping[tuple[str, int], float],
+    folder: Path,
+    progress: Progress,
 ) -> list[Row]:
     for module in ("onnx", "onnxruntime"):
         import_extra(module, "onnx", "Making a bundle")
@@ -150,5 +153,5 @@ def _export_bundle(
         placing.check_bundle_target(folder)
     net = as_network(model)
     with placing.staged(folder, [Path(name) for name in placing.BUNDLE_FILES]) as stage:
-        rows = write_bundle(net, accuracies, stage, progress)
+        rows = write_bundle(net, pairs, accuracies, stage, progress)
     return [{"task": r["task"], "level": r["level"], "path": str(folder)} | r for r in rows]

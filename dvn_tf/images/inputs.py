@@ -31,11 +31,11 @@ _BATCH = 32
 _STRIP = 4  # An array this many times longer than the model's proportions may be no image.
 
 
-def batches(images: object, shape: Shape) -> Iterator[np.ndarray]:
-    """The images as uint8 batches [n, h, w, c]."""
-    pixels = (fitted(source, [shape])[shape] for source in sources(images, [shape]))
+def batches(images: object, shapes: Sequence[Shape]) -> Iterator[dict[Shape, np.ndarray]]:
+    """The images as uint8 batches [n, h, w, c], at each of the shapes."""
+    pixels = (fitted(source, shapes) for source in sources(images, shapes))
     while batch := list(itertools.islice(pixels, _BATCH)):
-        yield np.stack(batch)
+        yield {shape: np.stack([each[shape] for each in batch]) for shape in batch[0]}
 
 
 def sources(images: object, shapes: Sequence[Shape]) -> Iterator[Source]:

@@ -10,6 +10,7 @@ from dvn_tf.report import advice, charts, classes
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.spec import accuracy, words
 from dvn_tf.storage import files, runs
+from dvn_tf.storage.files import user_path
 
 COMPARISON = "comparison.html"
 # A chart takes up to 100 kB.
@@ -29,9 +30,9 @@ def write_report(
         raise DvnError("give at least one run folder, as in: dvn report runs/demo")
     if not all(isinstance(run, str | os.PathLike) for run in run_dirs):
         raise DvnError(f"give each run folder as an argument of its own; got {run_dirs!r}")
-    paths = list(dict.fromkeys(Path(run).expanduser().resolve() for run in run_dirs))
+    paths = list(dict.fromkeys(user_path(run).resolve() for run in run_dirs))
     default = COMPARISON if paths[1:] else Path(run_dirs[0], runs.REPORT)
-    page = Path(default if out is None else out).expanduser()
+    page = user_path(default if out is None else out)
     if page.suffix.lower() not in (".html", ".htm"):
         raise DvnError(f"out must be a file whose name ends in .html; got {out}")
     common = os.path.commonpath([path.parent for path in paths])

@@ -1,4 +1,4 @@
-"""Runs one (task, level) of a bundle on ONNX Runtime."""
+"""Runs the levels of a bundle on ONNX Runtime."""
 
 import ctypes
 import functools
@@ -6,15 +6,17 @@ import os
 import sys
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.images.pixels import Shape
 from dvn_tf.runtime.bundle import Bundle
-from dvn_tf.runtime.concurrency import PerProcess
+from dvn_tf.runtime.concurrency import PerProcess, Turns
+from dvn_tf.runtime.manifest import Stage
 from dvn_tf.spec.tasks import is_whole
 
 MAX_THREADS = 1024
@@ -35,28 +37,62 @@ def check_threads(threads: Any) -> None:
         raise DvnError(f"threads must be from 1 to {MAX_THREADS}; got {threads!r}")
 
 
+Values = dict[str, np.ndarray]
+
+
+class Loaded(NamedTuple):
+    """A stage's session, the weights that it is given as inputs, and the names of its maps."""
+
+    session: Callable[[], Any]
+    weights: Values
+    inputs: list[str]
+    outputs: list[str]
+
+    def run(self, values: Values) -> Values:
+        """The values so far, with this stage's outputs."""
+        given = {name: values[name] for name in self.inputs} | self.weights
+        found = self.session().run(self.outputs, given)
+        return values | dict(zip(self.outputs, found, strict=True))
+
+
+def run_together(
+    engines: Sequence["Engine"], pixels: Mapping[Shape, np.ndarray], output: str = "probabilities"
+) -> list[np.ndarray]:
+    """Each engine's answers for one batch, which comes in each of their shapes.
+
+    The stages that engines begin with alike, with no weights of a task's own, run once.
+    """
+    parts: list[list[np.ndarray]] = [[] for _ in engines]
+    for start in range(0, len(pixels[engines[0].image_shape]), IMAGES_AT_ONCE):
+        done: dict[tuple[object, ...], Values] = {
+            (shape,): {"images": batch[start : start + IMAGES_AT_ONCE].astype(np.float32)}
+            for shape, batch in pixels.items()
+        }
+        for engine, answers in zip(engines, parts, strict=True):
+            path: tuple[object, ...] = (engine.image_shape,)
+            values, alike = done[path], True
+            for stage in engine.stages:
+                path, alike = (*path, stage.session), alike and not stage.weights
+                values = done.get(path) or stage.run(values)
+                if alike:
+                    done[path] = values
+            answers.append(values[output])
+    return [np.concatenate(answers) for answers in parts]
+
+
 class Engine:
     """One level, ready to run. Any number of threads may use it at once."""
 
-    def __init__(
-        self,
-        session: Callable[[], Any],
-        weights: dict[str, np.ndarray],
-        image_shape: tuple[int, ...],
-    ) -> None:
-        self._session, self._weights, self._image_shape = session, weights, image_shape
+    def __init__(self, stages: Sequence[Loaded], image_shape: Shape) -> None:
+        self.stages, self.image_shape = stages, image_shape
 
     def run(self, pixels: np.ndarray, output: str = "probabilities") -> np.ndarray:
         """The probabilities, or the logits, of a batch of at least one image."""
-        parts = []
-        for start in range(0, len(pixels), IMAGES_AT_ONCE):
-            images = pixels[start : start + IMAGES_AT_ONCE].astype(np.float32)
-            parts += self._session().run([output], {"images": images, **self._weights})
-        return np.concatenate(parts)
+        return run_together([self], {self.image_shape: pixels}, output)[0]
 
     def milliseconds(self, runs: int) -> list[float]:
         """How long each of several single images takes."""
-        pixels = np.random.default_rng(0).integers(0, 256, (1, *self._image_shape), np.uint8)
+        pixels = np.random.default_rng(0).integers(0, 256, (1, *self.image_shape), np.uint8)
         times = []
         for _ in range(_WARM_UP_RUNS + runs):
             start = time.perf_counter()
@@ -71,20 +107,28 @@ class Engines:
     def __init__(self, bundle: Bundle, threads: int = 1) -> None:
         check_threads(threads)
         self._bundle, self._threads, self._ort = bundle, int(threads), onnxruntime()
-        self._sessions: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._sessions: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
+        self._loading = Turns()
         self._medians: dict[tuple[str, int, bool], float] = {}
 
     def load(self, task: str, level: int, dense: bool) -> Engine:
-        """An engine that reads the bundle's blocks in place, or one with its own dense copy."""
-        name = self._bundle.graph_name(task, level, dense)
-        shape = self._bundle.architecture.task(task).image_shape
-        if dense:
-            constants = functools.partial(self._bundle.weights, task, level)
-            return Engine(self._held(lambda: self._session(name, constants())), {}, shape)
-        # The weights are inputs, so the engine never copies them, and tasks can share a session.
-        session = self._sessions.get(name) or self._held(lambda: self._session(name, {}))
-        self._sessions[name] = session
-        return Engine(session, self._bundle.weights(task, level), shape)
+        """An engine on the sessions that the tasks share, or with its own dense copy."""
+        stages, loaded = self._bundle.manifest.stages[task, level, dense], []
+        # The last stages are the largest, and loading one needs room for a while: they go first.
+        for stage in reversed(stages):
+            session = self._held(stage) if dense else self._shared(stage)
+            weights = self._bundle.weights(stage, set(stage.pieces) - set(stage.constant))
+            inputs = [each.name for each in session().get_inputs() if each.name not in weights]
+            outputs = [each.name for each in session().get_outputs()]
+            loaded.append(Loaded(session, weights, inputs, outputs))
+        return Engine(loaded[::-1], self._bundle.manifest.architecture.task(task).image_shape)
+
+    def resident(self, task: str, level: int) -> list[object]:
+        """What a level shares with those in memory. Holding it saves loading it again."""
+        return [
+            (self._sessions.get((stage.graph, stage.constant)), self._bundle.resident(stage))
+            for stage in self._bundle.manifest.stages[task, level, False]
+        ]
 
     def median(self, task: str, level: int, dense: bool) -> float:
         """A level's milliseconds for one image, measured when they are first asked for."""
@@ -93,13 +137,22 @@ class Engines:
             self._medians[key] = float(np.median(self.load(*key).milliseconds(runs=7)))
         return self._medians[key]
 
-    def _held(self, make: Callable[[], Any]) -> Callable[[], Any]:
+    def _shared(self, stage: Stage) -> Callable[[], Any]:
+        """The one session of all the levels that have this graph and these constants."""
+        key = stage.graph, stage.constant
+        with self._loading.take():
+            return self._sessions.setdefault(key, self._sessions.get(key) or self._held(stage))
+
+    def _held(self, stage: Stage) -> Callable[[], Any]:
         """Makes a session. Forked children share it, unless it has a pool of threads."""
+        make = functools.partial(self._session, stage)
         session = PerProcess(make) if self._threads > 1 else functools.cache(make)
         session()
+        give_memory_back()
         return session
 
-    def _session(self, name: str, constants: dict[str, np.ndarray]) -> Any:
+    def _session(self, stage: Stage) -> Any:
+        constants = self._bundle.weights(stage, stage.constant)
         ort = self._ort
         options = ort.SessionOptions()
         options.log_severity_level = 3
@@ -113,7 +166,8 @@ class Engines:
                 options.add_external_initializers(list(constants), values)
             else:
                 options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
-            return ort.InferenceSession(self._bundle.graph(name), options, ["CPUExecutionProvider"])
+            graph = self._bundle.graph(stage.graph)
+            return ort.InferenceSession(graph, options, ["CPUExecutionProvider"])
         except (DvnError, MemoryError):
             raise
         except Exception as error:  # Its exceptions share no other base.

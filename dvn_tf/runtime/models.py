@@ -5,17 +5,23 @@ from typing import Any
 
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime.bundle import Bundle, is_bundle
-from dvn_tf.runtime.planner import Accuracies
+from dvn_tf.runtime.planner import Accuracies, Planner
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.storage import runs
 
 
-def describe(model: Any) -> tuple[Architecture, Accuracies]:
-    """The architecture and measured accuracies of a bundle, run, `.keras` file or network."""
+def planner_of(model: Any, dense: bool = False) -> Planner:
+    """The levels, costs and measured accuracies of a bundle, run, `.keras` file or network."""
     if is_bundle(model):
-        bundle = Bundle(model)
-        bundle.close()
-        return bundle.architecture, bundle.accuracies
+        model = Bundle(model)
+        model.close()
+    if not isinstance(model, Bundle):
+        return Planner(*_describe(model), dense)
+    held = model.manifest
+    return Planner(held.architecture, held.accuracies, dense, held.pairs, held.sharing)
+
+
+def _describe(model: Any) -> tuple[Architecture, Accuracies]:
     if not isinstance(model, str | os.PathLike):
         if not isinstance(getattr(model, "architecture", None), Architecture):
             raise DvnError(f"model must be a path or a VirtualNetwork; got {type(model).__name__}")

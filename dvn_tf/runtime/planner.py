@@ -1,11 +1,10 @@
 """Chooses a level for each task that must run, within a budget."""
 
 import contextlib
-import itertools
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,8 +13,9 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import search
 from dvn_tf.runtime.budgets import write_budget
-from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
-from dvn_tf.spec.tasks import Task
+from dvn_tf.runtime.costs import Sharing, level_cost, one_copy
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.tasks import Task, either
 
 Accuracies = Mapping[tuple[str, int], float]
 Levels = dict[str, int]
@@ -38,28 +38,45 @@ class Request:
 
 
 class Planner:
-    """Plans for one network. With `dense`, every level has its own copy of its blocks."""
+    """Plans for one network, or for those `pairs` of its tasks and levels that a bundle holds.
+
+    With `dense`, every level has its own copy of its kernels.
+    """
 
     def __init__(
-        self, architecture: Architecture, accuracies: Accuracies, dense: bool = False
+        self,
+        architecture: Architecture,
+        accuracies: Accuracies,
+        dense: bool = False,
+        pairs: Sequence[tuple[str, int]] | None = None,
+        sharing: Sharing = "units",
     ) -> None:
-        self.architecture, self.accuracies = architecture, accuracies
-        self.whole = BYTES_PER_WEIGHT * architecture.stored_parameters()
-        # Blocks (i, o) and (o, i) are always resident together, so they count as one.
-        self._sizes = {
-            (i, o): BYTES_PER_WEIGHT * architecture.block_parameters({(i, o), (o, i)})
-            for i, o in architecture.layout.blocks()
-            if i <= o
-        }
+        self.architecture, self.accuracies, layout = architecture, accuracies, architecture.layout
+        pairs = pairs or [(task, level) for task in layout.names for level in layout.levels(task)]
+        self.whole = one_copy(architecture, pairs)
+        self.levels: dict[str, list[int]] = {}
+        self._sizes: dict[Hashable, int] = {}
         self._costs = {}
-        for task, level in architecture.layout.pairs():
-            units = sorted(architecture.layout.units(task, level))
-            blocks = frozenset(itertools.combinations_with_replacement(units, 2))
-            own = architecture.input_parameters(task, units)
-            own = BYTES_PER_WEIGHT * (own + architecture.private_parameters(task, level))
-            if dense:
-                own, blocks = own + sum(self._sizes[block] for block in blocks), frozenset()
-            self._costs[architecture.task(task).name, level] = own, blocks
+        for task, level in pairs:
+            own, shared = level_cost(architecture, task, level, "nothing" if dense else sharing)
+            self.levels.setdefault(task, []).append(level)
+            self._sizes |= shared
+            self._costs[task, level] = own, frozenset(shared)
+
+    def level(self, task: str, level: int | None = None) -> int:
+        """Checks a level that is asked for. None means the top one."""
+        if task not in self.levels:
+            raise DvnError(
+                f'this bundle was exported without task "{task}"; it has {", ".join(self.levels)}'
+            )
+        if level is None:
+            return self.levels[task][-1]
+        if (level := self.architecture.layout.locate(task, level)[1]) not in self.levels[task]:
+            raise DvnError(
+                f'level must be {either(self.levels[task])} for task "{task}", as this bundle was '
+                f"exported without the others; got {level}"
+            )
+        return level
 
     def request(
         self,
@@ -69,14 +86,14 @@ class Planner:
         max_milliseconds: float | None = None,
     ) -> Request:
         """Checks what a caller asks for, and puts names for task numbers."""
-        layout = self.architecture.layout
         if tasks is None:
-            tasks = layout.names
+            tasks = list(self.levels)
         elif isinstance(tasks, str | bytes) or not np.iterable(tasks):
             tasks = [tasks]  # type: ignore[list-item]
         asked = tasks.items() if isinstance(tasks, Mapping) else [(task, None) for task in tasks]
         named = [(named_task(self.architecture, task).name, at) for task, at in asked]
-        levels = {task: None if at is None else layout.locate(task, at)[1] for task, at in named}
+        checked = [(task, at, self.level(task, at)) for task, at in named]
+        levels = {task: None if at is None else level for task, at, level in checked}
         if min_accuracy is not None and not isinstance(min_accuracy, Mapping):
             min_accuracy = dict.fromkeys(levels, min_accuracy)
         weights = self._by_name("priorities", priorities, levels)
@@ -119,7 +136,7 @@ class Planner:
         priorities = {task: request.priorities.get(task, 1) for task in request.tasks}
         menu = []
         for task, fixed in request.tasks.items():
-            every = self.architecture.layout.levels(task)
+            every = self.levels[task]
             measured = all((task, level) in self.accuracies for level in every)
             worth = {
                 level: self.accuracies[task, level] if measured else UNMEASURED_GAIN * level
@@ -153,7 +170,8 @@ def frontier(architecture: Architecture, accuracies: Accuracies) -> list[tuple[i
     """Best plans for all tasks together, with their bytes, from the least budget upwards."""
     planner = Planner(architecture, accuracies)
     request = planner.request()
-    least, top = planner.least(request), planner.bytes(planner.plan(request, planner.whole))
+    least = planner.least(request)
+    top = planner.bytes(planner.plan(request, max(least, planner.whole)))
     # Few enough plans are all visited. Otherwise budgets fall by equal ratios.
     few = math.prod(map(len, architecture.layout.table)) <= 256
     marks = np.geomspace(least, top, FRONTIER_ROWS).round().astype(int).clip(least).tolist()

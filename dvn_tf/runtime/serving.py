@@ -1,6 +1,8 @@
 """`Runtime`: the active levels of a bundle, and changes to them while other threads predict."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -13,8 +15,9 @@ from dvn_tf.runtime.active import ActiveLevel, drain
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import Turns
-from dvn_tf.runtime.engine import Engines, give_memory_back
-from dvn_tf.runtime.planner import Levels, Planner, Request, Tasks, named_task
+from dvn_tf.runtime.engine import Engines, give_memory_back, run_together
+from dvn_tf.runtime.models import planner_of
+from dvn_tf.runtime.planner import Levels, Request, Tasks, named_task
 from dvn_tf.storage.runs import PathLike
 
 # The engine joins, folds and reorders a dense level's kernels, each time into a new copy.
@@ -26,7 +29,7 @@ class _State:
     """What is being served. It is replaced whole, so that reading it takes no lock."""
 
     request: Request
-    budget: int
+    budget: float  # infinite if none was given
     active: Mapping[str, ActiveLevel] = field(default_factory=dict)
     closed: bool = False
 
@@ -37,13 +40,14 @@ class Runtime:
         runtime = Runtime("bundle/", budget="40MB")
         runtime.activate(["signs", "weather"])      # {"signs": 2, "weather": 1}
         runtime.predict("signs", images)            # probabilities
+        runtime.predict_all(images)                 # {"signs": probabilities, "weather": ...}
         runtime.set_budget("10MB")                  # {"signs": 1, "weather": 1}
 
     Args:
         bundle: A folder from `dvn export --format=bundle`.
         budget: The bytes of resident weights: a number, or `40MB`, `1.5 GiB`, `25%`. The default
-            is 100%, one copy of all the bundle's weights.
-        dense: Whether levels run as dense models, which are quicker but share no blocks. By
+            is 100%, one copy of all the bundle's weights, or more if fixed levels need it.
+        dense: Whether levels run as dense models, which are a little quicker but share nothing. By
             default a level does where the budget has room to make its copy.
         threads: The threads that one prediction uses.
     """
@@ -59,20 +63,23 @@ class Runtime:
         if not (dense is None or (np.isscalar(dense) and dense in (True, False))):
             raise DvnError(f"dense must be True, False or None; got {dense!r}")
         self._bundle, self._dense = Bundle(bundle), dense
-        self._planner = Planner(self._bundle.architecture, self._bundle.accuracies, bool(dense))
-        self._state = _State(Request({}), parse_budget(budget, self._planner.whole))
+        self._planner = planner_of(self._bundle, bool(dense))
+        self._state = _State(Request({}), self._parsed(budget))
         self._engines = Engines(self._bundle, threads)
         self._changing = Turns()
 
     @property
     def classes(self) -> dict[str, tuple[str, ...]]:
         """Every task's class names, in the order of `predict`'s columns."""
-        return {task.name: task.classes for task in self._bundle.architecture.tasks}
+        return {
+            task: self._planner.architecture.task(task).classes for task in self._planner.levels
+        }
 
     @property
     def budget(self) -> int:
         """The budget, in bytes."""
-        return self._state.budget
+        state = self._state
+        return self._limit(state.request, state.budget)
 
     @property
     def levels(self) -> dict[str, int]:
@@ -122,7 +129,7 @@ class Runtime:
         predictions on the old levels; one that runs on gives its level's memory back as it ends.
         If nothing fits, this raises `DvnError` and the runtime goes on as it was.
         """
-        return self._change(None, parse_budget(budget, self._planner.whole))
+        return self._change(None, self._parsed(budget))
 
     def predict(self, task: int | str, images: object) -> np.ndarray:
         """The probabilities [images, classes] at the task's active level.
@@ -130,16 +137,15 @@ class Runtime:
         `images` is a path, a file's bytes, a Pillow image, an array or a batch, of any size, or a
         list or generator of them. They are read a few at a time.
         """
-        known = named_task(self._bundle.architecture, task)
-        while True:
-            if (active := self._open_state().active.get(known.name)) is None:
-                raise DvnError(
-                    f'task "{known.name}" is not active; call activate({[known.name]}) first'
-                )
-            with active.use() as served:
-                if served:  # Otherwise a change has just replaced it.
-                    answers = [active.engine.run(b) for b in batches(images, known.image_shape)]
-                    return np.concatenate([np.zeros((0, len(known.classes)), np.float32), *answers])
+        name = named_task(self._planner.architecture, task).name
+        return self._predict(name, images)[name]
+
+    def predict_all(self, images: object) -> dict[str, np.ndarray]:
+        """Every active task's probabilities, for any images that `predict` takes.
+
+        Each image is decoded once, and the layers that tasks have in common run once.
+        """
+        return self._predict(None, images)
 
     def close(self) -> None:
         """Gives back the memory and the bundle's files. Running predictions finish."""
@@ -156,7 +162,31 @@ class Runtime:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _change(self, request: Request | None, budget: int | None) -> Levels:
+    def _predict(self, task: str | None, images: object) -> dict[str, np.ndarray]:
+        """The answers of one task, or with None, of all the active ones."""
+        while True:
+            active = self._open_state().active
+            if task and task not in active:
+                self._planner.level(task)
+                raise DvnError(f'task "{task}" is not active; call activate({[task]}) first')
+            if not active:
+                raise DvnError("no task is active; call activate() first")
+            chosen = {task: active[task]} if task else active
+            with contextlib.ExitStack() as stack:
+                # A level is not served if a change has just replaced it.
+                if all(stack.enter_context(level.use()) for level in chosen.values()):
+                    return self._answers(chosen, images)
+
+    def _answers(self, levels: Mapping[str, ActiveLevel], images: object) -> dict[str, np.ndarray]:
+        tasks = [self._planner.architecture.task(name) for name in levels]
+        parts = [[np.zeros((0, len(task.classes)), np.float32)] for task in tasks]
+        for pixels in batches(images, [task.image_shape for task in tasks]):
+            found = run_together([level.engine for level in levels.values()], pixels)
+            for part, answers in zip(parts, found, strict=True):
+                part.append(answers)
+        return dict(zip(levels, map(np.concatenate, parts), strict=True))
+
+    def _change(self, request: Request | None, budget: float | None) -> Levels:
         """Serves a request within a budget. None keeps the present one."""
         with self._changing.take():
             planned = None
@@ -164,10 +194,11 @@ class Runtime:
                 before = self._open_state()
                 wanted = request or before.request, budget or before.budget
                 if wanted != planned:
-                    planned, levels = wanted, self._planner.plan(*wanted, self._milliseconds)
-                    dense = self._dense_choice(levels, wanted[1], wanted[0])
+                    planned, limit = wanted, self._limit(*wanted)
+                    levels = self._planner.plan(wanted[0], limit, self._milliseconds)
+                    dense = self._dense_choice(levels, limit, wanted[0])
                 state = _State(*wanted, self._staged(before, levels, dense))
-                kept = [self._bundle.resident(*pair) for pair in levels.items()]
+                kept = [self._engines.resident(t, at) for t, at in levels.items() if t not in dense]
                 if self._publish(before, state):
                     break
             # The old levels leave before the new are read, so the two never add up in memory.
@@ -179,8 +210,17 @@ class Runtime:
             give_memory_back()
         return levels
 
+    def _parsed(self, budget: Budget | None) -> float:
+        return math.inf if budget is None else parse_budget(budget, self._planner.whole)
+
+    def _limit(self, request: Request, budget: float) -> int:
+        """Without a budget: one copy of the weights, or more if the request cannot do with that."""
+        if budget < math.inf:
+            return int(budget)
+        return max(self._planner.whole, self._planner.least(request) if request.tasks else 0)
+
     def _staged(self, before: _State, levels: Levels, dense: set[str]) -> dict[str, ActiveLevel]:
-        """The levels that can stay as they are, and the others on shared blocks, not yet loaded."""
+        """The levels that can stay as they are, and the others as shared ones, not yet loaded."""
         staged = {}
         for task, level in levels.items():
             now = before.active.get(task)
@@ -193,7 +233,7 @@ class Runtime:
         return staged
 
     def _make_dense(self, state: _State, tasks: list[str]) -> None:
-        """Puts dense models in place of shared blocks, until a newer change takes over."""
+        """Puts dense models in place of shared kernels, until a newer change takes over."""
         for task in tasks:
             if self._state is state and not state.active[task].dense:
                 copy = self._level(task, state.active[task].level, dense=True)
@@ -208,7 +248,7 @@ class Runtime:
         return self._engines.median(task, level, bool(self._dense))
 
     def _dense_choice(self, levels: Levels, budget: int, request: Request) -> set[str]:
-        """The tasks whose dense model can be made beside the shared blocks, within the budget."""
+        """The tasks whose dense model can be made beside the shared kernels, within the budget."""
         if self._dense is not None:
             return set(levels) if self._dense else set()
         room, chosen = budget - self._planner.bytes(levels), set()

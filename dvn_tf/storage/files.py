@@ -14,6 +14,11 @@ PARTIAL_PREFIX = ".partial-"
 SECONDS_BETWEEN_RENAMES = (0.01, 0.1, 1, 2)
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path with `~` expanded. An unknown `~user` stays as it is, as in a shell."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111  (Path's own method raises)
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turns the system's refusal to write into a message that names the file."""

@@ -8,7 +8,7 @@ from dvn_tf.spec.tasks import is_whole
 MODEL_FORMAT = 1
 RUN_FORMAT = 1
 CHECKPOINT_FORMAT = 2
-BUNDLE_FORMAT = 1
+BUNDLE_FORMAT = 2
 DIGESTS_FORMAT = 1
 
 

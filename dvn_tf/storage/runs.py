@@ -10,6 +10,7 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage.files import user_path
 from dvn_tf.storage.formats import MODEL_FORMAT, RUN_FORMAT, check_version
 
 PathLike = str | os.PathLike[str]
@@ -28,7 +29,7 @@ _RECORD_KEYS = ("command", "finished", "settings", "architecture", "data", "resu
 
 def read_record(run_dir: PathLike) -> dict[str, Any]:
     """A run folder's `run.json`. docs/runs.md describes it."""
-    path = Path(run_dir).expanduser() / RECORD
+    path = user_path(run_dir) / RECORD
     if not path.is_file():
         raise DvnError(f"{run_dir} is not a run folder: it has no {RECORD}")
     try:
@@ -48,7 +49,7 @@ def find_record(model: object) -> dict[str, Any] | None:
     """The record of a run folder, or of the finished run whose `model.keras` this is, if any."""
     if not isinstance(model, str | os.PathLike):
         return None
-    path = Path(model).expanduser()
+    path = user_path(model)
     if path.name == MODEL:
         path = path.parent
     return read_record(path) if (path / RECORD).is_file() else None
@@ -67,7 +68,7 @@ def result_rows(record: dict[str, Any]) -> list[dict[str, Any]]:
 
 def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
     """The lines of `metrics.jsonl`, one for each epoch."""
-    path = Path(run_dir).expanduser() / METRICS
+    path = user_path(run_dir) / METRICS
     try:
         return [json.loads(line) for line in path.read_bytes().splitlines() if line.strip()]
     except FileNotFoundError:
@@ -78,7 +79,7 @@ def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
 
 def model_file(model: PathLike) -> Path:
     """The `.keras` file that MODEL stands for."""
-    path = Path(model).expanduser()
+    path = user_path(model)
     if not path.exists():
         raise DvnError(f"{model} does not exist; a model is a run folder or a .keras file")
     if not path.is_dir():

@@ -16,6 +16,7 @@ from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.files import user_path
 from dvn_tf.training.answers import Answers
 from dvn_tf.training.held_out import History, Unseen
 from dvn_tf.training.scoring import Scorer
@@ -28,7 +29,7 @@ class Parent:
 
     def __init__(self, model: Model) -> None:
         self.net = as_network(model)
-        self.path = None if self.net is model else str(Path(model).expanduser().resolve())
+        self.path = None if self.net is model else str(user_path(model).resolve())
         self.record = runs.find_record(model)
         self.digests = Digests()
         self.held_out: dict[str, Unseen] = {}

@@ -6,6 +6,7 @@ from PIL import Image
 
 from dvn_tf import DvnError
 from dvn_tf.api.predict import predict
+from dvn_tf.cli import console
 from dvn_tf.cli.main import dispatch
 from dvn_tf.export.writing import export_model
 from dvn_tf.images import inputs
@@ -39,7 +40,8 @@ def test_every_kind_of_model_gives_the_same_answers(rows, model):
     net = network("paper")
     costs = [net.cost(*pair).parameters for pair in net.layout.pairs()]
     assert [row["parameters"] for row in rows(f"info {model}")] == costs
-    assert [row["level"] for row in rows(f"plan {model} --budget=100%")] == [2, 1]
+    for budget, wanted in (("100%", [2, 2]), ("130%", [2, 1])):  # Other units are a second copy.
+        assert [row["level"] for row in rows(f"plan {model} --budget={budget}")] == wanted
     found = rows(f"predict {model} --task=signs photos")
     wanted = softmax(net(pixels(net.tasks[1], 70), "signs", 2))
     np.testing.assert_allclose(
@@ -101,6 +103,22 @@ def test_the_library_takes_a_generator_of_anything(folder):
     assert told[-1] == ("predicting", 5, 5)
 
 
+def test_rows_are_printed_a_page_at_a_time(rows, monkeypatch, capsys):
+    whole = rows("predict bundle photos")
+    monkeypatch.setattr(console, "PAGE_ROWS", 7)
+    assert rows("predict bundle photos") == whole
+
+    def failing():
+        yield from whole[:10]
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        console.print_pages(failing(), True, {})
+    assert json.loads(capsys.readouterr().out + "]") == whole[:7]
+    console.print_pages(iter([]), True, {})
+    assert json.loads(capsys.readouterr().out) == []
+
+
 def test_plan_takes_its_options(rows):
     options = "--priorities=pets=2 --min_accuracy=75% --max_milliseconds=1e9"
     [row] = rows(f"plan bundle --budget=1MB --tasks=pets {options}")
@@ -127,6 +145,8 @@ def test_profile_measures_every_level(rows):
         ("predict bundle --task=pets --level=1 --budget=1MB photos", "not both"),
         ("predict bundle --task=pets run/run.json", "cannot read"),
         ("predict run --task=pets --budget=1kB photos", "least budget"),
+        ("info ~nosuchuser/x", "does not exist"),
+        ("predict ~nosuchuser/x photos", "does not exist"),
         ("plan run", "give a budget"),
         ("plan run --budget=big", "got 'big'"),
         ("plan run --budget=1MB --priorities=pets", "NAME=NUMBER"),

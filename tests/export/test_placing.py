@@ -22,7 +22,7 @@ def contents(folder):
         ({"format": "tflite"}, "litert, onnx or bundle; got 'tflite'"),
         ({"quantize": "int8"}, "needs --format=litert"),
         ({"format": "litert", "quantize": "int4"}, "got 'int4'"),
-        ({"format": "bundle", "level": 1}, "every task and level"),
+        ({"format": "bundle", "level": [1, 3]}, "level must be 1 or 2"),
         ({"task": "cats"}, "got 'cats'"),
         ({"level": 3}, "level must be 1 or 2"),
         ({"data": {"pets": "photos"}}, "only for calibration"),

@@ -127,7 +127,8 @@ def test_pngsuite():
 
 @needs_shared
 def test_photos_in_all_eight_orientations():
-    photos = next(batches(find_images([SHARED / "exif-orientation"]), (40, 60, 3))).astype(int)
+    shape = (40, 60, 3)
+    photos = next(batches(find_images([SHARED / "exif-orientation"]), [shape]))[shape].astype(int)
     assert len(photos) == 8
     assert np.abs(photos - photos[0]).mean(axis=(1, 2, 3)).max() < 2
 

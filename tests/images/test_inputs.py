@@ -14,7 +14,7 @@ NOISE = np.random.default_rng(0).integers(0, 256, (6, 10, 3), np.uint8)
 
 
 def load(images, shape=NOISE.shape):
-    return np.concatenate(list(inputs.batches(images, shape)))
+    return np.concatenate([batch[shape] for batch in inputs.batches(images, [shape])])
 
 
 def test_every_form_is_read_alike(tmp_path):

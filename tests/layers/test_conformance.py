@@ -95,19 +95,19 @@ def test_its_onnx_form(kind):
     layer = make(kind)
     x, y = case(kind, layer, *PAIR)
     joined = np.stack(x, 1) if isinstance(x, list) else x[:, None]
-    graph = Graph(joined.shape[1:])
+    graph = Graph()
+    graph.inputs["images"] = joined.shape
     names = [
         graph.node("Gather", "images", graph.constant(n, np.int64), axis=1)
         for n in range(joined.shape[1])
     ]
     if joined.ndim == 5:
         names = [graph.node("Transpose", name, perm=[0, 3, 1, 2]) for name in names]
-        graph.sizes |= dict.fromkeys(names, joined.shape[2:4])
     out = layer.onnx(graph, names if names[1:] else names[0], *PAIR)
     out = graph.node("Transpose", out, perm=[0, 2, 3, 1]) if y.ndim == 4 else out
-    graph.finish(graph.node("Flatten", out))
-    session = onnxruntime.InferenceSession(graph.serialised(dense=False))
-    close(session.run(["logits"], {"images": joined, **graph.tensors()})[0], y.reshape(4, -1))
+    graph.output("y", graph.node("Flatten", out), [4, None])
+    session = onnxruntime.InferenceSession(graph.serialised())
+    close(session.run(["y"], {"images": joined})[0], y.reshape(4, -1))
 
 
 @pytest.mark.parametrize("format", CONVERTERS)

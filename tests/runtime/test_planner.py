@@ -43,28 +43,34 @@ def random_architecture(rng):
     return Architecture.of(tasks, "wrn-8-1", Layout(table, widths / widths.sum()))
 
 
-def every_plan(architecture, tasks, dense=False):
-    """Each combination of levels, with the sum of their costs less the blocks counted twice."""
+def every_plan(architecture, tasks, sharing):
+    """Each combination of levels, with the sum of their costs less what is counted twice."""
     layout = architecture.layout
     costs = {(t, at): architecture.cost(t, at).bytes for t in tasks for at in layout.levels(t)}
     sizes = {block: 4 * architecture.block_parameters([block]) for block in layout.blocks()}
     for levels in itertools.product(*map(layout.levels, tasks)):
         pairs = list(zip(tasks, levels, strict=True))
-        blocks = [b for pair in pairs for b in itertools.product(layout.units(*pair), repeat=2)]
-        repeats = sum((blocks.count(block) - 1) * sizes[block] for block in set(blocks))
-        yield dict(pairs), sum(costs[pair] for pair in pairs) - (0 if dense else repeats)
+        copies = [
+            ({"blocks": None, "units": frozenset(units), "nothing": pair}[sharing], block)
+            for pair in pairs
+            for units in [layout.units(*pair)]
+            for block in itertools.product(units, repeat=2)
+        ]
+        repeats = sum((copies.count(copy) - 1) * sizes[copy[1]] for copy in set(copies))
+        yield dict(pairs), sum(costs[pair] for pair in pairs) - repeats
 
 
 @pytest.mark.parametrize("seed", range(80))
 def test_plans_match_a_brute_force_search(seed):
     rng = np.random.default_rng(seed)
-    architecture, dense = random_architecture(rng), seed % 8 == 0
+    architecture = random_architecture(rng)
+    sharing = "nothing" if seed % 8 == 0 else "blocks" if seed % 4 == 1 else "units"
     layout = architecture.layout
     points = {(t, at): rng.integers(60, 75) for t in layout.names for at in layout.levels(t)}
     tasks = [str(task) for task in rng.permutation(layout.names)[seed % 5 == 0 :]] or ["t0"]
     priorities = {task: int(rng.choice([1, 2, 4])) for task in tasks}
     floor = points[tasks[0], 1]
-    planner = Planner(architecture, {pair: p / 100 for pair, p in points.items()}, dense)
+    planner = Planner(architecture, {pair: p / 100 for pair, p in points.items()}, sharing=sharing)
     request = planner.request(tasks, priorities, {tasks[0]: floor / 100})
 
     def merit(plan):
@@ -72,7 +78,7 @@ def test_plans_match_a_brute_force_search(seed):
 
     plans = [
         p
-        for p in every_plan(architecture, tasks, dense)
+        for p in every_plan(architecture, tasks, sharing)
         if points[tasks[0], p[0][tasks[0]]] >= floor
     ]
     sizes = sorted(size for _, size in plans)
@@ -85,7 +91,7 @@ def test_plans_match_a_brute_force_search(seed):
         planner.plan(request, sizes[0] - 1)
 
 
-def test_sixteen_tasks_match_a_search_over_sets_of_blocks():
+def test_sixteen_tasks_match_a_search_over_sets_of_units():
     architecture = paper(16, 4)
     accuracies, layout = rising(architecture), architecture.layout
     planner = Planner(architecture, accuracies)
@@ -96,9 +102,11 @@ def test_sixteen_tasks_match_a_search_over_sets_of_blocks():
             blocks = set(itertools.product(layout.units(task, level), repeat=2))
             own = architecture.cost(task, level).bytes - 4 * architecture.block_parameters(blocks)
             for (held, private), score in before.items():
-                key = held | blocks, private + own
+                key = held | {frozenset(blocks)}, private + own
                 best[key] = max(best.get(key, 0), score + accuracies[task, level])
-    shared = {held: 4 * architecture.block_parameters(held) for held in {key[0] for key in best}}
+    shared = {
+        held: 4 * sum(map(architecture.block_parameters, held)) for held in {key[0] for key in best}
+    }
     for share in (40, 60, 75, 85):
         budget = planner.whole * share // 100
         levels = planner.plan(planner.request(), budget)
@@ -156,7 +164,7 @@ def test_a_bad_request_is_refused(options, message):
 def test_the_frontier_has_every_plan_that_no_smaller_one_beats():
     architecture = paper(3)
     accuracies, wanted, top = rising(architecture), [], 0
-    for levels, size in every_plan(architecture, architecture.layout.names):
+    for levels, size in every_plan(architecture, architecture.layout.names, "units"):
         wanted.append((size, -sum(accuracies[pair] for pair in levels.items()), levels))
     rows = []
     for size, loss, levels in sorted(wanted, key=lambda plan: plan[:2]):

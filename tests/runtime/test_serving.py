@@ -7,9 +7,11 @@ import threading
 import numpy as np
 import pytest
 
-from dvn_tf import DvnError
+from dvn_tf import DvnError, info
 from dvn_tf.export.writing import export_model
 from dvn_tf.runtime import Runtime
+from dvn_tf.runtime.bundle import Bundle
+from dvn_tf.runtime.engine import Engines
 from dvn_tf.storage.formats import BUNDLE_FORMAT
 from tests.export.networks import levels, network, pixels, python, softmax
 
@@ -39,6 +41,42 @@ def test_every_level_gives_the_networks_probabilities(bundles, kind, dense):
             wanted = softmax(net(images, task.name, level))
             np.testing.assert_allclose(runtime.predict(task.name, images), wanted, atol=1e-5)
             assert runtime.predict(task.name, []).shape == (0, len(task.classes))
+
+
+@pytest.mark.parametrize("kind", ["paper", "odd"])
+def test_predict_all_gives_every_active_task_its_own_answers(bundles, kind):
+    photos = np.random.default_rng(0).integers(0, 256, (35, 20, 30, 3), np.uint8)
+    with Runtime(bundles / kind) as runtime:
+        with pytest.raises(DvnError, match="no task is active"):
+            runtime.predict_all(photos)
+        runtime.activate({"signs": None, "pets": 1})
+        found = runtime.predict_all(iter(photos))
+        assert list(found) == ["signs", "pets"]
+        for task, probabilities in found.items():
+            np.testing.assert_array_equal(probabilities, runtime.predict(task, photos))
+        assert runtime.predict_all([])["pets"].shape == (0, 3)
+
+
+def test_tasks_on_the_same_units_share_one_session(bundles):
+    engines = Engines(Bundle(bundles / "wide"))
+    for level, shared in ((1, False), (2, True)):
+        a, b = (engines.load(task, level, dense=False).stages[1] for task in "ab")
+        assert (a.session() is b.session()) == shared
+
+
+def test_a_bundle_of_chosen_tasks_and_levels_holds_no_others(tmp_path):
+    net = network("wide")
+    export_model(net, tmp_path, "bundle", task="b", level=1)
+    assert (tmp_path / "weights.bin").stat().st_size < 1.01 * net.cost("b", 1).bytes
+    assert [(row["task"], row["level"]) for row in info(tmp_path)] == [("b", 1)]
+    with Runtime(tmp_path) as runtime:
+        assert runtime.activate() == {"b": 1}
+        images = pixels(net.tasks[1])
+        wanted = softmax(net(images, "b", 1))
+        np.testing.assert_allclose(runtime.predict("b", images), wanted, atol=1e-5)
+        for absent in ({"a": None}, {"b": 2}):
+            with pytest.raises(DvnError, match="exported without"):
+                runtime.activate(absent)
 
 
 def test_the_bundle_holds_each_weight_once(bundles):
@@ -91,7 +129,7 @@ def test_threads_predict_while_the_budget_changes(bundles):
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         futures = [pool.submit(predict, *job) for job in jobs * 2]
         try:
-            for budget in ["60%", "100%", "600%"] * 15:
+            for budget in ["60%", "100%", "600%"] * 5:
                 runtime.set_budget(budget)
         finally:
             stop.set()

@@ -1,0 +1,44 @@
+"""The bytes of weights that levels keep in memory, alone and together."""
+
+import itertools
+from collections.abc import Hashable, Iterable
+from typing import Literal, NamedTuple
+
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
+
+Sharing = Literal["units", "blocks", "nothing"]
+"""What levels hold once: the kernels of the same units, each block (format 1), or nothing."""
+
+
+class Cost(NamedTuple):
+    """A level's own bytes, and the bytes of each group of kernels that it can share."""
+
+    private: int
+    shared: dict[Hashable, int]
+
+
+def level_cost(architecture: Architecture, task: str, level: int, sharing: Sharing) -> Cost:
+    """What a level keeps resident."""
+    units = sorted(architecture.layout.units(task, level))
+    groups: Iterable[frozenset[tuple[int, int]]] = []
+    if sharing == "units":
+        groups = [frozenset(itertools.product(units, units))]
+    elif sharing == "blocks":  # (i, o) and (o, i) are always resident together
+        pairs = itertools.combinations_with_replacement(units, 2)
+        groups = [frozenset({(i, o), (o, i)}) for i, o in pairs]
+    shared: dict[Hashable, int] = {
+        group: BYTES_PER_WEIGHT * architecture.block_parameters(group) for group in groups
+    }
+    return Cost(architecture.cost(task, level).bytes - sum(shared.values()), shared)
+
+
+def one_copy(architecture: Architecture, pairs: Iterable[tuple[str, int]]) -> int:
+    """The bytes of these levels' weights, each counted once."""
+    layout, pairs = architecture.layout, list(pairs)
+    blocks = {(i, o) for pair in pairs for i in layout.units(*pair) for o in layout.units(*pair)}
+    inputs = {(task, unit) for task, level in pairs for unit in layout.units(task, level)}
+    return BYTES_PER_WEIGHT * (
+        architecture.block_parameters(blocks)
+        + sum(architecture.input_parameters(task, [unit]) for task, unit in inputs)
+        + sum(architecture.private_parameters(*pair) for pair in pairs)
+    )
