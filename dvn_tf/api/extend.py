@@ -71,7 +71,7 @@ def extend(
         )
 
     size = max(4, min(old_shape[:2])) if old.backbone.image_size else None
-    data = training_data(task, settings, progress, shape, size)
+    data = training_data(task, settings, progress, shape, size, path)
     parent.find_held_out(progress)
     new = Task(new_name, data[new_name].classes, data[new_name].image_shape, hidden=plan.hidden)
     architecture = Architecture.of([*old.tasks, new], old.backbone, plan.layout)

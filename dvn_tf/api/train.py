@@ -73,7 +73,7 @@ def train(
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
 
-    data = training_data(tasks, settings, progress, default_size=chosen.image_size)
+    data = training_data(tasks, settings, progress, default_size=chosen.image_size, run_dir=path)
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
     architecture = Architecture.of(found, chosen, plan.layout)
     units = len(architecture.layout.widths)

@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +47,21 @@ def digests_of(data: Mapping[str, Data]) -> Digests:
     )
 
 
+def find_again(
+    sources: Sequence[object], fingerprint: str, load: Callable[..., Data]
+) -> Data | None:
+    """The data that a run recorded, from one of these sources, or else from its class folders."""
+    for source, options in itertools.product(sources, ({}, {"labels_from": "folder"})):
+        with contextlib.suppress(DvnError):
+            data = load(source, **options)
+            for split in (data, data.as_drawn()):
+                if split.fingerprint == fingerprint:
+                    if options:
+                        _log.info("As when the run began, the source is %s", data.source)
+                    return split
+    return None
+
+
 class History:
     """What a model can tell of its tasks' images: their digests, and its run's sources."""
 
@@ -55,6 +72,7 @@ class History:
             self.digests = Digests.read(runs.model_file(model))
         self.record = runs.find_record(model)
         self._progress, self._skip = progress, skip_unreadable
+        self._found: dict[str, str | None] = {}
 
     def recover(self, task: Task, moved: object = None) -> None:
         """Gets a task's missing digests from its recorded source, here or `moved`, if unchanged."""
@@ -67,12 +85,13 @@ class History:
             candidates[1] = str(
                 dataclasses.replace(parse_source(entry["source"]), location=location)
             )
-        for source in (each for each in candidates if each is not None):
-            with contextlib.suppress(DvnError):
-                data = self._load(source, task, bool(entry["skipped"]), for_evaluation=False)
-                if data.as_drawn().fingerprint == entry["fingerprint"]:
-                    self.digests |= digests_of({task.name: data.as_drawn()})
-                    return
+        load = functools.partial(
+            self._load, task=task, skipped=bool(entry["skipped"]), for_evaluation=False
+        )
+        sources = [each for each in candidates if each is not None]
+        if data := find_again(sources, entry["fingerprint"], load):
+            self.digests |= digests_of({task.name: data})
+            self._found[task.name] = data.source
 
     def given(self, task: Task, source: object) -> Unseen:
         """A source's held-out part, or all of it where it has none."""
@@ -83,7 +102,8 @@ class History:
         entry = self._entry(task)
         if not entry.get("source"):
             raise DvnError("the model does not record a source for it")
-        data = self._load(entry["source"], task, bool(entry["skipped"])).as_drawn()
+        source = self._found.get(task.name) or entry["source"]
+        data = self._load(source, task, bool(entry["skipped"])).as_drawn()
         known = task.name in self.digests.trained
         # A drawn split moves when files do, so only the digests can tell its sides apart.
         whole = known and data.split_made
@@ -109,7 +129,12 @@ class History:
         return self.record["data"].get(task.name, {}) if self.record else {}
 
     def _load(
-        self, source: object, task: Task, skipped: bool = False, for_evaluation: bool = True
+        self,
+        source: object,
+        task: Task,
+        skipped: bool = False,
+        for_evaluation: bool = True,
+        **options: Any,
     ) -> Data:
         return load_data(
             source,
@@ -118,4 +143,5 @@ class History:
             skip_unreadable=self._skip or skipped,
             for_evaluation=for_evaluation,
             progress=self._progress,
+            **options,
         )

@@ -168,6 +168,7 @@ class Run:
             name: {
                 "trained": True,
                 "source": data.source,
+                "read_as": data.layout,
                 "fingerprint": data.fingerprint,
                 "train": len(data.train),
                 "held_out": len(data.held_out),

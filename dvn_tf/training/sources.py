@@ -1,9 +1,10 @@
 """Loads the data of a run's tasks."""
 
 import contextlib
+import functools
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
+from dvn_tf.storage import runs
+from dvn_tf.training.held_out import find_again
 
 _log = logging.getLogger(__name__)
 _MOST_NAMED = 12
@@ -57,26 +60,47 @@ def training_data(
     progress: Progress,
     image_shape: tuple[int, int, int] | None = None,
     default_size: int | None = None,
+    run_dir: Path | None = None,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
     `default_size` is for sources whose size nobody has chosen. Loaded data has its own.
+    A run that was begun in `run_dir` keeps its reading of each source.
     """
-    found = {}
+    found, begun = {}, runs.find_record(run_dir)
     for name, source in sources.items():
         size = None if isinstance(source, Data) else default_size
+        load = functools.partial(
+            load_data,
+            image_size=settings.image_size or size,
+            image_shape=image_shape,
+            skip_unreadable=settings.skip_unreadable,
+            progress=progress,
+        )
         with naming(name):
-            found[name] = load_data(
-                source,
-                image_size=settings.image_size or size,
-                image_shape=image_shape,
-                skip_unreadable=settings.skip_unreadable,
-                progress=progress,
-            )
+            found[name] = _as_begun(name, source, load, begun) if begun else load(source)
         _log.info("%s", _reading(name, found[name]))
     rows = [_summary(name, data) for name, data in found.items()]
     _log.info("Found %s", rows, extra={"rows": rows})
     return found
+
+
+def _as_begun(name: str, source: Any, load: Callable[..., Data], begun: Mapping[str, Any]) -> Data:
+    """The first release took folders as classes where tables or their names now say otherwise."""
+    entry = begun["data"].get(name, {})
+    was, first_release = entry.get("source"), "read_as" not in entry
+    by_folder = was and (first_release or parse_source(was).labels_from == "folder")
+    if not (by_folder and isinstance(source, str | os.PathLike)):
+        return load(source)
+    if data := find_again([source], entry["fingerprint"], load):
+        return data
+    if first_release:
+        _log.warning(
+            'Task "%s" is not read as when its run began. If its files and options are unchanged, '
+            "that release took parts or copies for data of their own: train in a new run_dir.",
+            name,
+        )
+    return load(source)
 
 
 def _reading(name: str, data: Data) -> str:

@@ -206,6 +206,10 @@ REFUSED = {
     "Oxford Pets": (OXFORD, "labels_from=file_name"),
     "Edge Impulse": (EDGE_IMPULSE, "labels_from=file_name"),
     "HAM10000": (HAM, '"dx".*label=NAME'),
+    "masks that may be a class": (
+        {"{c}_images/{i}.jpg": TRAIN, "masks/{n}.png": OTHER},
+        '"masks" seem .*labels_from=folder',
+    ),
     "shards": ({"part_{h}/{n}.jpg": TRAIN}, "labels_from=folder"),
     "folds": ({"fold{h}/train/{c}/1.jpg": 0, "fold{h}/val/{c}/1.jpg": 0}, "give it as the source"),
     "parts of each class": ({"{c}_train/{i}.jpg": 0, "{c}_test/{i}.jpg": 0}, "seem to be parts"),
@@ -263,6 +267,16 @@ def test_a_doubtful_layout_is_refused_with_the_remedy(build, name):
     layout, message = REFUSED[name]
     with pytest.raises(DvnError, match=message):
         load_data(build(layout))
+
+
+@pytest.mark.parametrize(
+    ("classes", "options"),
+    [(("bus", "labels", "train"), ""), (("bus", "test", "train"), ",labels_from=folder")],
+)
+def test_a_train_among_buses_is_a_class_and_so_are_its_fellows(build, classes, options):
+    folder = build({f"{name}/{{n}}.jpg": 10 * at for at, name in enumerate(classes)})
+    assert load_data(f"{folder}{options}").classes == classes
+    assert len(load_data(folder, classes=classes, for_evaluation=True).held_out) == 18
 
 
 def test_a_folder_that_holds_only_an_archive_is_that_archive(tmp_path, pets):

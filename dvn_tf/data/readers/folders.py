@@ -7,10 +7,11 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN, class_name
-from dvn_tf.data.readers.names import IMAGES, SHARD, label_in, part_in, part_of
+from dvn_tf.data.readers.names import IMAGES, NEVER_A_CLASS, SHARD, SIDE, label_in, part_in, part_of
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_text import read_text
 from dvn_tf.data.readers.tree import Folder
+from dvn_tf.data.source import Source
 from dvn_tf.spec.words import some
 
 _REMEDY = (
@@ -19,10 +20,14 @@ _REMEDY = (
 )
 
 
-def from_folders(top: Folder, known: Collection[str], *, trusted: bool) -> Records:
-    """A class for each subfolder. Those that are `trusted` or `known` are not questioned."""
+def from_folders(top: Folder, known: Collection[str], source: Source) -> Records:
+    """A class for each subfolder. Those that are asked for or `known` are not questioned."""
     records = Records(f'class folders in "{top.path}"')
-    for root, part in _roots(top, records):
+    trusted = source.labels_from is not None or source.classes is not None
+    named = source.labels_from or {class_name(sub.name) for sub in top.folders} <= set(known)
+    # A train/ without class folders can only be a class itself.
+    flat = named and not any(sub.folders for sub, part in top.parts.items() if part == TRAIN)
+    for root, part in [(top, TRAIN)] if flat and top.is_split else _roots(top, records):
         names = {class_name(sub.name) for sub in root.folders}
         sure = trusted or names <= set(known)
         if part == TRAIN and not (root.folders if sure else root.main):
@@ -77,6 +82,10 @@ def _question(root: Folder, classes: list[Folder], records: Records) -> None:
         or (part_in(sub.name)[0] and (TRAIN, part_in(sub.name)[1]) in mentions)
     ]
     shards = [name for name in names if SHARD.fullmatch(name)]
+    # Beside cat_images/ and dog_images/, masks/ may be a third class, or their outlines.
+    beside = [sub.name for sub in root.asides if SIDE.fullmatch(sub.name) and sub.loose_images]
+    if len(classes) > 1:
+        doubtful += [name for name in beside if not NEVER_A_CLASS.fullmatch(name)]
     if doubtful := doubtful or (shards if 2 * len(shards) > len(names) else []):
         raise NoLabels(
             f'each subfolder must be a class; in "{root.path}", {some(doubtful)} seem to be parts '

@@ -24,14 +24,14 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
         source.allow(f"labels_from={source.labels_from}", "labels_from")
         if source.labels_from == "file_name":
             return folders.from_file_names(inner)
-        return folders.from_folders(inner, known, trusted=True)
+        return folders.from_folders(inner, known, source)
     tables = Tables(chain, source)
     if any(getattr(source, option) for option in TABLE_OPTIONS if option != "encoding"):
         if not tables.chosen and not tables.faults:
             source.allow("a folder without a label table")
         return tables.records()
     try:
-        records = folders.from_folders(inner, known, trusted=source.classes is not None)
+        records = folders.from_folders(inner, known, source)
     except NoLabels as refusal:
         if tables.chosen:
             return tables.records()

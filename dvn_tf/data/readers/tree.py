@@ -72,7 +72,13 @@ class Folder:
     def asides(self) -> dict["Folder", str]:
         """The subfolders that accompany a data set, each with what its files count as."""
         names = {sub.name for sub in self.folders}
-        organised = any(IMAGES.fullmatch(name) or part_in(name)[0] == TRAIN for name in names)
+        parts = {part_in(name)[0] for name in names}
+        # A lone train/ of images, among buses and cars, is a class.
+        organised = any(
+            IMAGES.fullmatch(sub.name)
+            or (part_in(sub.name)[0] == TRAIN and (sub.folders or any(parts) or len(names) < 3))
+            for sub in self.folders
+        )
         nested = [sub for sub in self.folders if len(sub.core.folders) > 1]
         found: dict[Folder, str] = {}
         spellings: dict[str, Folder] = {}
@@ -110,6 +116,11 @@ class Folder:
             return splits[0]
         alone = all(sub in named or not sub.has_images for sub in self.main)
         return named if alone and any(sub.folders for sub in named if named[sub] == TRAIN) else {}
+
+    @property
+    def is_split(self) -> bool:
+        """Whether there is a training part and another."""
+        return _is_split(self.parts)
 
 
 def _is_split(parts: dict[Folder, int]) -> bool:
