@@ -11,7 +11,7 @@ EXTRAS = {
     "heic": ["pillow-heif>=1.0"],
     "litert": ["ai-edge-litert>=2.0"],
     "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "tf2onnx>=1.17", "psutil>=6"],
-    "pretrained": ["huggingface_hub>=0.30", "safetensors>=0.4"],
+    "pretrained": [],  # Part of every install; older commands name it.
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
@@ -32,6 +32,8 @@ setup(
         "absl-py>=2.0",
         "beautifulsoup4[charset-normalizer]>=4.13",
         "filelock>=3.15",
+        "h5py>=3.11",
+        "huggingface_hub>=0.30",
         "importlib_resources",  # tensorflow-datasets needs it, and does not say so
         "jinja2>=3.1",
         "keras>=3.10,<4",
@@ -40,6 +42,8 @@ setup(
         "Pillow>=11.3",
         "platformdirs>=4",
         "rich>=13",
+        "safetensors>=0.4",
+        "scipy>=1.13",
         f"tensorflow{TENSORFLOW}",
         "tensorflow-datasets>=4.9.10",
     ],

@@ -6,9 +6,9 @@ from typing import Any
 import keras
 
 from dvn_tf import methods
-from dvn_tf.api.requests import checked_plan, recorded_choices, settings_for, usable_run_dir
+from dvn_tf.api.changes import changed_plan, changed_tasks
+from dvn_tf.api.requests import recorded_choices, settings_for, usable_run_dir
 from dvn_tf.errors import DvnError
-from dvn_tf.network.growth import check_continues
 from dvn_tf.network.loading import Model
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
@@ -25,11 +25,13 @@ from dvn_tf.training.sources import check_sources, training_data
 
 def extend(
     model: Model,
-    task: Mapping[str, Any],
+    task: Mapping[str, Any] | None,
     run_dir: PathLike,
     *,
     keep: str = "distill",
     method: str | methods.Method | None = None,
+    replace: bool = False,
+    drop: str | Sequence[str] = (),
     callbacks: Sequence[keras.callbacks.Callback] = (),
     progress: Progress = silent,
     **options: Any,
@@ -38,30 +40,34 @@ def extend(
 
         extend("runs/first", {"weather": "photos/weather"}, "runs/second", keep="exact")
 
+    A model of the method `exits` takes several tasks at once, or none. With `replace`, a task that
+    it has is trained afresh, and it loses those in `drop`. Its other tasks answer as before.
+
     Returns rows as `train` does. An old task's have `before` and `after` where its held-out
     images are still at hand, and otherwise `agreement`, which is not accuracy.
     """
     settings, path = Settings.of(options), usable_run_dir(run_dir)
-    check_sources(task, path)
-    if len(task) != 1:
-        raise DvnError(f"extend adds one task at a time; got {len(task)}. Run it once for each")
+    sources, dropped = task or {}, [drop] if isinstance(drop, str) else list(drop)
+    if sources or not dropped:
+        check_sources(sources, path)
     choose_device(settings.device)
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
     with cluster.watching_peers(), cluster.strategy.scope():
-        parent = Parent(model)
-    old, (new_name,) = parent.net.architecture, task
+        parent = Parent(model, leaving=[*sources, *dropped])
+    old = parent.net.architecture
     settings = settings_for(options, old.backbone)
     method = old.backbone.method if method is None else method
     name, make_plan = methods.find(method, "extend", keep)
+    if old.layout.spans and isinstance(method, str) and method != old.backbone.method:
+        raise DvnError(
+            f"method must be {old.backbone.method} for {old.backbone.name}; got {method}"
+        )
     if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
-    if new_name in old.layout.names:
-        raise DvnError(f'the model already has a task "{new_name}"; give the new one another name')
-    plan = checked_plan(make_plan(old.layout), name)
-    plan.check(len(old.tasks) + 1, old_tasks=len(old.tasks))
-    check_continues(old.layout, plan.layout)
-    Architecture.of([*old.tasks, Task(new_name, 2, (8, 8, 1))], old.backbone, plan.layout)
+    names = changed_tasks(old.layout, list(sources), replace, dropped)
+    plan = changed_plan(old.layout, make_plan, name, list(sources), names)
+    Architecture.of([Task(each, 2, (8, 8, 1)) for each in names], old.backbone, plan.layout)
     old_shape = old.task(old.layout.widest_task()).image_shape
     shape = old_shape if plan.old_input else None
     if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
@@ -71,10 +77,13 @@ def extend(
         )
 
     size = max(4, min(old_shape[:2])) if old.backbone.image_size else None
-    data = training_data(task, settings, progress, shape, size, path)
+    data = training_data(sources, settings, progress, shape, size, path, bool(old.layout.spans))
     parent.find_held_out(progress)
-    new = Task(new_name, data[new_name].classes, data[new_name].image_shape, hidden=plan.hidden)
-    architecture = Architecture.of([*old.tasks, new], old.backbone, plan.layout)
+    new = {
+        n: Task(n, each.classes, each.image_shape, hidden=plan.hidden) for n, each in data.items()
+    }
+    tasks = [new.get(each) or old.task(each) for each in names]
+    architecture = Architecture.of(tasks, old.backbone, plan.layout)
     choices = recorded_choices(method, name, plan, keep=keep, backbone=old.backbone.name)
     return Run(
         path, architecture, plan, data, settings, choices, cluster, parent, None, callbacks

@@ -1,6 +1,7 @@
 """`train`: sources and a method in, a run folder out."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +10,9 @@ import keras
 from dvn_tf import methods
 from dvn_tf.api.requests import checked_plan, recorded_choices, settings_for, usable_run_dir
 from dvn_tf.errors import DvnError
-from dvn_tf.pretrained.timm import Pretrained, read_pretrained
+from dvn_tf.pretrained.timm import backbone_for, read_pretrained
 from dvn_tf.pretrained.transplanting import check_fits
 from dvn_tf.spec.architecture import Architecture
-from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.layout import Layout, check_unit_count
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.settings import Settings
@@ -25,7 +25,8 @@ from dvn_tf.training.hardware import choose_device
 from dvn_tf.training.run import Run
 from dvn_tf.training.sources import check_sources, training_data
 
-DEFAULT_BACKBONE = "wrn-14-2"
+FEW_IMAGES = 2000
+_log = logging.getLogger(__name__)
 
 
 def train(
@@ -55,14 +56,19 @@ def train(
     path = usable_run_dir(run_dir)
     check_sources(tasks, path)
     weights = None if pretrained is None else read_pretrained(pretrained)
-    chosen = _backbone(backbone, weights)
+    chosen = backbone_for(backbone, weights)
+    if chosen.exits and not weights:
+        raise DvnError(
+            f"{chosen.name} keeps its trunk frozen, so it needs trained weights: give "
+            f"pretrained={chosen.name} in place of backbone"
+        )
     settings = settings_for(options, chosen)
     method = chosen.method if method is None else method
     name, make_plan = methods.find(method, "train")
     if units is not None:
         check_unit_count(units)
         units = int(units)
-    plan = checked_plan(make_plan(len(tasks), units), name)
+    plan = checked_plan(methods.plan_for(make_plan, len(tasks), units, chosen), name)
     plan = plan if layout is None else dataclasses.replace(plan, layout=layout)
     plan.check(len(tasks), old_tasks=0)
     # Shapes are checked on stand-in tasks first, since reading the data may take minutes.
@@ -73,21 +79,13 @@ def train(
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
 
-    data = training_data(tasks, settings, progress, default_size=chosen.image_size, run_dir=path)
+    in_colour = bool(chosen.exits)
+    data = training_data(tasks, settings, progress, None, chosen.image_size, path, in_colour)
+    if not weights and max(len(each.train) for each in data.values()) < FEW_IMAGES:
+        _log.info("With so few images, --pretrained=mobilenetv2 is likely to be far more accurate.")
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
     architecture = Architecture.of(found, chosen, plan.layout)
     units = len(architecture.layout.widths)
     choices = recorded_choices(method, name, plan, backbone=chosen.name, units=units)
     run = Run(path, architecture, plan, data, settings, choices, cluster, None, weights, callbacks)
     return run.execute(progress)
-
-
-def _backbone(name: str | Backbone | None, weights: Pretrained | None) -> Backbone:
-    if not weights:
-        return parse_backbone(DEFAULT_BACKBONE if name is None else name)
-    if name is not None and parse_backbone(name) != weights.backbone:
-        raise DvnError(
-            f"{weights.source} has the backbone {weights.backbone.name}, so leave backbone out; "
-            f"got {name}"
-        )
-    return weights.backbone

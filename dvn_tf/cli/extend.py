@@ -1,7 +1,8 @@
-"""usage: dvn extend MODEL --task=NAME=SOURCE --run_dir=DIR
+"""usage: dvn extend MODEL --run_dir=DIR [--task=NAME=SOURCE...] [--replace] [--drop=NAME...]
 
 Teaches a trained network a new task, without the old tasks' data. MODEL is never changed.
-The backbone and the units are MODEL's.
+The backbone and the units are MODEL's. A model from a mobile backbone also takes several tasks at
+once, trains one afresh, or drops one, and its other tasks answer exactly as before.
 """
 
 from absl import flags
@@ -19,6 +20,9 @@ def define(values: flags.FlagValues) -> None:
     training_flags.define_tasks(values)
     text = "distill (the paper's method), or exact, which leaves every old output bit-identical."
     flags.DEFINE_string("keep", "distill", text, flag_values=values)
+    text = "Trains afresh each given task that MODEL already has."
+    flags.DEFINE_bool("replace", False, text, flag_values=values)
+    flags.DEFINE_multi_string("drop", [], "A task to leave out.", flag_values=values)
     training_flags.define_method(values, "extend")
     training_flags.define(values)
     flags.DEFINE_string("backbone", None, "If given, it must be MODEL's.", flag_values=values)
@@ -30,13 +34,16 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Extends, and prints the results."""
     model, task = arguments.one_model(positional), arguments.task_sources(values.task)
     options = training_flags.options(values) | {"keep": values.keep, "method": values.method}
+    options |= {"replace": values.replace, "drop": values.drop}
     old = runs.read_architecture(model)
     backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:
         raise DvnError(f"extend keeps the model's backbone, {backbone}; got {values.backbone}")
     method = values.method or old.backbone.method
-    units = len(methods.find(method, "extend", values.keep)[1](old.layout).layout.widths)
-    if values.units not in (None, units):
+    extend = methods.find(method, "extend", values.keep)[1]
+    if values.units is not None and values.units != (
+        units := len(extend(old.layout).layout.widths)
+    ):
         raise DvnError(f"this extension ends with {units} units; got --units={values.units}")
     console.load_tensorflow()
     with console.progress() as progress:

@@ -15,14 +15,15 @@ def define(values: flags.FlagValues) -> None:
     text = "wrn-DEPTH-WIDTH, resnet-DEPTH[-WIDTH] or classic-DEPTH[-WIDTH]. By default wrn-14-2."
     flags.DEFINE_string("backbone", None, text, flag_values=values)
     text = (
-        "Starts from timm's ResNet-18, 34 or 50: a Hugging Face name such as "
-        "timm/resnet18.a1_in1k, or a safetensors file. It decides the backbone."
+        "Starts from ImageNet's weights, and its backbone: mobilenetv2, mobilenetv3-small, "
+        "mobilenetv3-large or efficientnet-b0. Or one of those, or a ResNet-18, 34 or 50, by its "
+        "Hugging Face name, such as timm/resnet18.a1_in1k, or as timm's safetensors file."
     )
     flags.DEFINE_string("pretrained", None, text, flag_values=values)
     training_flags.define_method(values, "train")
     text = (
         "How many units, and so levels. By default the number of tasks, but from 2 to 4; "
-        "with pretrained weights, 2."
+        "3 for a mobile backbone, and 2 for a pretrained ResNet."
     )
     flags.DEFINE_integer("units", None, text, flag_values=values)
     training_flags.define(values)

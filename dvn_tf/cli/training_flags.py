@@ -24,13 +24,18 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "recipe": (
         flags.DEFINE_string,
         "balanced, plain, paper or fine_tune. The default is balanced for train, plain for extend, "
-        "and fine_tune on a pretrained (classic) backbone.",
+        "and fine_tune on a pretrained backbone.",
     ),
     "learning_rate": (flags.DEFINE_float, "The peak learning rate, in place of the recipe's."),
     "weight_decay": (flags.DEFINE_float, "The L2 decay, in place of the recipe's."),
     "sample_levels": (
         flags.DEFINE_bool,
         "Trains three of each task's levels in a step: the lowest, the top, and one at random.",
+    ),
+    "tune": (
+        flags.DEFINE_string,
+        "Gives a task of a mobile backbone one more level, with its own copy of the last blocks: "
+        "always, never, or auto, which tries from 1,000 images on, and keeps a level that gains.",
     ),
     "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
     "precision": (flags.DEFINE_string, "auto, float32, bfloat16 or float16."),
@@ -62,7 +67,7 @@ def define_tasks(values: flags.FlagValues) -> None:
 def define_method(values: flags.FlagValues, command: str) -> None:
     """Adds `--method`."""
     text = either(list(methods.available(command)))
-    text += ". By default dvn, or narrowed for a pretrained (classic) backbone."
+    text += ". By default dvn; exits for a mobile backbone, and narrowed for a pretrained ResNet."
     flags.DEFINE_string("method", None, text, flag_values=values)
 
 

@@ -1,5 +1,6 @@
 """Labelled images, decoded and ready to train on."""
 
+import mmap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -30,6 +31,15 @@ class Pixels:
         for number, array in enumerate(self.arrays):
             found[which == number] = array[rows[which == number] - self.starts[number]]
         return found
+
+    def release(self) -> None:
+        """Lets go of the pages that were read, which would count as this process's memory."""
+        for array in self.arrays:
+            owner: object = array
+            while isinstance(owner, np.ndarray):
+                owner = owner.base
+            if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+                owner.madvise(mmap.MADV_DONTNEED)
 
 
 class Split:
@@ -73,7 +83,9 @@ class Split:
 
     def take(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """A new uint8 array [n, h, w, c] of the images at these positions."""
-        return self.pixels[np.asarray(indices, np.intp)]
+        images = self.pixels[np.asarray(indices, np.intp)]
+        self.pixels.release()
+        return images
 
     @property
     def _facts(self) -> tuple[np.ndarray, ...]:

@@ -22,8 +22,8 @@ class Level:
     def __init__(self, body: Body, task: int, level: int) -> None:
         self._body, self._pair = body, (task, level)
         self._steps = body.architecture.backbone.steps
-        self._positions: list[int] = []
-        self._read = body.walk(-1, lambda at, _: self._positions.append(at) or at)  # type: ignore[func-returns-value]
+        self._positions = body.architecture.positions(task, level)
+        self._read = body.architecture.read_by(task, level)
 
     def whole(self, graph: Graph) -> str:
         """Adds every step to one graph, and names the logits."""
@@ -38,7 +38,7 @@ class Level:
             given = sorted({source for at in run for source in self._steps[at].inputs} - inside)
             graph.inputs |= {f"map{at}": self._shape(at) for at in given}
             maps = self._write(graph, run, {at: f"map{at}" for at in given})
-            later = (step for at, step in enumerate(self._steps) if at not in inside)
+            later = (self._steps[at] for at in self._positions if at not in inside)
             for at in sorted(inside & {source for step in later for source in step.inputs}):
                 graph.output(f"map{at}", maps[at], self._shape(at))
             if read := [maps[at] for at in self._read if at in inside]:

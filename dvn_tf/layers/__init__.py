@@ -16,21 +16,29 @@ load_tensorflow()
 from dvn_tf.layers.add import Add
 from dvn_tf.layers.base import UnitLayer
 from dvn_tf.layers.conv import UnitConv2D
+from dvn_tf.layers.depthwise import UnitDepthwiseConv2D
+from dvn_tf.layers.deviation import GlobalDeviation
 from dvn_tf.layers.head import LevelHead
 from dvn_tf.layers.input import TaskConv2D
 from dvn_tf.layers.mean import GlobalMean
+from dvn_tf.layers.multiply import Multiply
 from dvn_tf.layers.norm import LevelBatchNormalization
+from dvn_tf.layers.pixels import Pixels
 from dvn_tf.layers.pool import MaxPool
 from dvn_tf.layers.shortcut import UnitShortcut
 
 __all__ = [
     "Add",
+    "GlobalDeviation",
     "GlobalMean",
     "LevelBatchNormalization",
     "LevelHead",
     "MaxPool",
+    "Multiply",
+    "Pixels",
     "TaskConv2D",
     "UnitConv2D",
+    "UnitDepthwiseConv2D",
     "UnitLayer",
     "UnitShortcut",
 ]

@@ -104,7 +104,7 @@ class UnitLayer(keras.layers.Layer):
         if self.levels:
             return [View(sliced, ()) for sliced in self.levels[task, level]]
         units = tuple(sorted(self.layout.units(task, level)))
-        return [View(sliced, units) for sliced in self.slices]
+        return [View(sliced, units) for sliced in self.slices if units]
 
     def read(self, task: int, level: int, shared: Pass | None = None) -> Sequence[tf.Tensor]:
         """Those weights, as dense float32 tensors."""

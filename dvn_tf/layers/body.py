@@ -1,6 +1,6 @@
 """An architecture's layers, and the one walk through them that every form of a level takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import keras
@@ -36,7 +36,13 @@ class Body:
             sites = [Site(architecture, position, rng) for position in positions]
             built = KINDS[kind].for_sites(sites, dtype=dtype, autocast=False)
             self.steps |= dict(zip(positions, built, strict=True))
-        tasks, read = architecture.tasks, [step.width for step in described if step.read]
+        tasks = architecture.tasks
+        read: list[Any] = [step.width for step in described if step.read]
+        if self.layout.spans:
+            read = [
+                [architecture.head_sizes(task.name, at)[0] for at in self.layout.levels(task.name)]
+                for task in tasks
+            ]
         classes, hidden = [len(task.classes) for task in tasks], [task.hidden for task in tasks]
         self.head = LevelHead(self.layout, read, classes, hidden=hidden, seed=rng, name="head")
         layers = [*dict.fromkeys(layer for layer, _ in self.steps.values()), self.head]
@@ -62,14 +68,26 @@ class Body:
         """The weights that a level uses, by layer name."""
         return {layer.name: views for layer in self.layers if (views := layer.views(task, level))}
 
-    def walk(self, images: Maps, apply: Callable[[int, Any], Maps]) -> list[Maps]:
-        """Calls `apply(position, input)` for each step. Returns the outputs that heads read."""
-        steps = self.architecture.backbone.steps
+    def walk(
+        self,
+        images: Maps,
+        task: int,
+        level: int,
+        apply: Callable[[int, Any], Maps],
+        done: dict[object, Maps] | None = None,
+    ) -> list[Maps]:
+        """Calls `apply(position, input)` for each step of a level. Returns what its head reads.
+
+        Walks over the same images may share `done`, and then take no step twice.
+        """
+        steps, done = self.architecture.backbone.steps, {} if done is None else done
         maps: dict[int, Maps] = {}
-        for position, step in enumerate(steps):
-            inputs = [maps[at] for at in step.inputs] or [images]
-            maps[position] = apply(position, inputs if inputs[1:] else inputs[0])
-        return [output for position, output in maps.items() if steps[position].read]
+        for position, key in self.architecture.computations(task, level).items():
+            if key not in done:
+                inputs = [maps[at] for at in steps[position].inputs] or [images]
+                done[key] = apply(position, inputs if inputs[1:] else inputs[0])
+            maps[position] = done[key]
+        return [maps[position] for position in self.architecture.read_by(task, level)]
 
     def step(self, position: int, x: Any, task: int, level: int, **options: Any) -> tf.Tensor:
         """One step's output, before its activation."""
@@ -89,7 +107,16 @@ class Body:
             y = self.step(position, x, task, level, training=training, shared=shared)
             return self.activate(position, y)
 
-        return tf.squeeze(tf.concat(self.walk(images, apply), axis=3), axis=(1, 2))
+        read = self.walk(images, task, level, apply, shared.done)
+        return tf.squeeze(tf.concat(read, axis=3), axis=(1, 2))
+
+    def exact_features(self, images: tf.Tensor, task: int) -> Sequence[tf.Tensor]:
+        """Every level's features, in float32 throughout. What levels share is computed once."""
+        done: dict[object, tf.Tensor] = {}
+        return [
+            self.features(images, task, level, False, Pass(dtype="float32", done=done))
+            for level in self.layout.levels(task)
+        ]
 
     def logits(
         self,

@@ -27,14 +27,15 @@ class LevelHead(UnitLayer):
         head = LevelHead(Layout.paper(2), in_filters=64, classes=[10, 100])
         logits = head(features, task=2, level=1)        # from 32 features to 100 logits
 
-    `in_filters` may list the widths of several layers whose features are joined. `hidden` has each
-    task's sizes of earlier dense layers, whose input is L2-normalised, with a learned scale.
+    `in_filters` may list the widths of several layers whose features are joined. If the layout
+    has spans, it has each task's list of its levels' features. `hidden` has each task's sizes of
+    earlier dense layers, whose input is L2-normalised, with a learned scale.
     """
 
     def __init__(
         self,
         layout: Layout,
-        in_filters: int | Sequence[int],
+        in_filters: int | Sequence[int] | Sequence[Sequence[int]],
         classes: Sequence[int],
         *,
         hidden: Sequence[Sequence[int]] = (),
@@ -48,7 +49,7 @@ class LevelHead(UnitLayer):
         self.hidden = [list(sizes) for sizes in hidden or [()] * len(classes)]
         rng = generator(seed)
         for task, level in layout.pairs():
-            sizes = [len(self._owners(task, level)), *self.hidden[task - 1], classes[task - 1]]
+            sizes = [self._features(task, level), *self.hidden[task - 1], classes[task - 1]]
             # L2-normalised features times this scale start with a mean square of 1.
             first = {"scale": np.full(sizes[0], math.sqrt(sizes[0]))} if sizes[2:] else {}
             for index, shape in enumerate(itertools.pairwise(sizes)):
@@ -103,6 +104,12 @@ class LevelHead(UnitLayer):
                 values = np.zeros(view.shape) if values.ndim > 1 else view.tensor().numpy()
                 values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
             view.assign(values)
+
+    def _features(self, task: int, level: int) -> int:
+        by_level: Any = self.in_filters
+        return (
+            by_level[task - 1][level - 1] if self.layout.spans else len(self._owners(task, level))
+        )
 
     def _owners(self, task: int, level: int) -> np.ndarray:
         units, widths = self.layout.units(task, level), np.atleast_1d(self.in_filters).tolist()

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layers.base import Pair, UnitLayer, serializable
+from dvn_tf.layers.base import Pair, serializable
 from dvn_tf.layers.conv import ONNX_ORDER, stock_conv
 from dvn_tf.layers.passes import Affine, Graph, Pass, Site
+from dvn_tf.layers.pixels import Pixels
 from dvn_tf.layers.slices import Seed, Sliced, View, generator, widest, xavier
-from dvn_tf.layers.windows import FLOAT32, convolve
+from dvn_tf.layers.windows import convolve
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
 
 @serializable
-class TaskConv2D(UnitLayer, kind="input"):
+class TaskConv2D(Pixels, kind="input"):
     """A convolution for each task, of pixels from 0 to 255, with a block for each of its units.
 
         first = TaskConv2D(Layout.paper(2), filters=16, windows=[(3, 1, 3), (5, 2, 1)])
@@ -42,11 +42,11 @@ class TaskConv2D(UnitLayer, kind="input"):
         seed: Seed = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(layout, **kwargs | {"autocast": False})
+        super().__init__(layout, mean, scale, **kwargs)
         if len(windows) != len(layout.table):
             raise DvnError(f"windows must have an entry for each task; got {windows!r}")
         self.filters, self.windows = filters, [list(window) for window in windows]
-        self.mean, self.scale, self.centred = mean, scale, centred
+        self.centred = centred
         outputs, rng = layout.channels(filters), generator(seed)
         for task, (row, (side, _, colours)) in enumerate(
             zip(layout.table, windows, strict=True), 1
@@ -71,24 +71,18 @@ class TaskConv2D(UnitLayer, kind="input"):
 
     def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
         (kernel,) = self.read(task, level, shared)
-        x = (tf.cast(x, tf.float32) - np.asarray(self.mean)) / np.asarray(self.scale)
+        x = super().call(x, task, level, shared)
         self.check_channels(x, task, level, kernel.shape[2])
-        x = tf.cast(x, (shared and shared.dtype) or self.compute_dtype)
         return convolve(x, tf.cast(kernel, x.dtype), self.windows[task - 1][1], self.centred)
 
     def stock(self, x: Any, task: int, level: int, then: Affine | None = None) -> keras.KerasTensor:
-        mean, scale = np.asarray(self.mean), np.asarray(self.scale)
-        if mean.size > x.shape[3]:
-            x = keras.layers.Concatenate(**FLOAT32)([x] * mean.size)
-        x = keras.layers.Rescaling((1 / scale).tolist(), (-mean / scale).tolist(), **FLOAT32)(x)
-        stride = self.windows[task - 1][1]
-        return stock_conv(x, self.read(task, level)[0], stride, self.centred, then)
+        x, stride = super().stock(x, task, level), self.windows[task - 1][1]
+        return stock_conv(x, self.read(task, level), stride, self.centred, then)
 
     def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
         side, stride, _ = self.windows[task - 1]
         window = graph.window(x, side, stride, self.centred)
-        x = graph.node("Sub", x, graph.constant(np.reshape(self.mean, (-1, 1, 1))))
-        x = graph.node("Div", x, graph.constant(np.reshape(self.scale, (-1, 1, 1))))
+        x = super().onnx(graph, x, task, level)
         kernel = graph.weight(self.views(task, level)[0], order=ONNX_ORDER)
         return graph.node("Conv", x, kernel, **window)
 

@@ -34,7 +34,7 @@ class Site:
     @property
     def layout(self) -> Layout:
         """Which units each (task, level) uses here."""
-        return self.architecture.layout
+        return self.architecture.layout.at(self.step.block)
 
     @property
     def in_filters(self) -> int:
@@ -59,6 +59,7 @@ class Pass:
         convolve: How to convolve. Any other way must give the same sums.
         notes: What a layer that serves several steps keeps between them, by layer name.
         statistics: What the layers found of the batch, for their `update`, by layer name.
+        done: The steps' outputs, if other levels take the same images; see `Body.walk`.
     """
 
     dtype: str | None = None
@@ -67,6 +68,7 @@ class Pass:
     convolve: Callable[[tf.Tensor, tf.Tensor, int, bool], tf.Tensor] = convolve
     notes: dict[str, Any] = field(default_factory=dict)
     statistics: dict[str, tf.Tensor] = field(default_factory=dict)
+    done: dict[object, tf.Tensor] | None = None
 
 
 class Graph(Protocol):
@@ -81,7 +83,7 @@ class Graph(Protocol):
     def weight(
         self, view: View, values: np.ndarray | None = None, order: Sequence[int] = ()
     ) -> str:
-        """A weight with its axes in `order`, or `values` that are worked out from it."""
+        """A weight, or dense `values` that are worked out from it, with its axes in `order`."""
 
     def window(self, x: str, kernel: int, stride: int, centred: bool) -> dict[str, list[int]]:
         """The attributes of an operator that slides a window over `x`."""

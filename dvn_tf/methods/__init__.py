@@ -1,14 +1,17 @@
 """DVN and its rivals. Each file here is one method, found by its name.
 
-A method has `train(tasks, units)`, `extend(old)`, or both, and each returns a `Plan`.
+A method has `train(tasks, units)`, `extend(old)`, or both, and each returns a `Plan`. If
+`train` also takes `backbone`, it is given that.
 """
 
 import importlib
+import inspect
 import pkgutil
 from collections.abc import Callable
 
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import either
 
 Method = Callable[..., Plan]
@@ -32,3 +35,9 @@ def find(method: str | Method, command: str, keep: str = "distill") -> tuple[str
         where = "with keep=exact" if keep == "exact" else f"for {command}"
         raise DvnError(f"method must be {either(list(methods))} {where}; got {method!r}")
     return method, methods[method]
+
+
+def plan_for(method: Method, tasks: int, units: int | None, backbone: Backbone) -> Plan:
+    """Calls a method's `train`."""
+    asks = "backbone" in inspect.signature(method).parameters
+    return method(tasks, units, **{"backbone": backbone} if asks else {})

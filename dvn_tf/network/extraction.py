@@ -22,7 +22,7 @@ def extract(body: Body, task: int, level: int) -> keras.Model:
         return keras.layers.Activation(step.activation, **FLOAT32)(x) if step.activation else x
 
     images = keras.Input(body.architecture.task(task).image_shape, name="images", **FLOAT32)
-    read = body.walk(images, apply)
+    read = body.walk(images, task, level, apply)
     joined = keras.layers.Concatenate(**FLOAT32)(read) if read[1:] else read[0]
     logits = body.head.stock(keras.layers.Flatten(**FLOAT32)(joined), task, level)
     return keras.Model(images, logits, name=f"task{task}_level{level}", **FLOAT32)
@@ -32,7 +32,8 @@ def _folds(body: Body, task: int, level: int) -> dict[int, Affine]:
     """Each step that feeds only a gain and a shift, and can take them into its weights."""
     steps, found = body.architecture.backbone.steps, {}
     readers = collections.Counter(source for step in steps for source in step.inputs)
-    for position, (layer, options) in body.steps.items():
+    for position in body.architecture.positions(task, level):
+        layer, options = body.steps[position]
         for source in steps[position].inputs[:1]:
             alone = readers[source] == 1 and not (steps[source].activation or steps[source].read)
             if alone and body.steps[source][0].FOLDS:

@@ -1,5 +1,7 @@
 """Makes room for a new task without changing what the network already computes."""
 
+import itertools
+
 import numpy as np
 
 from dvn_tf.errors import DvnError
@@ -58,8 +60,10 @@ def inherit(old: VirtualNetwork, donor: int, net: VirtualNetwork, task: int) -> 
 def check_continues(old: Layout, new: Layout) -> None:
     """Refuses a layout that would change the meaning of an old level."""
     rows_kept = all(now[: len(was)] == was for was, now in zip(old.table, new.table, strict=False))
-    if not rows_kept or new.widths[: len(old.widths)] != old.widths:
+    if not rows_kept or new.widths[: len(old.widths)] != old.widths or new.spans != old.spans:
         raise DvnError("a grown layout must keep every old level and every old unit's width")
+    if old.spans and {*itertools.chain(*new.table)} != {*itertools.chain(*old.table)}:
+        raise DvnError("with exits, a new task's levels must be among those that the model has")
 
 
 def _inherit_level(

@@ -17,12 +17,16 @@ from dvn_tf.network import extraction
 from dvn_tf.network.batches import checked_images
 from dvn_tf.network.cpu.threads import prefer_whole_ops
 from dvn_tf.network.trainer import Trainer
+from dvn_tf.pretrained.timm import backbone_for, read_pretrained
+from dvn_tf.pretrained.transplanting import check_fits, transplant
 from dvn_tf.spec.architecture import Architecture, Cost
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
+from dvn_tf.spec.progress import silent
 from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.formats import MODEL_FORMAT, check_version
+from dvn_tf.storage.runs import PathLike
 
 Images: TypeAlias = ArrayLike | tf.Tensor
 
@@ -39,18 +43,23 @@ class VirtualNetwork(Trainer):
 
     Images are pixels from 0 to 255. Without a `seed`, `keras.utils.set_random_seed` decides the
     first weights. Other keywords, such as `dtype="mixed_bfloat16"`, go to Keras.
+
+    The backbone is wrn-14-2, unless one is given, or `pretrained` names weights as for `train`.
+    A pretrained mobile backbone starts frozen, so that `fit` trains the heads alone.
     """
 
     def __init__(
         self,
         tasks: Sequence[Task],
-        backbone: str | Backbone = "wrn-14-2",
+        backbone: str | Backbone | None = None,
         layout: Layout | None = None,
         *,
+        pretrained: PathLike | None = None,
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        architecture = Architecture.of(tasks, backbone, layout)
+        weights = None if pretrained is None else read_pretrained(pretrained)
+        architecture = Architecture.of(tasks, backbone_for(backbone, weights), layout)
         prefer_whole_ops()
         super().__init__(**{"name": "virtual_network", "autocast": False} | kwargs)
         self.architecture = architecture
@@ -58,6 +67,11 @@ class VirtualNetwork(Trainer):
         self.tracked_layers = list(self.body.layers)
         self.trainable = kwargs.get("trainable", True)  # Keras hands it down when it is set.
         self.built = True
+        if weights:
+            check_fits(architecture)
+            transplant(self.body, weights.weights, _no_images, silent)
+            for layer, _ in self.body.steps.values() if self.layout.spans else ():
+                layer.trainable = False
 
     @property
     def tasks(self) -> tuple[Task, ...]:
@@ -180,3 +194,10 @@ class VirtualNetwork(Trainer):
                 raise DvnError(f'the batches must have task "{self.tasks[task - 1].name}"')
             element = by_number[task]
         return keras.utils.unpack_x_y_sample_weight(element)[0]
+
+
+def _no_images() -> NoReturn:
+    raise DvnError(
+        "units that are narrower than the pretrained backbone are fitted to training images: "
+        "use dvn_tf.train for this layout"
+    )

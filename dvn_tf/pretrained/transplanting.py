@@ -18,7 +18,7 @@ from dvn_tf.spec.progress import Progress
 
 def check_fits(architecture: Architecture) -> None:
     """Refuses joined units that are wider than the backbone."""
-    for units in _joined_units(architecture.layout):
+    for units in () if architecture.layout.spans else _joined_units(architecture.layout):
         if any(mine > width for width, mine in _widths(architecture, units)):
             raise DvnError(
                 "with pretrained weights, the widths of units that share levels must sum to 1 or "
@@ -45,11 +45,26 @@ def transplant(
             return whole
         return shrink(architecture.backbone, whole, dict(widths), images(), progress)
 
-    for units in _joined_units(body.layout):
-        _divide(body, copy_with(_widths(architecture, units)), units)
+    if body.layout.spans:
+        _copy_whole(body, whole)
+    else:
+        for units in _joined_units(body.layout):
+            _divide(body, copy_with(_widths(architecture, units)), units)
     for pair in body.layout.pairs():
         last_kernel = body.head.views(*pair)[-2]
         last_kernel.assign(np.zeros(last_kernel.shape))
+
+
+def _copy_whole(body: Body, weights: Weights) -> None:
+    """A unit that is a run of blocks takes those blocks as they are."""
+    steps = {
+        key: (at, pair)
+        for pair in body.layout.pairs()
+        for at, key in body.architecture.computations(*pair).items()
+        if at in weights
+    }
+    for at, pair in steps.values():
+        body.steps[at][0].assign(*pair, weights[at])
 
 
 def _joined_units(layout: Layout) -> list[list[int]]:

@@ -38,13 +38,17 @@ class Architecture:
     def of(
         cls, tasks: Sequence[Task], backbone: str | Backbone, layout: Layout | None = None
     ) -> Self:
-        """Checks that the three fit together. The layout defaults to the paper's."""
+        """Checks that the three fit together. The layout defaults to the paper's, or by depth."""
         check_tasks(tasks)
-        layout = Layout.paper(len(tasks)) if layout is None else layout
+        backbone = parse_backbone(backbone)
+        if layout is None:
+            exits = backbone.exits
+            layout = Layout.by_depth(len(tasks), exits) if exits else Layout.paper(len(tasks))
         if not isinstance(layout, Layout):
             layout = Layout(layout)
         named = Layout(**layout.to_json(), names=[task.name for task in tasks])
-        architecture = cls(tuple(tasks), parse_backbone(backbone), named)
+        architecture = cls(tuple(tasks), backbone, named)
+        _check_units(backbone, named)
         if (stored := architecture.stored_parameters()) > MAX_PARAMETERS:
             raise DvnError(
                 f"a network has up to {MAX_PARAMETERS:,} parameters; this one would have "
@@ -76,12 +80,39 @@ class Architecture:
 
     def width(self, task: int | str, level: int, position: int) -> int:
         """A level's channels at a step's output."""
-        return sum(self.layout.level_channels(task, level, self.backbone.steps[position].width))
+        width = self.backbone.steps[position].width
+        return width if self.layout.spans else sum(self.layout.level_channels(task, level, width))
+
+    def read_by(self, task: int | str, level: int) -> list[int]:
+        """The steps whose outputs a level's head reads."""
+        steps, spans = self.backbone.steps, self.layout.spans
+        last = spans[self.layout.units(task, level)[-1] - 1][1] if spans else 0
+        return [
+            at
+            for at, step in enumerate(steps)
+            if step.read and (not spans or 0 <= last - step.block < (step.reach or math.inf))
+        ]
+
+    def positions(self, task: int | str, level: int) -> list[int]:
+        """The steps that a level runs."""
+        needed = set(self.read_by(task, level))
+        for at in reversed(range(len(self.backbone.steps))):
+            needed.update(self.backbone.steps[at].inputs if at in needed else ())
+        return sorted(needed)
+
+    def computations(self, task: int, level: int) -> dict[int, tuple[object, ...]]:
+        """For each of those steps, a key. On one image, equal keys mean equal outputs."""
+        steps, spans, units = self.backbone.steps, self.layout.spans, self.layout.units(task, level)
+        if not spans:  # Each level has batch norms of its own.
+            return {at: (at, task, level) for at in self.positions(task, level)}
+        return {
+            at: (at, *(unit for unit in units if spans[unit - 1][0] <= steps[at].block))
+            for at in self.positions(task, level)
+        }
 
     def head_sizes(self, task: int | str, level: int) -> list[int]:
         """The sizes from a level's features to its logits."""
-        steps = enumerate(self.backbone.steps)
-        features = sum(self.width(task, level, at) for at, step in steps if step.read)
+        features = sum(self.width(task, level, at) for at in self.read_by(task, level))
         return [features, *self.task(task).hidden, len(self.task(task).classes)]
 
     def map_sizes(self, task: int | str) -> list[tuple[int, int]]:
@@ -108,6 +139,8 @@ class Architecture:
 
     def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
         """The parameters of a task's input layer that feed the given units."""
+        if self.layout.spans:
+            return 0  # There, the tasks share the first layer.
         sizes = self.layout.channels(self.backbone.steps[0].width)
         kernel, _, colours = self.input_layer(task)
         return kernel**2 * colours * sum(sizes[unit] for unit in units)
@@ -152,8 +185,33 @@ class Architecture:
             if step.per_pair or step.per_channel:
                 inputs = self.layout.channels(self.backbone.input_width(at))
                 outputs = self.layout.channels(step.width)
+                here = self.layout.at(step.block).used_units()
                 found[at] = sum(
                     (step.per_pair * inputs[i] + step.per_channel * (i == o)) * outputs[o]
                     for i, o in blocks
+                    if i in here and o in here
                 )
         return found
+
+
+def _check_units(backbone: Backbone, layout: Layout) -> None:
+    if backbone.exits and not layout.spans:
+        raise DvnError(
+            f"the units of {backbone.name} are runs of blocks, so its method must be exits, "
+            "or its layout must have spans"
+        )
+    if layout.spans and not backbone.exits:
+        raise DvnError(
+            f"the units of {backbone.name} are shares of its channels; for exits, and for a layout "
+            "with spans, use a mobile backbone, such as pretrained=mobilenetv2"
+        )
+    if layout.spans and any(step.per_level or step.kind == "input" for step in backbone.steps):
+        raise DvnError(
+            f"with exits, tasks and levels share every step of {backbone.name}: begin it with "
+            "Steps.from_pixels(), and give it no batch norm"
+        )
+    blocks = max(step.block for step in backbone.steps)
+    if any(not 0 < last <= blocks for _, last in layout.spans):
+        raise DvnError(
+            f"a unit must end at a block from 1 to {blocks}; got the spans {layout.spans}"
+        )

@@ -1,11 +1,12 @@
-"""The backbones that go by a name: the paper's WRN and ResNet, and the classic ResNets."""
+"""Backbones by name: the paper's WRN and ResNet, the classic ResNets, the mobile ones."""
 
 import dataclasses
 import re
 from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.steps import Backbone, Steps
+from dvn_tf.spec import mobile
+from dvn_tf.spec.steps import IMAGENET, Backbone, Steps
 from dvn_tf.spec.tasks import either
 
 MAX_DEPTH = 202
@@ -13,20 +14,21 @@ MAX_WIDTH_FACTOR = 16
 
 # By depth: the blocks of each stage, and whether they are bottlenecks.
 CLASSIC_DEPTHS = {18: ((2, 2, 2, 2), False), 34: ((3, 4, 6, 3), False), 50: ((3, 4, 6, 3), True)}
-IMAGENET_MEAN = (123.675, 116.28, 103.53)
-IMAGENET_SCALE = (58.395, 57.12, 57.375)
 _NAME = r"(wrn|resnet|classic)-?(\d{1,6})(?:-(\d*\.?\d+))?"
 
 
 def parse_backbone(name: str | Backbone) -> Backbone:
-    """Reads `wrn-DEPTH-WIDTH`, `resnet-DEPTH[-WIDTH]` or `classic-DEPTH[-WIDTH]`."""
+    """Reads `wrn-DEPTH-WIDTH`, `resnet-DEPTH[-WIDTH]`, `classic-DEPTH[-WIDTH]` or a mobile name."""
     if isinstance(name, Backbone):
         return name
+    if str(name).strip().lower() in mobile.FAMILIES:
+        return mobile.describe(name.strip().lower())[0]
     match = re.fullmatch(_NAME, str(name).strip().lower())
     if not match or (match[1] == "wrn" and not match[3]):
         raise DvnError(
             "backbone must be wrn-DEPTH-WIDTH, resnet-DEPTH[-WIDTH] or classic-DEPTH[-WIDTH], "
-            f"such as wrn-14-2, resnet-42 or resnet-18-0.5; got {name!r}"
+            f"such as wrn-14-2, resnet-42 or resnet-18-0.5, or {either(list(mobile.FAMILIES))}; "
+            f"got {name!r}"
         )
     family, depth, factor = match[1], int(match[2]), float(match[3] or 1)
     if family == "wrn":
@@ -100,15 +102,4 @@ def _classic(name: str, widths: list[int], blocks: tuple[int, ...], narrowed: bo
                 x = steps.norm(of=steps.conv(width, 1, stride, of=x))
             x = steps.add(y, x, "relu")
     steps.mean()
-    return Backbone(
-        name,
-        steps,
-        centred=True,
-        fixed_input=True,
-        pixel_mean=IMAGENET_MEAN,
-        pixel_scale=IMAGENET_SCALE,
-        norm_epsilon=1e-5,
-        method="narrowed",
-        recipe="fine_tune",
-        image_size=128,
-    )
+    return Backbone(name, steps, **IMAGENET, method="narrowed", recipe="fine_tune", image_size=128)

@@ -1,5 +1,6 @@
 """Units, levels and orders: which part of the network each (task, level) uses."""
 
+import copy
 import itertools
 import math
 import numbers
@@ -42,10 +43,14 @@ class Layout:
     `table[task - 1][level - 1]` lists units. `widths` are shares of the backbone's channels,
     equal and summing to 1 by default. A grown network's sum to more. A network gives its layout
     the tasks' `names`.
+
+    With `spans`, a unit is not a share of the channels but a run of the backbone's blocks, given
+    by its first and last. A level's units must then follow one another from block 0.
     """
 
     table: tuple[tuple[Units, ...], ...]
     widths: tuple[float, ...]
+    spans: tuple[tuple[int, int], ...]
     names: tuple[str, ...] = field(compare=False)
 
     def __init__(
@@ -53,11 +58,13 @@ class Layout:
         table: Iterable[Iterable[Iterable[int]]],
         widths: Iterable[float] | None = None,
         *,
+        spans: Iterable[Sequence[int]] = (),
         names: Sequence[str] = (),
     ) -> None:
         rows = _checked_table(table)
         count = max(unit for row in rows for level in row for unit in level)
-        shares = (1 / count,) * count if widths is None else tuple(widths)
+        runs = _checked_spans(rows, spans, count)
+        shares = (1 if runs else 1 / count,) * count if widths is None else tuple(widths)
         if len(shares) != count or not all(
             isinstance(share, numbers.Real) and 0 < float(share) <= 16 for share in shares
         ):
@@ -69,6 +76,7 @@ class Layout:
             raise DvnError(f"the layout must have a row for each of {len(names)} tasks; got {rows}")
         object.__setattr__(self, "table", rows)
         object.__setattr__(self, "widths", tuple(map(float, shares)))
+        object.__setattr__(self, "spans", runs)
         object.__setattr__(self, "names", tuple(names))
 
     @classmethod
@@ -81,6 +89,34 @@ class Layout:
         # With more tasks than units, neighbouring tasks share their own unit.
         own = [task * units // max(tasks, units) + 1 for task in range(tasks)]
         return cls([prefixes(unit_order(unit, units)) for unit in own])
+
+    @classmethod
+    def by_depth(cls, tasks: int, exits: Sequence[int]) -> Self:
+        """Every task has a level that ends at each of these blocks. All share every unit."""
+        spans = [(start + 1, end) for start, end in itertools.pairwise([-1, *exits])]
+        return cls([prefixes(range(1, len(exits) + 1))] * tasks, spans=spans)
+
+    def at(self, block: int) -> Self:
+        """What one block's layers see: each level has only the unit, if any, that holds it."""
+        if not self.spans:
+            return self
+        here = {unit for unit, (first, last) in enumerate(self.spans, 1) if first <= block <= last}
+        rows = tuple(tuple(tuple(here.intersection(units)) for units in row) for row in self.table)
+        layout = copy.copy(self)
+        object.__setattr__(layout, "table", rows)
+        return layout
+
+    def of_tasks(self, tasks: Sequence[int]) -> Self:
+        """These tasks' rows, in this order. The units that they use are numbered afresh."""
+        rows = [self.table[task - 1] for task in tasks]
+        kept = sorted({unit for row in rows for units in row for unit in units})
+        table = [[[kept.index(unit) + 1 for unit in units] for units in row] for row in rows]
+        spans = [self.spans[unit - 1] for unit in kept if self.spans]
+        return type(self)(table, [self.widths[unit - 1] for unit in kept], spans=spans)
+
+    def used_units(self) -> list[int]:
+        """The units that some level has."""
+        return sorted({unit for row in self.table for units in row for unit in units})
 
     def locate(self, task: int | str, level: int | None = None) -> tuple[int, int]:
         """Checks a (task, level) and returns it as numbers. No level means the top one."""
@@ -120,6 +156,8 @@ class Layout:
 
     def blocks(self) -> list[tuple[int, int]]:
         """The (input unit, output unit) pairs that some level uses. No other is stored."""
+        if self.spans:
+            return [(unit, unit) for unit in self.used_units()]
         levels = (level for row in self.table for level in row)
         return sorted({pair for units in levels for pair in itertools.product(units, units)})
 
@@ -146,7 +184,28 @@ class Layout:
 
     def to_json(self) -> dict[str, Any]:
         """The keywords that make this layout again, but for the tasks' names."""
-        return {"table": self.table, "widths": self.widths}
+        return {"table": self.table} | (
+            {"spans": self.spans} if self.spans else {"widths": self.widths}
+        )
+
+
+def _checked_spans(
+    rows: Sequence[Sequence[Units]], spans: Iterable[Sequence[int]], count: int
+) -> tuple[tuple[int, int], ...]:
+    runs = [tuple(span) for span in spans]
+    if not runs:
+        return ()
+    if len(runs) != count or not all(
+        len(run) == 2 and is_whole(run[0], 0) and is_whole(run[1], run[0]) for run in runs
+    ):
+        raise DvnError(
+            f"spans must be the first and last block of each of {count} units; got {runs}"
+        )
+    for units in itertools.chain(*rows):
+        ends = [-1, *(runs[unit - 1][1] for unit in units)]
+        if any(runs[unit - 1][0] != end + 1 for unit, end in zip(units, ends, strict=False)):
+            raise DvnError(f"a level's units must follow one another from block 0; got {units}")
+    return tuple((int(first), int(last)) for first, last in runs)
 
 
 def _checked_table(table: Any) -> tuple[tuple[Units, ...], ...]:

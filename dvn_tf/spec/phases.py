@@ -55,6 +55,8 @@ class Phase:
     lasts `share` of the recipe's steps. Of the parts that `trains` picks, each learns at
     `rate(part)` times the recipe's learning rate. With `starts_from`, the labelled tasks' input
     layers and batch norms begin as copies of that task's.
+
+    A `solved` phase takes no steps: it fits the labelled tasks' heads to the frozen features.
     """
 
     name: str
@@ -64,6 +66,7 @@ class Phase:
     share: float = 1.0
     rate: Callable[[Part], float] = in_full
     starts_from: int | None = None
+    solved: bool = False
 
     def __post_init__(self) -> None:
         if not self.labelled or (self.distilled and len(self.labelled) > 1):
@@ -101,10 +104,17 @@ class Plan:
     hidden: tuple[int, ...] = ()
     old_input: bool = False
 
+    @property
+    def stepped(self) -> list[Phase]:
+        """The phases that take steps."""
+        return [phase for phase in self.phases if not phase.solved]
+
     def check(self, tasks: int, old_tasks: int) -> None:
         """Refuses phases that label a task with no data, or distil one with no old network."""
         if not self.phases:
             raise DvnError("a plan must have at least one phase; got none")
+        if any(later.solved > phase.solved for phase, later in itertools.pairwise(self.phases)):
+            raise DvnError("a plan's solved phases must come before those that take steps")
         for phase in self.phases:
             for role, given, valid in (
                 ("labelled", phase.labelled, range(old_tasks + 1, tasks + 1)),
@@ -130,6 +140,7 @@ class Plan:
                 *(list(phase.labelled), list(phase.distilled), phase.share, phase.starts_from),
                 [(part, phase.rate(part)) for part in phase.trained_parts(self.layout)],
             )
+            + (("solved",) if phase.solved else ())
             for phase in self.phases
         ]
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]

@@ -11,6 +11,7 @@ from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 RECIPES = ("default", "balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
 DEVICES = ("auto", "cpu", "gpu")
+TUNINGS = ("auto", "never", "always")
 STRATEGIES = ("auto", "single", "mirrored", "multi_worker")
 
 
@@ -24,6 +25,7 @@ class Settings:
     learning_rate: float | None = None
     weight_decay: float | None = None
     sample_levels: bool = False
+    tune: str = "auto"
     image_size: int | None = None
     skip_unreadable: bool = False
     precision: str = "auto"
@@ -36,6 +38,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, choices in (
             ("recipe", RECIPES),
+            ("tune", TUNINGS),
             ("precision", PRECISIONS),
             ("device", DEVICES),
             ("strategy", STRATEGIES),

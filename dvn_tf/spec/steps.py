@@ -10,6 +10,14 @@ from dvn_tf.spec.tasks import Task
 
 WHOLE_MAP = 0
 """The `kernel` of a step whose window is the whole map."""
+IMAGENET: dict[str, Any] = {
+    "centred": True,
+    "fixed_input": True,
+    "pixel_mean": (123.675, 116.28, 103.53),
+    "pixel_scale": (58.395, 57.12, 57.375),
+    "norm_epsilon": 1e-5,
+}
+"""What a backbone needs to compute as PyTorch's ImageNet models do."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,8 @@ class Step:
         per_channel: Its parameters for each output channel, which all levels share.
         per_level: Its parameters for each output channel, which each level has to itself.
         read: Whether the heads read its output.
+        block: Its block's number, where units are runs of blocks. The stem is block 0.
+        reach: If not 0, only a level that ends within so many blocks reads it.
     """
 
     kind: str
@@ -40,6 +50,8 @@ class Step:
     per_channel: int = 0
     per_level: int = 0
     read: bool = False
+    block: int = 0
+    reach: int = 0
 
 
 class Steps(list[Step]):
@@ -56,13 +68,21 @@ class Steps(list[Step]):
 
     def __init__(self, width: int, kernel: int, stride: int = 1) -> None:
         super().__init__([Step("input", (), width, kernel, stride)])
+        self.block = 0
+
+    @classmethod
+    def from_pixels(cls) -> Self:
+        """Steps that begin with the normalised pixels, so that the tasks share every layer."""
+        steps = cls(3, 1)
+        steps[0] = Step("pixels", (), 3)
+        return steps
 
     def then(
         self, kind: str, *, of: int | None = None, width: int | None = None, **fields: Any
     ) -> int:
         """Adds a step of any kind. `fields` are those of `Step`. The width stays by default."""
         source = len(self) - 1 if of is None else of
-        fields = {"inputs": (source,), **fields}
+        fields = {"inputs": (source,), "block": self.block, **fields}
         self.append(Step(kind, width=width or self[source].width, **fields))
         return len(self) - 1
 
@@ -106,6 +126,7 @@ class Backbone:
         norm_epsilon: What batch norm adds to a variance.
         method: The default method.
         recipe: The default recipe.
+        exits: The blocks at which levels end by default, where units are runs of blocks.
         image_size: The default side of images, or None for that of the data.
     """
 
@@ -119,6 +140,7 @@ class Backbone:
     norm_epsilon: float = 1e-4
     method: str = "dvn"
     recipe: str = "default"
+    exits: tuple[int, ...] = ()
     image_size: int | None = None
 
     def __post_init__(self) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import is_whole
 
-MODEL_FORMAT = 1
-RUN_FORMAT = 1
+MODEL_FORMAT = 2
+RUN_FORMAT = 2
 CHECKPOINT_FORMAT = 2
 BUNDLE_FORMAT = 2
 DIGESTS_FORMAT = 1

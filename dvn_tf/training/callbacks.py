@@ -12,7 +12,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.network import fitting, losses
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.scores import log_name
-from dvn_tf.training.scoring import BATCH_SIZE
+from dvn_tf.training.scoring import MOST_BATCH
 
 _log = logging.getLogger(__name__)
 
@@ -69,9 +69,9 @@ class Callbacks(keras.callbacks.CallbackList):
 
     def _score(self, task: int, level: int) -> np.ndarray:
         data, totals = self.data.get(self.net.tasks[task - 1].name), np.zeros(3)
-        for start in range(0, len(data.held_out), BATCH_SIZE) if data else ():
+        for start in range(0, len(data.held_out), MOST_BATCH) if data else ():
             assert data
-            at = np.arange(start, min(start + BATCH_SIZE, len(data.held_out)))
+            at = np.arange(start, min(start + MOST_BATCH, len(data.held_out)))
             logits = self._logits(data.held_out.take(at), task, level)
             labels = data.held_out.labels[at]
             loss = losses.cross_entropy(tf.constant(labels), logits)

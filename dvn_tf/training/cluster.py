@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import io
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -74,6 +76,22 @@ class Cluster:
         if message[:1] == b"-":
             raise DvnError(message[1:].decode())
         return message[1:]
+
+    def set_by_chief(self, weights: Sequence[keras.Variable], work: Callable[[], None]) -> None:
+        """Does work that sets weights on the chief alone, as others might round differently."""
+        if self.workers == 1:
+            return work()
+
+        def packed() -> bytes:
+            work()
+            content = io.BytesIO()
+            np.savez(content, *(weight.numpy() for weight in weights))
+            return content.getvalue()
+
+        with np.load(io.BytesIO(self.from_chief(packed))) as arrays:
+            for weight, values in zip(weights, arrays.values(), strict=True):
+                weight.assign(values)
+        return None
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum of each worker's values."""

@@ -74,7 +74,7 @@ def naming_lack_of_memory(run_dir: Path, batch_size: int) -> Iterator[None]:
 
 
 def _has_checkpoint(run_dir: Path) -> bool:
-    return any(run_dir.glob(f"{runs.CHECKPOINTS}/step-*"))
+    return any(run_dir.glob(f"{runs.CHECKPOINTS}/**/step-*"))
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
@@ -99,7 +99,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
             )
         switches = {key: was[key] for key in ("flip", "crop") if was["trained"]}
         found += [f'in task "{name}", {change}' for change in changes(switches, now)]
-    if not found and stored["architecture"] != wanted["architecture"]:
+    # Tuning may have added levels to those that were planned.
+    if not found and stored.get("planned", stored["architecture"]) != wanted["architecture"]:
         found.append("the layout has changed")
     if stored["parent"] and stored["parent"]["fingerprint"] != wanted["parent"]["fingerprint"]:
         found.append(f"the old model is not the one that was at {stored['parent']['path']}")
@@ -124,10 +125,10 @@ def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
                 f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "
                 "Choose another run_dir, or repeat that run's command to continue it"
             )
-        # A lost model is written again from the last checkpoint.
-        lost = not (run_dir / runs.MODEL).exists() and _has_checkpoint(run_dir)
-        if stored["finished"] and not lost:
+        if stored["finished"] and (run_dir / runs.MODEL).exists():
             return stored
+        if stored["finished"]:
+            _log.warning("The run in %s has lost its %s, so it runs again.", run_dir, runs.MODEL)
         was, now = (each["hardware"]["dtype"] for each in (stored, record))
         if was != now:
             _log.warning("The run began in %s, and on this hardware continues in %s.", was, now)

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,14 @@ _log = logging.getLogger(__name__)
 
 
 class Parent:
-    """An old network, with the held-out images of those of its tasks that are still at hand."""
+    """An old network, with the held-out images of those of its tasks that are still at hand.
 
-    def __init__(self, model: Model) -> None:
+    The tasks that are `leaving` are dropped, or trained afresh.
+    """
+
+    def __init__(self, model: Model, leaving: Collection[str] = ()) -> None:
         self.net = as_network(model)
+        self.staying = [task for task in self.net.tasks if task.name not in leaving]
         self.path = None if self.net is model else str(user_path(model).resolve())
         self.record = runs.find_record(model)
         self.digests = Digests()
@@ -47,7 +51,7 @@ class Parent:
         for task in self.net.tasks:
             history.recover(task)
         self.digests = history.digests
-        for task in self.net.tasks:
+        for task in self.staying:
             try:
                 self.held_out[task.name] = history.recorded(task)
             except DvnError as error:
@@ -64,18 +68,19 @@ class Parent:
         """The old tasks' entries for the new run's record."""
         unknown = {"source": None, "fingerprint": None, "skipped": 0}
         known = self.record["data"] if self.record else {}
-        return {t.name: known.get(t.name, unknown) | {"trained": False} for t in self.net.tasks}
+        return {t.name: known.get(t.name, unknown) | {"trained": False} for t in self.staying}
 
     def retention(
         self,
         scorer: Scorer,
         scored: Sequence[Answers],
-        new_images: Split,
+        new_images: Split | None,
         progress: Progress,
     ) -> list[dict[str, Any]]:
         """Each old (task, level) before and after, or else how often old and new agree."""
         old_scorer, rows = Scorer(self.net, scorer.cluster), []
-        for number, task in enumerate(self.net.tasks, 1):
+        for task in self.staying:
+            number, new_number = (net.layout.locate(task.name)[0] for net in (self.net, scorer.net))
             if after := [a for a in scored if a.task.name == task.name and len(a.images)]:
                 scores = old_scorer.rows(number, after[0].images, progress=progress)
                 before = {row["level"]: row["accuracy"] for row in scores}
@@ -83,14 +88,16 @@ class Parent:
                     change(before.get(a.level), a.accuracy()["accuracy"], len(a.images))
                     for a in after
                 ]
+            elif new_images is None:
+                continue
             else:
 
                 def take(at: np.ndarray, shape: Any = task.image_shape) -> Any:
                     return refit(new_images.take(at), shape)
 
                 was, now = (
-                    each.answers(number, len(new_images), take, progress)[0]
-                    for each in (old_scorer, scorer)
+                    each.answers(at, len(new_images), take, progress)[0]
+                    for each, at in ((old_scorer, number), (scorer, new_number))
                 )
                 # A level that the task has gained is held to its old top level.
                 facts = [

@@ -1,6 +1,7 @@
 """What a trained network leaves in its run folder."""
 
 import json
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,10 @@ def write_results(
 ) -> None:
     """Writes the model and what the report reads. The record, which marks them whole, goes last."""
     # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
-    plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
-    plain.set_weights(net.get_weights())
+    plain = net
+    if net.compiled or net.compute_dtype != "float32":
+        plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
+        plain.set_weights(net.get_weights())
     with files.replacing(run_dir / runs.MODEL) as partial:
         plain.save(partial)
         digests.write(partial)
@@ -34,3 +37,4 @@ def write_results(
     files.write_text(run_dir / runs.MISTAKES, json.dumps(gallery(list(top_levels.values()))))
     (run_dir / runs.REPORT).unlink(missing_ok=True)
     folder.write_record(run_dir, record)
+    shutil.rmtree(run_dir / runs.CHECKPOINTS, ignore_errors=True)

@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import json
 import logging
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import keras
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
+from dvn_tf.network.exits import regrouped
 from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
@@ -33,7 +35,9 @@ from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.results import write_results
 from dvn_tf.training.scoring import Scorer
+from dvn_tf.training.solving import fit_heads
 from dvn_tf.training.splits import split_for_run, to_score
+from dvn_tf.training.tuning import Tuner, check_tuning
 from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)
@@ -57,7 +61,7 @@ class Run:
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts, continues or recognises the run, and returns its results."""
         data = split_for_run(self.data, self._inherited_digests, self.run_dir, self.cluster)
-        return dataclasses.replace(self, data=data)._execute(progress)
+        return replace(self, data=data)._execute(progress)
 
     @property
     def _inherited_digests(self) -> Digests:
@@ -67,7 +71,8 @@ class Run:
         cluster = self.cluster
         if self.settings.sample_levels:
             check_nested(self.architecture.layout)
-        largest = max(len(data.train) for data in self.data.values())
+        largest = max((len(data.train) for data in self.data.values()), default=1)
+        check_tuning(self.plan, self.settings, self.data, self.callbacks)
         with cluster.watching_peers(), contextlib.ExitStack() as stack:
             recipe = self._recipe(largest)
             mine = json.loads(json.dumps(self._record(recipe)))
@@ -97,72 +102,102 @@ class Run:
         settings, record = self.settings, json.loads(self.cluster.from_chief(of_folder))
         began = record.get("settings", {})
         # The default follows the number of replicas, which may have changed since.
-        if record.get("default_batch_size") and not settings.batch_size:
-            settings = dataclasses.replace(settings, batch_size=began["batch_size"])
+        if record.get("default_batch_size") and self.plan.stepped and not settings.batch_size:
+            settings = replace(settings, batch_size=began["batch_size"])
         if settings.recipe == "default":
             plain = self.parent or began.get("recipe") == "plain"
-            settings = dataclasses.replace(settings, recipe="plain" if plain else "balanced")
+            settings = replace(settings, recipe="plain" if plain else "balanced")
         recipe, at_usual_rate = (
-            Recipe.of(
-                dataclasses.replace(settings, learning_rate=rate), images, self.cluster.replicas
-            )
+            Recipe.of(replace(settings, learning_rate=rate), images, self.cluster.replicas)
             for rate in (settings.learning_rate, None)
         )
         # There, `balanced` set its decay by its usual learning rate, whatever rate was given.
         if began.get("weight_decay") == at_usual_rate.weight_decay:
-            return dataclasses.replace(recipe, weight_decay=at_usual_rate.weight_decay)
+            return replace(recipe, weight_decay=at_usual_rate.weight_decay)
         return recipe
 
     def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
-        cluster, old = self.cluster, self.parent.net if self.parent else None
+        cluster, started = self.cluster, time.monotonic()
         stored = cluster.from_chief(lambda: checkpoints.newest(self.run_dir / runs.CHECKPOINTS))
         state = checkpoints.decode(stored)
         del stored
         with cluster.strategy.scope():
             net = self._network()
-        _log.info(
-            "Training %s with %d units in %s, on %s: %d epochs, batches of %d.",
-            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
-            hardware.in_words(cluster.replicas, cluster.workers),
-            *(recipe.epochs, recipe.batch_size),
-        )
-        if self.pretrained and not state.step:
-            warm_start(net, self.pretrained, self.data, self.settings.seed, cluster, progress)
+        self._announce(net, recipe)
         scorer = Scorer(net, cluster)
-        fresh = not (self.parent or self.pretrained)
+        if not state.step:
+            self._start(scorer, progress)
         digests = self._inherited_digests | digests_of(self.data)
         unseen = to_score(self.parent.held_out if self.parent else {}, self.data, digests)
-        data = {n: dataclasses.replace(d, held_out=unseen[n].images) for n, d in self.data.items()}
-        loop = Loop(
-            net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
-        )
-        loop.run(self.plan.phases, progress, self.callbacks)
+        if self.plan.stepped:
+            old = self.parent.net if self.parent else None
+            fresh = not (self.parent or self.pretrained)
+            data = {n: replace(d, held_out=unseen[n].images) for n, d in self.data.items()}
+            Loop(
+                net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
+            ).run(self.plan.stepped, progress, self.callbacks)
+        else:
+            tuner = Tuner(net, self.settings, cluster, self.run_dir, self.callbacks, progress)
+            net, record["tuning"] = tuner.run(self.data)
+            if net is not scorer.net:
+                record |= {
+                    "planned": record["architecture"],
+                    "architecture": net.architecture.to_json(),
+                }
+                scorer = Scorer(net, cluster)
+            state.seconds = time.monotonic() - started
 
         scored = [
             answers
-            for name, each in unseen.items()
-            for answers in scorer.score(net.layout.locate(name)[0], each.images, progress)
+            for task, name in enumerate(net.layout.names, 1)
+            if name in unseen
+            for answers in scorer.score(task, unseen[name].images, progress)
         ]
         results = [each.accuracy() | {"seen": unseen[each.task.name].seen} for each in scored]
         record |= {"finished": True, "seconds": state.seconds, "results": results}
         if self.parent:
-            (new,) = self.data.values()
-            record["retention"] = self.parent.retention(scorer, scored, new.held_out, progress)
+            new = next((each.held_out for each in self.data.values()), None)
+            record["retention"] = self.parent.retention(scorer, scored, new, progress)
         if cluster.is_chief:
             write_results(self.run_dir, net, digests, scored, record)
 
     def _network(self) -> VirtualNetwork:
         tasks, layout = self.architecture.tasks, self.architecture.layout
-        seed, dtype = self.settings.seed, hardware.dtype_policy(self.settings.precision)
+        seed, dtype = self.settings.seed, self._dtype
+        if self.parent and layout.spans:
+            return regrouped(self.parent.net, self.architecture, self.data, dtype)
         if self.parent:
             return grow(self.parent.net, tasks[-1], layout, seed=seed, dtype=dtype)
         return VirtualNetwork(tasks, self.architecture.backbone, layout, seed=seed, dtype=dtype)
+
+    @property
+    def _dtype(self) -> str:
+        return hardware.dtype_policy(self.settings.precision) if self.plan.stepped else "float32"
+
+    def _announce(self, net: VirtualNetwork, recipe: Recipe) -> None:
+        steps = f"{recipe.epochs} epochs, batches of {recipe.batch_size}"
+        _log.info(
+            "Training %s with %d units in %s, on %s: %s.",
+            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
+            hardware.in_words(self.cluster.replicas, self.cluster.workers),
+            steps if self.plan.stepped else "heads on the frozen trunk",
+        )
+
+    def _start(self, scorer: Scorer, progress: Progress) -> None:
+        """All that comes before the first step: pretrained weights, and the solved phases."""
+        net, seed = scorer.net, self.settings.seed
+        if self.pretrained:
+            warm_start(net, self.pretrained, self.data, seed, self.cluster, progress)
+        for task in (task for phase in self.plan.phases if phase.solved for task in phase.labelled):
+            fit_heads(scorer, task, self.data[net.layout.names[task - 1]], seed, progress)
 
     def _record(self, recipe: Recipe) -> dict[str, Any]:
         # These do not decide the weights, or do so only through the data's fingerprint.
         free = ("device", "strategy", "jit_compile", "checkpoint_seconds", "skip_unreadable")
         settings = {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in free}
-        settings |= {key: value for key, value in vars(recipe).items() if key in settings}
+        if self.plan.stepped:  # Otherwise only tuning takes steps, by numbers of its own.
+            settings |= {key: value for key, value in vars(recipe).items() if key in settings}
+            del settings["tune"]
         settings["recipe"] = recipe.name
         data = {
             name: {
@@ -181,7 +216,7 @@ class Run:
             }
             for name, data in self.data.items()
         }
-        dtype = hardware.dtype_policy(self.settings.precision)
+        dtype = self._dtype
         used = {"replicas": self.cluster.replicas, "workers": self.cluster.workers, "dtype": dtype}
         return {
             "format_version": RUN_FORMAT,

@@ -1,49 +1,70 @@
 """A network's answers, in float32, with every example counted exactly once."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Split
+from dvn_tf.network.cpu.threads import on_every_core
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.training.answers import Answers, Row
 from dvn_tf.training.cluster import Cluster, connect
 
-BATCH_SIZE = 100
+# Large images go in small batches, whose maps stay in the CPU's cache.
+BATCH_PIXELS, LEAST_BATCH, MOST_BATCH = 400_000, 8, 100
+Take = Callable[[np.ndarray], np.ndarray | tf.Tensor]
 
 
 class Scorer:
-    """Runs every level of a task over images, with one traced graph for each task."""
+    """Runs every level of a task over images. Tasks that share a trunk share its traced graph."""
 
     def __init__(self, net: VirtualNetwork, cluster: Cluster | None = None) -> None:
         self.net, self.cluster = net, cluster or connect("single")
-        self._graphs: dict[int, Callable[[Any], Any]] = {}
+        self._graphs: dict[object, Callable[[Any], Any]] = {}
 
-    def answers(
-        self,
-        task: int,
-        count: int,
-        take: Callable[[np.ndarray], np.ndarray | tf.Tensor],
-        progress: Progress = silent,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each level's class for `count` images, and its probability, both as [level, image]."""
-        strategy, replicas = self.cluster.strategy, self.cluster.replicas
-        answers = [np.empty((0, len(self.net.layout.levels(task)), 2), np.float32)]
-        for start in range(0, count, BATCH_SIZE * replicas):
+    def features(
+        self, task: int, count: int, take: Take, progress: Progress = silent, doing: str = "scoring"
+    ) -> Iterator[list[np.ndarray]]:
+        """Batch by batch, what each level's head reads of `count` images."""
+        strategy, replicas, known = (
+            self.cluster.strategy,
+            self.cluster.replicas,
+            self.net.tasks[task - 1],
+        )
+        size = 2 * round(BATCH_PIXELS / 2 / math.prod(known.image_shape[:2]))
+        size = min(max(size, LEAST_BATCH), MOST_BATCH) * replicas
+
+        for start in range(0, count, size):
             # The last image fills up the last batch, so that no replica's share is empty.
-            places = np.minimum(start + np.arange(BATCH_SIZE * replicas), count - 1)
-            shares = places.reshape(replicas, -1)
+            shares = np.minimum(start + np.arange(size), count - 1).reshape(replicas, -1)
             images = strategy.experimental_distribute_values_from_function(
                 lambda context, shares=shares: tf.cast(
                     take(shares[context.replica_id_in_sync_group]), tf.float32
                 )
             )
-            answers.append(self._graph(task)(images).numpy())
-            progress(f"scoring {self.net.tasks[task - 1].name}", int(places[-1]) + 1, count)
-        picked, confidence = np.concatenate(answers)[:count].T
+            yield [each.numpy()[: count - start] for each in self._graph(task, images)(images)]
+            progress(f"{doing} {known.name}", min(start + size, count), count)
+
+    def logits(
+        self, task: int, count: int, take: Take, progress: Progress = silent
+    ) -> Iterator[np.ndarray]:
+        """Batch by batch, [level, image, class]."""
+        head = self.net.body.head
+        for levels in self.features(task, count, take, progress):
+            yield np.stack([head.call(x, task, level) for level, x in enumerate(levels, 1)])
+
+    def answers(
+        self, task: int, count: int, take: Take, progress: Progress = silent
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's class for `count` images, and its probability, both as [level, image]."""
+        found: list[np.ndarray] = [np.empty((2, len(self.net.layout.levels(task)), 0))]
+        for logits in self.logits(task, count, take, progress):
+            found.append(np.stack([logits.argmax(2), tf.reduce_max(tf.nn.softmax(logits), 2)]))
+        picked, confidence = np.concatenate(found, axis=2)
         return picked.astype(int), confidence
 
     def score(self, task: int, split: Split, progress: Progress = silent) -> list[Answers]:
@@ -61,18 +82,22 @@ class Scorer:
             split = split.select(np.sort(chosen))
         return [answers.accuracy() for answers in self.score(task, split, progress) if len(split)]
 
-    def _graph(self, task: int) -> Callable[[Any], Any]:
+    def _graph(self, task: int, images: Any) -> Callable[[Any], Any]:
         net, strategy = self.net, self.cluster.strategy
 
-        def pick(images: tf.Tensor) -> tf.Tensor:
-            levels = net.layout.levels(task)
-            logits = tf.stack([net.body.exact_logits(images, task, at) for at in levels], axis=1)
-            picked = tf.cast(tf.argmax(logits, axis=2), tf.float32)
-            return tf.stack([picked, tf.reduce_max(tf.nn.softmax(logits), axis=2)], axis=2)
+        def features(images: tf.Tensor) -> Sequence[tf.Tensor]:
+            return net.body.exact_features(images, task)
 
-        def everywhere(images: Any) -> tf.Tensor:
-            return strategy.gather(strategy.run(pick, (images,)), axis=0)
+        def everywhere(images: Any) -> list[tf.Tensor]:
+            # Levels that are nested by depth are one chain of operations.
+            levels = strategy.run(
+                on_every_core(features) if net.layout.spans else features, (images,)
+            )
+            return [strategy.gather(each, axis=0) for each in levels]
 
-        if task not in self._graphs:
-            self._graphs[task] = tf.function(everywhere, autograph=False)
-        return self._graphs[task]
+        trunk = net.layout.table[task - 1] if net.layout.spans else task
+        if (key := (trunk, net.tasks[task - 1].image_shape)) not in self._graphs:
+            self._graphs[key] = tf.function(everywhere, autograph=False).get_concrete_function(
+                images
+            )
+        return self._graphs[key]

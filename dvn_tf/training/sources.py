@@ -61,27 +61,31 @@ def training_data(
     image_shape: tuple[int, int, int] | None = None,
     default_size: int | None = None,
     run_dir: Path | None = None,
+    in_colour: bool = False,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
     `default_size` is for sources whose size nobody has chosen. Loaded data has its own.
-    A run that was begun in `run_dir` keeps its reading of each source.
+    A run that was begun in `run_dir` keeps its reading of each source. With `in_colour`, grey
+    images get three channels, so that one frame can feed every task.
     """
     found, begun = {}, runs.find_record(run_dir)
     for name, source in sources.items():
         size = None if isinstance(source, Data) else default_size
-        load = functools.partial(
-            load_data,
-            image_size=settings.image_size or size,
-            image_shape=image_shape,
-            skip_unreadable=settings.skip_unreadable,
-            progress=progress,
-        )
+        size = settings.image_size or size
         with naming(name):
+            load = functools.partial(
+                load_data,
+                image_size=size,
+                image_shape=image_shape or (_in_colour(source, size) if in_colour else None),
+                skip_unreadable=settings.skip_unreadable,
+                progress=progress,
+            )
             found[name] = _as_begun(name, source, load, begun) if begun else load(source)
         _log.info("%s", _reading(name, found[name]))
     rows = [_summary(name, data) for name, data in found.items()]
-    _log.info("Found %s", rows, extra={"rows": rows})
+    if rows:
+        _log.info("Found %s", rows, extra={"rows": rows})
     return found
 
 
@@ -101,6 +105,13 @@ def _as_begun(name: str, source: Any, load: Callable[..., Data], begun: Mapping[
             name,
         )
     return load(source)
+
+
+def _in_colour(source: Any, size: int | None) -> tuple[int, int, int] | None:
+    size = (parse_source(source).image_size if isinstance(source, str) else None) or size
+    if size:
+        return size, size, 3
+    return (*source.image_shape[:2], 3) if isinstance(source, Data) else None
 
 
 def _reading(name: str, data: Data) -> str:

@@ -1,10 +1,8 @@
 """Gives a new run its pretrained weights."""
 
-import io
 import math
 from collections.abc import Mapping
 
-import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Data
@@ -29,7 +27,7 @@ def warm_start(
     cluster: Cluster,
     progress: Progress,
 ) -> None:
-    """The chief does the fitting, since other machines might round differently."""
+    """Narrower units are fitted to the training images."""
 
     def images() -> list[tf.Tensor]:
         pixels = sum(math.prod(task.image_shape[:2]) for task in data.values())
@@ -39,12 +37,6 @@ def warm_start(
         batches = training_batches(data, batch_size=count // steps, seed=seed).take(steps)
         return [x for batch in batches for x, _ in batch.values()]
 
-    def fit() -> bytes:
-        transplant(net.body, pretrained.weights, images, progress)
-        content = io.BytesIO()
-        np.savez(content, *(weight.numpy() for weight in net.weights))
-        return content.getvalue()
-
-    with np.load(io.BytesIO(cluster.from_chief(fit))) as arrays:
-        for weight, values in zip(net.weights, arrays.values(), strict=True):
-            weight.assign(values)
+    cluster.set_by_chief(
+        net.weights, lambda: transplant(net.body, pretrained.weights, images, progress)
+    )

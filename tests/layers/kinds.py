@@ -28,6 +28,18 @@ def dense_conv(w, x, task, level):
     return tf.nn.conv2d(x, kernel * used(task, level, 10)[:, None], 2, "SAME").numpy()
 
 
+def scaled(w, y):
+    scale, offset = (
+        np.hstack([w[f"_{name}_{u}"] for u in (1, 2, 3)]) for name in ("scale", "offset")
+    )
+    return y * scale + offset
+
+
+def dense_depthwise(w, x, task, level):
+    kernel = np.concatenate([w[f"_kernel_{u}"] for u in (1, 2, 3)], 2) * np.eye(10)
+    return scaled(w, tf.nn.conv2d(x, kernel, 2, "SAME").numpy())
+
+
 def dense_input(w, x, task, level):
     shape = w[f"{task}_kernel_1"].shape[:3]
     kernel = [
@@ -74,7 +86,13 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    layers.UnitConv2D: Kind((10, 20, 3, 2), dense_conv),
+    layers.UnitConv2D: Kind(
+        (10, 20, 3, 2), lambda w, *a: scaled(w, dense_conv(w, *a)), options={"scaled": True}
+    ),
+    layers.UnitDepthwiseConv2D: Kind((10, 3, 2), dense_depthwise),
+    layers.Pixels: Kind(((1, 2, 3), 4), lambda w, x, *_: (x - [1, 2, 3]) / 4, (*SIDES, 3)),
+    layers.GlobalDeviation: Kind((), lambda w, x, *_: np.sqrt(x.var((1, 2), keepdims=True) + 1e-6)),
+    layers.Multiply: Kind((), lambda w, x, *_: x[0] * x[1], inputs=2),
     layers.TaskConv2D: Kind((20, [(3, 1, 3), (5, 2, 3)]), dense_input, (*SIDES, 3)),
     layers.LevelBatchNormalization: Kind((10,), dense_norm),
     layers.LevelHead: Kind((10, [3, 4]), dense_head, (10,), {"hidden": [[], [6]]}),

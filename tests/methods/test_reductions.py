@@ -97,7 +97,8 @@ def test_with_one_task_the_joint_loss_is_nestednets():
 
 @pytest.mark.parametrize(
     ("method", "keep"),
-    [(name, "distill") for name in methods.available("extend")] + [("dvn", "exact")],
+    [(name, "distill") for name in methods.available("extend") if name != "exits"]
+    + [("dvn", "exact")],
 )
 def test_growth_alone_changes_no_old_output(method, keep):
     old, _ = dense.pair([OLD, OTHER], BACKBONE)

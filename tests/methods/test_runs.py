@@ -92,7 +92,8 @@ def test_agreement_is_the_share_of_equal_answers():
 
 @pytest.mark.parametrize("method", ["independent", "nestednet", "packnet"])
 def test_training(tmp_path, method, monkeypatch):
-    monkeypatch.setattr(checkpoints, "KEPT", 9)
+    saved = {}
+    monkeypatch.setattr(checkpoints, "save", lambda _, s: saved.update({s.step: s.arrays}))
     tasks = {name: toys.source(tmp_path / f"{name}.npz") for name in "ab"}
     run = tmp_path / "run"
     dvn.train(tasks, run, backbone=toys.BACKBONE, method=method, **OPTIONS)
@@ -102,9 +103,8 @@ def test_training(tmp_path, method, monkeypatch):
     if method == "packnet":
         net = dvn.load(run)
         final, before = outputs(net), dense.snapshot(net)
-        halfway = checkpoints.decode((run / "checkpoints/step-000000008.npz").read_bytes())
         for weight in net.weights:
-            weight.assign(halfway.arrays[weight.name])
+            weight.assign(saved[8][weight.name])
         np.testing.assert_array_equal(outputs(net), final)
         assert not np.array_equal(dense.named(net, "head2_1_bias_0"), before["head2_1_bias_0"])
 

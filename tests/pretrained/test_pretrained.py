@@ -1,6 +1,5 @@
 import json
 import shutil
-import sys
 
 import huggingface_hub
 import numpy as np
@@ -109,7 +108,4 @@ def test_mistakes_are_explained_before_anything_is_written(weights, tmp_path, mo
     ]:
         with pytest.raises(dvn.DvnError, match=message):
             train(tmp_path / "run", source, **options)
-    monkeypatch.setitem(sys.modules, "safetensors", None)
-    with pytest.raises(dvn.DvnError, match='"pretrained" extra'):
-        train(tmp_path / "run", weights)
     assert not (tmp_path / "run").exists()

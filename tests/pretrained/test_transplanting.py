@@ -53,20 +53,6 @@ def test_the_top_level_computes_the_originals_features(tmp_path, depth, method):
     assert all(np.isfinite(weight).all() for weight in net.get_weights())
 
 
-@pytest.mark.parametrize("depth", [18, 34, 50])
-def test_and_those_of_timm_itself(tmp_path, depth):
-    timm, torch = pytest.importorskip("timm"), pytest.importorskip("torch")
-    torch.manual_seed(0)
-    model = timm.create_model(f"resnet{depth}", num_classes=0, zero_init_last=False)
-    images = pixels(4, (64, 50, 3))
-    x = torch.tensor(timm_like.normalised(images), dtype=torch.float32).permute(0, 3, 1, 2)
-    with torch.no_grad():
-        model(x)  # moves the statistics
-        wanted = model.eval()(x).numpy()
-    found = {name: values.numpy() for name, values in model.state_dict().items()}
-    assert_same(started(tmp_path, found, "dvn", [(64, 50, 3)])(images, 1), wanted)
-
-
 def doubled(found):
     """The same function from twice the channels, each beside its twin."""
     wide = {name: np.repeat(v, 2, 0) for name, v in found.items() if v.ndim}

@@ -70,7 +70,7 @@ def main(folder):
     recorded = {name: write_stopped(folder / name, job) for name, job in STOPPED.items()}
     recorded["run"] = outputs(folder / "run")
     (folder / "outputs.json").write_text(json.dumps(recorded, indent=1) + "\n")
-    for spare in ("first", "run/checkpoints", "run/tensorboard"):
+    for spare in ("first", "run/tensorboard"):
         shutil.rmtree(folder / spare)
     for path in ("run/.lock", "run/report.html"):
         (folder / path).unlink()

@@ -67,7 +67,13 @@ def test_a_run_stopped_in_mid_epoch_ends_as_an_unbroken_one(run, unbroken):
     train(run)
     assert_same_run(run, unbroken)
     assert "has not finished" not in (run / "report.html").read_text()
-    assert [path.name[-6:-4] for path in sorted(run.glob("checkpoints/*"))] == ["06", "08", "12"]
+    assert not (run / "checkpoints").exists()
+
+
+def test_the_three_newest_checkpoints_are_kept(tmp_path):
+    for step in (2, 9, 10, 11):
+        checkpoints.save(tmp_path, checkpoints.State(step))
+    assert [int(path.stem[5:]) for path in sorted(tmp_path.iterdir())] == [9, 10, 11]
 
 
 @pytest.mark.parametrize("kind", ["packnet", "sampled", "extend", "float16", "bfloat16"])

@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
 MOST_CORES = 2
+Chain = Callable[[tf.Tensor], Sequence[tf.Tensor]]
 
 
 def on_cpu() -> bool:
@@ -31,3 +33,20 @@ def prefer_whole_ops() -> None:
         with contextlib.suppress(RuntimeError):
             threading.set_intra_op_parallelism_threads(1)
             threading.set_inter_op_parallelism_threads(MOST_CORES)
+
+
+def on_every_core(chain: Chain) -> Chain:
+    """Where a core takes whole operations, gives each its own share of a batch.
+
+    The shares are copies in one graph: oneDNN's kernels crash if two threads call one graph.
+    """
+    if not on_cpu() or tf.config.threading.get_intra_op_parallelism_threads() != 1:
+        return chain
+    traced = tf.function(chain, autograph=False)
+
+    def shared_out(batch: tf.Tensor) -> list[tf.Tensor]:
+        size = -(-batch.shape[0] // MOST_CORES)
+        shares = [traced(batch[start : start + size]) for start in range(0, batch.shape[0], size)]
+        return [tf.concat(outputs, 0) for outputs in zip(*shares, strict=True)]
+
+    return shared_out

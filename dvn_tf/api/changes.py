@@ -1,0 +1,67 @@
+"""What `extend` makes of a model's tasks, and its plan for them."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from dvn_tf import methods
+from dvn_tf.api.requests import checked_plan
+from dvn_tf.errors import DvnError
+from dvn_tf.network.growth import check_continues
+from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.phases import Phase, Plan
+from dvn_tf.spec.tasks import either
+
+_ONLY_EXITS = "Only a model of the method exits, as from pretrained=mobilenetv2, can do that"
+
+
+def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence[str]) -> list[str]:
+    """The names of the new model's tasks. One that is replaced keeps its place."""
+    known = either([f'"{name}"' for name in old.names])
+    again = [name for name in new if name in old.names]
+    if (replace or drop) and not old.spans:
+        raise DvnError(f"this model's tasks train its units, so none can leave it. {_ONLY_EXITS}")
+    if len(new) > 1 and not old.spans:
+        raise DvnError(f"extend adds one task at a time; got {len(new)}. Run it once for each")
+    for name in drop:
+        if name not in old.names:
+            raise DvnError(f"a task to drop must be {known}; got {name!r}")
+        if name in new:
+            raise DvnError(
+                f'task "{name}" is both given and dropped; to train it afresh, use replace'
+            )
+    if again and not replace:
+        remedy = ", or train it afresh with --replace" if old.spans else ""
+        raise DvnError(
+            f'the model already has a task "{again[0]}"; give the new one another name{remedy}'
+        )
+    if replace and not again:
+        raise DvnError(f"replace needs a task that the model has: {known}; got {list(new)}")
+    names = [name for name in dict.fromkeys([*old.names, *new]) if name not in drop]
+    if not names:
+        raise DvnError("a model must keep at least one task; this would drop them all")
+    return names
+
+
+def changed_plan(
+    old: Layout, method: methods.Method, name: str, new: Sequence[str], names: Sequence[str]
+) -> Plan:
+    """The method adds each new task in turn. Then only the rows of `names` stay, in their order."""
+    plan, phases = Plan(old, []), list[Phase]()
+    for count, _ in enumerate(new, len(old.table)):
+        before, plan = plan.layout, checked_plan(method(plan.layout), name)
+        plan.check(count + 1, old_tasks=count)
+        check_continues(before, plan.layout)
+        phases += plan.phases
+    if not old.spans:
+        return plan
+    if not all(phase.solved for phase in phases):
+        raise DvnError(
+            f'a model of the method exits is extended by solved phases; "{name}" has steps'
+        )
+    numbers = {task: number for number, task in enumerate([*old.names, *new], 1)}
+    order = [numbers[task] for task in names]
+    phases = [
+        dataclasses.replace(phase, labelled=[order.index(task) + 1 for task in phase.labelled])
+        for phase in phases
+    ]
+    return dataclasses.replace(plan, layout=plan.layout.of_tasks(order), phases=phases)

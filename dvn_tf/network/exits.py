@@ -1,0 +1,63 @@
+"""Moves levels between networks whose units are runs of blocks. No level's output changes."""
+
+from collections.abc import Collection, Mapping
+
+from dvn_tf.layers.base import Pair
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.layout import Layout
+
+
+def copy_trunk(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair, Pair]) -> None:
+    """Gives each (task, level) of `net` the trunk of its source in `old`."""
+    steps = {
+        key: (position, target)
+        for target in sources
+        for position, key in net.architecture.computations(*target).items()
+    }
+    for position, target in steps.values():
+        given = old.body.steps[position][0].read(*sources[target])
+        net.body.steps[position][0].assign(*target, [each.numpy() for each in given])
+
+
+def copy_levels(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair, Pair]) -> None:
+    """The same, with the heads."""
+    copy_trunk(old, net, sources)
+    for target, source in sources.items():
+        net.body.head.assign(*target, [each.numpy() for each in old.body.head.read(*source)])
+
+
+def regrouped(
+    old: VirtualNetwork, wanted: Architecture, new: Collection[str], dtype: str
+) -> VirtualNetwork:
+    """A network with `old`'s trunk, and its heads for all tasks but the `new` ones."""
+    net = VirtualNetwork(wanted.tasks, wanted.backbone, wanted.layout, seed=0, dtype=dtype)
+
+    def spans(layout: Layout, pair: Pair) -> list[tuple[int, int]]:
+        return [layout.spans[unit - 1] for unit in layout.units(*pair)]
+
+    fresh, kept = {}, {}
+    for task, level in net.layout.pairs():
+        if (name := net.layout.names[task - 1]) in new:
+            mine = spans(net.layout, (task, level))
+            fresh[task, level] = next(p for p in old.layout.pairs() if spans(old.layout, p) == mine)
+        else:
+            kept[task, level] = old.layout.locate(name, level)
+    copy_trunk(old, net, fresh)
+    copy_levels(old, net, kept)
+    return net
+
+
+def with_levels(old: VirtualNetwork, tuned: Mapping[int, VirtualNetwork]) -> VirtualNetwork:
+    """Gives tasks a new top level: the only one of a network whose last unit is the task's own."""
+    table, spans = [list(row) for row in old.layout.table], list(old.layout.spans)
+    for task, alone in tuned.items():
+        *shared, private = alone.layout.spans
+        spans.append(private)
+        table[task - 1].append((*old.layout.units(task)[: len(shared)], len(spans)))
+    layout = Layout(table, spans=spans)
+    net = VirtualNetwork(old.tasks, old.architecture.backbone, layout, seed=0, dtype="float32")
+    copy_levels(old, net, {pair: pair for pair in old.layout.pairs()})
+    for task, alone in tuned.items():
+        copy_levels(alone, net, {layout.locate(task): (1, 1)})
+    return net

@@ -1,0 +1,168 @@
+"""Fits a head to frozen features: a logistic regression, regularised by cross-validation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+FOLDS = 5
+ENOUGH_TO_VALIDATE = 4000  # rows; once some folds hold so many, the others are not fitted
+PENALTIES = 1 / 4.0 ** np.arange(8)  # of L2, on standardised features; tried until they get worse
+UNVALIDATED_PENALTY = 0.03
+# The search takes place along the principal axes of some rows. That is exact if they are all the
+# rows, and the second limit keeps any number of photos within 1 GiB.
+AXES_FROM_ROWS, MOST_VALUES = 2048, 2**28
+_CHUNK_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Head:
+    """Logits are `features @ kernel + bias`. `validated` is the accuracy in the folds, if any."""
+
+    kernel: np.ndarray
+    bias: np.ndarray
+    penalty: float
+    validated: float | None
+
+
+def fit_head(
+    features: Any, labels: np.ndarray, classes: int, groups: np.ndarray | None = None, seed: int = 0
+) -> Head:
+    """Every class counts the same, however few its rows. The probabilities are calibrated.
+
+    Args:
+        features: [rows, n], as an array or a data set of h5py, which is read in pieces.
+        labels: Each row's class.
+        classes: How many there are.
+        groups: Rows with one number, such as a photo and its mirror image, share a fold.
+        seed: Decides the folds.
+    """
+    rng = np.random.default_rng(seed)
+    x, mean, axes = _along_principal_axes(features, rng)
+    fold = folds(labels, np.arange(len(labels)) if groups is None else groups, FOLDS, rng)
+    used = np.searchsorted(
+        np.cumsum(np.bincount(fold[fold >= 0], minlength=FOLDS)), ENOUGH_TO_VALIDATE
+    )
+    tested = np.flatnonzero((fold >= 0) & (fold <= used))
+    counts = np.bincount(labels, minlength=classes)
+    weights: np.ndarray = np.zeros((x.shape[1], min(int(used) + 1, FOLDS), classes), np.float32)
+    trains = fold[:, None] != np.arange(weights.shape[1])
+
+    best: tuple[Any, ...] = np.inf, UNVALIDATED_PENALTY, 1.0, np.zeros(classes), weights, None
+    for penalty in PENALTIES if len(np.unique(labels[tested])) > 1 else ():
+        weights = _regress(x, labels, trains, penalty, weights)
+        logits = np.empty((len(tested), classes))
+        for number in range(weights.shape[1]):
+            mine = fold[tested] == number
+            logits[mine] = x[tested[mine]] @ weights[:, number]
+        loss, sharpness, shift = calibrate(logits, labels[tested], counts)
+        if loss > best[0] * 0.995:
+            break
+        right = float(np.mean((sharpness * logits + shift).argmax(1) == labels[tested]))
+        best = loss, penalty, sharpness, shift, weights, right
+    _, penalty, sharpness, shift, weights, right = best
+
+    everything = np.ones((len(x), 1), bool)
+    final = (
+        sharpness * _regress(x, labels, everything, penalty, weights.mean(1, keepdims=True))[:, 0]
+    )
+    kernel = axes @ final[:-1]
+    bias = final[-1] + shift - mean.astype(np.float64) @ kernel
+    return Head(kernel.astype(np.float32), bias.astype(np.float32), float(penalty), right)
+
+
+def folds(
+    labels: np.ndarray, groups: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each row's fold. Whole groups are dealt out, class by class.
+
+    The only group of a class gets -1: it always trains, or nothing would learn the class.
+    """
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+    dealt = np.lexsort((rng.random(len(first)), labels[first])).argsort() % count
+    groups_of_class = np.bincount(np.unique(np.stack([labels, group]), axis=1)[0])
+    dealt[group[groups_of_class[labels] < 2]] = -1
+    return dealt[group]
+
+
+def calibrate(
+    logits: np.ndarray, labels: np.ndarray, counts: np.ndarray
+) -> tuple[float, float, np.ndarray]:
+    """The least loss on unseen rows, and the factor and the shift of the logits that give it.
+
+    The shift leans towards the classes with high `counts`, half-way between treating all classes
+    alike and treating all photos alike.
+    """
+    prior = np.log(np.maximum(counts, counts[labels].min()))  # Of rarer classes, nothing is known.
+    prior -= prior.mean()
+    share = counts[labels] ** -0.5 / np.sum(counts[labels] ** -0.5)
+    # As in Platt's scaling: without this, a fold with no mistake would ask for certainty.
+    doubt = 1 / (len(labels) + 2)
+
+    def loss(values: np.ndarray) -> float:
+        logs = special.log_softmax(np.exp(values[0]) * logits + values[1] * prior, axis=1)
+        return -share @ ((1 - doubt) * logs[np.arange(len(logs)), labels] + doubt * logs.mean(1))
+
+    found = optimize.minimize(loss, [0, 0], method="L-BFGS-B", bounds=[(-2, 3), (-1, 1)], tol=1e-6)
+    return float(found.fun), float(np.exp(found.x[0])), found.x[1] * prior
+
+
+def _along_principal_axes(
+    features: Any, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`(features - mean) @ axes` with a last column of ones, the mean, and the axes."""
+    rows, width = features.shape
+    chosen = np.sort(rng.permutation(rows)[:AXES_FROM_ROWS])
+    sample = np.asarray(features[chosen] if len(chosen) < rows else features[:], np.float32)
+    mean, deviation = sample.mean(0), sample.std(0)
+    # A channel that hardly stirs on these photos must not be blown up for the next one.
+    deviation += 0.05 * deviation.mean() + 1e-4 * np.abs(mean) + 1e-12
+    sample = (sample - mean) / deviation
+    wide = width > len(sample)
+    variances, axes = linalg.eigh(sample @ sample.T if wide else sample.T @ sample, driver="evd")
+    kept = np.flatnonzero(variances > 1e-6 * variances[-1] + 1e-6)[-(MOST_VALUES // rows) :]
+    axes = sample.T @ (axes[:, kept] / np.sqrt(variances[kept])) if wide else axes[:, kept]
+    axes /= deviation[:, None]
+    x = np.ones((rows, len(kept) + 1), np.float32)
+    for chunk in _chunks(rows, width):
+        x[chunk, :-1] = (features[chunk] - mean) @ axes
+    return x, mean, axes
+
+
+def _regress(
+    x: np.ndarray, labels: np.ndarray, trains: np.ndarray, penalty: float, start: np.ndarray
+) -> np.ndarray:
+    """Weights [axis, fit, class], for several fits at once. `trains` is [row, fit]."""
+    _, fits, classes = start.shape
+    counts = np.stack([np.bincount(labels, each, classes) for each in trains.T], axis=1)
+    share = (trains / np.maximum(counts[labels], 1) / (counts > 0).sum(0)).astype(np.float32)
+    decay = np.array([penalty] * (x.shape[1] - 1) + [1e-4], np.float32)[:, None]
+    # Measuring each axis by its curvature lets L-BFGS end in a few dozen steps.
+    variances = np.einsum("ij,ij->j", x, x)[:, None] / len(x)
+    unit = (decay + variances * 0.1 / classes) ** -0.5
+
+    def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = (values.reshape(len(unit), -1) * unit).astype(np.float32)
+        loss, gradient = 0.5 * np.sum(decay * weights**2, dtype=np.float64), decay * weights
+        for chunk in _chunks(len(x), fits * classes):
+            logs = special.log_softmax((x[chunk] @ weights).reshape(-1, fits, classes), axis=2)
+            true = np.arange(len(logs)), slice(None), labels[chunk]
+            loss -= np.sum(share[chunk] * logs[true], dtype=np.float64)
+            errors = np.exp(logs)
+            errors[true] -= 1
+            gradient += x[chunk].T @ (errors * share[chunk, :, None]).reshape(len(logs), -1)
+        return loss, (gradient * unit).ravel().astype(float)
+
+    first = (start.reshape(len(unit), -1) / unit).ravel()
+    options = {"maxiter": 100, "maxcor": 5, "ftol": 1e-4}
+    found = optimize.minimize(
+        loss_and_gradient, first, jac=True, method="L-BFGS-B", options=options
+    )
+    return (found.x.reshape(len(unit), -1) * unit).astype(np.float32).reshape(start.shape)
+
+
+def _chunks(rows: int, width: int) -> Iterator[slice]:
+    size = max(1, _CHUNK_VALUES // width)
+    return (slice(start, start + size) for start in range(0, rows, size))

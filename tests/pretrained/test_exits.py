@@ -1,0 +1,203 @@
+"""A frozen mobile trunk with heads: training, tuning, and a model that lives on."""
+
+import json
+import logging
+
+import keras
+import numpy as np
+import pytest
+
+import dvn_tf as dvn
+from dvn_tf.cli.main import dispatch
+from dvn_tf.pretrained.timm import read_pretrained
+from dvn_tf.spec.backbones import parse_backbone
+from dvn_tf.spec.steps import Steps
+from dvn_tf.storage import runs
+from dvn_tf.training import tuning
+from tests import toys
+from tests.network.dense import snapshot
+from tests.pretrained.timm_reference import write_seeded
+from tests.training.test_resume import stop
+
+pytestmark = pytest.mark.slow
+SIZE = {"image_size": 16}
+TASKS = {"a": toys.shades(), "b": toys.shades(3, (8, 8, 3), 60)}
+TUNED = {"tune": "always", "epochs": 2, "batch_size": 8, "precision": "float32", **SIZE}
+IMAGES = np.random.default_rng(0).integers(0, 256, (4, 16, 16, 3))
+
+
+@pytest.fixture(scope="module")
+def weights(tmp_path_factory):
+    return write_seeded(tmp_path_factory.mktemp("weights"))
+
+
+@pytest.fixture(scope="module")
+def frozen(tmp_path_factory, weights):
+    run = tmp_path_factory.mktemp("frozen")
+    dvn.train(TASKS, run, pretrained=weights, **SIZE)
+    return run
+
+
+@pytest.fixture(scope="module")
+def tuned(tmp_path_factory, frozen):
+    run = tmp_path_factory.mktemp("tuned")
+    dvn.extend(frozen, {"a": TASKS["a"]}, run, replace=True, **TUNED)
+    return run
+
+
+def outputs(run, *tasks):
+    net = dvn.load(run)
+    return [net(IMAGES, task, at).numpy() for task in tasks for at in net.layout.levels(task)]
+
+
+def assert_identical(ours, theirs):
+    assert [each.tobytes() for each in ours] == [each.tobytes() for each in theirs]
+
+
+def test_levels_are_nested_by_depth_on_one_untouched_trunk(frozen, weights):
+    record, net = runs.read_record(frozen), dvn.load(frozen)
+    rows = runs.result_rows(record)
+    assert record["settings"]["method"] == "exits" and record["tuning"] == []
+    assert [row["units"] for row in rows] == [[1], [1, 2], [1, 2, 3]] * 2
+    assert [row["accuracy"] for row in rows] == [1] * 6
+    assert {task.image_shape for task in net.tasks} == {(16, 16, 3)}
+    given = read_pretrained(weights).weights
+    for at, arrays in given.items():
+        assert_identical([each.numpy() for each in net.body.steps[at][0].read(2, 3)], arrays)
+    trunk = sum(values.size for arrays in given.values() for values in arrays)
+    assert sum(w.numpy().size for part, w in net.parts() if part.kind != "head") == trunk
+    assert not (frozen / "checkpoints").exists() and (frozen / "report.html").exists()
+
+
+def test_each_level_costs_what_its_own_layers_hold_and_exports_as_it_computes(frozen):
+    net = dvn.load(frozen)
+    held = [
+        sum(np.prod(v.shape) for vs in net.body.views(2, n).values() for v in vs) for n in (1, 3)
+    ]
+    assert [net.cost(2, level).parameters for level in (1, 3)] == held
+    for level, shared in enumerate(net.body.exact_features(np.float32(IMAGES), 2), 1):
+        np.testing.assert_array_equal(shared, net.features(IMAGES, 2, level))
+    logits = net(IMAGES, 2, 2).numpy()
+    np.testing.assert_allclose(net.extract(2, 2)(IMAGES), logits, atol=1e-4 * np.abs(logits).max())
+
+
+def test_mobilenetv2_has_the_published_size():
+    net = dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 3))], "mobilenetv2")
+    # timm's 2,223,872 without a classifier, less its last convolution and that one's batch norm.
+    assert net.architecture.block_parameters(net.layout.blocks()) == 2_223_872 - 322 * 1280
+
+
+def test_mirror_images_are_learnt_unless_flip_is_off(weights, tmp_path):
+    images, labels = toys.shades(2, (16, 16, 3), 80)
+    images[::2, :, 8:] += 200
+    images[1::2] = images[::2, :, ::-1]  # Each class is the other's mirror image.
+    tasks = {"flipped": (images, labels), "kept": dvn.load_data((images, labels), flip=False)}
+    dvn.train(tasks, tmp_path, pretrained=weights, units=1, **SIZE)
+    net = dvn.load(tmp_path)
+    right = [np.exp(keras.ops.log_softmax(net(images, t)))[range(80), labels].mean() for t in tasks]
+    assert right[0] < 0.7 and right[1] > 0.9
+
+
+def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
+    net, (facts,) = dvn.load(tuned), runs.read_record(tuned)["tuning"]
+    assert net.layout.names == ("a", "b") and net.layout.spans[3] == (5, 11)
+    assert [net.layout.units(task) for task in "ab"] == [(1, 4), (1, 2, 3)]
+    assert facts["kept"] and facts["examples"] == 5
+    assert_identical(outputs(tuned, "b") + outputs(tuned, "a")[:3], outputs(frozen, "b", "a"))
+    weights = snapshot(net)
+    last = max((name for name in weights if name.endswith("kernel_4_4")), key=len)
+    shared = next(weights[n] for u in "23" if (n := last.replace("4_4", f"{u}_{u}")) in weights)
+    assert 0 < np.abs(weights[last] - shared).max() < 0.01
+
+
+def test_tuning_resumes_to_the_same_weights_and_is_then_finished(frozen, tuned, tmp_path):
+    def extend(run, progress=lambda *_: None):
+        def steps(label, done, total):
+            progress("training" if label == "tuning a" else label, done, total)
+
+        return dvn.extend(frozen, {"a": TASKS["a"]}, run, replace=True, progress=steps, **TUNED)
+
+    stop(extend, tmp_path, 3)
+    rows = extend(tmp_path)
+    assert_identical(outputs(tmp_path, "a"), outputs(tuned, "a"))
+    before = toys.contents(tmp_path)
+    assert extend(tmp_path) == rows and toys.contents(tmp_path) == before
+
+
+def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(tuning, "LEAST_IMAGES", 40)
+    with caplog.at_level(logging.INFO):
+        rows = dvn.train(TASKS, tmp_path, pretrained=weights, **TUNED | {"tune": "auto"})
+    assert len(rows) == 6 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
+        False
+    ]
+    assert "Not tuning a:" in caplog.text and "no clear gain" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("won", "lost", "gain"), [(0, 0, False), (5, 4, False), (9, 3, True), (0, 9, False)]
+)
+def test_a_gain_must_exceed_its_standard_error(won, lost, gain):
+    before = np.array([False] * won + [True] * (lost + 50))
+    after = np.array([True] * won + [False] * lost + [True] * 50)
+    assert tuning.is_gain(before, after) == gain
+
+
+def test_one_command_adds_replaces_and_drops(tuned, tmp_path, capsys):
+    sources = {name: toys.source(tmp_path / f"{name}.npz", 4, count=60) for name in "bc"}
+    flags = [f"--task={name}={source}" for name, source in sources.items()]
+    first, second = tmp_path / "first", tmp_path / "second"
+    assert (
+        dispatch(["extend", str(tuned), *flags, "--replace", f"--run_dir={first}", "--json"]) == 0
+    )
+    rows = json.loads(capsys.readouterr().out)
+    assert [row["task"] for row in rows] == list("aaaabbbccc")
+    assert len(dvn.load(first).tasks[1].classes) == 4 and rows[-1]["accuracy"] == 1
+    assert_identical(outputs(first, "a"), outputs(tuned, "a"))
+
+    assert dispatch(["extend", str(first), "--drop=a", f"--run_dir={second}"]) == 0
+    assert dvn.load(second).layout.names == ("b", "c") and len(dvn.load(second).layout.spans) == 3
+    assert_identical(outputs(second, "b", "c"), outputs(first, "b", "c"))
+    assert [row["accuracy"] for row in dvn.evaluate(second)] == [r["accuracy"] for r in rows[4:]]
+
+
+def test_fit_trains_the_heads_alone(weights):
+    net = dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], pretrained=weights)
+    assert {weight.name[:4] for weight in net.trainable_weights} == {"head"}
+    net.compile("adam")
+    losses = [net.train_on_batch({"a": TASKS["a"]}, return_dict=True)["loss"] for _ in range(4)]
+    assert losses[-1] < losses[0]
+
+
+def test_mistakes_are_refused_before_anything_is_written(frozen, weights, tmp_path):
+    run, new = tmp_path / "run", {"c": TASKS["a"]}
+    normed = Steps(4, 3)
+    normed.mean(normed.norm())
+    own = type(parse_backbone("mobilenetv2"))("own", normed, exits=(1,))
+    with pytest.raises(dvn.DvnError, match="from_pixels"):
+        dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], own)
+    for options, message in [
+        ({"backbone": "mobilenetv2"}, "give pretrained=mobilenetv2"),
+        ({"method": "exits"}, "needs a mobile backbone"),
+        ({"tune": "always"}, "is for the method exits"),
+        ({"tune": "yes"}, "auto, never or always"),
+        ({"pretrained": weights, "method": "dvn"}, "method must be exits"),
+        ({"pretrained": weights, "units": 9}, "units must be from 1 to 8"),
+        ({"pretrained": weights, "callbacks": [keras.callbacks.History()]}, "take none"),
+    ]:
+        with pytest.raises(dvn.DvnError, match=message):
+            dvn.train(TASKS, run, **SIZE | options)
+    for tasks, options, message in [
+        (TASKS, {}, "--replace"),
+        (new, {"replace": True}, "replace needs a task that the model has"),
+        (new, {"method": "lwf"}, "method must be exits"),
+        ({}, {"drop": "z"}, 'must be "a" or "b"'),
+        ({}, {"drop": ["a", "b"]}, "at least one task"),
+        (TASKS, {"drop": "a", "replace": True}, "both given and dropped"),
+    ]:
+        with pytest.raises(dvn.DvnError, match=message):
+            dvn.extend(frozen, tasks, run, **options)
+    paper = dvn.VirtualNetwork([dvn.Task(name, 2, (8, 8, 1)) for name in "ab"], toys.BACKBONE)
+    with pytest.raises(dvn.DvnError, match="none can leave"):
+        dvn.extend(paper, {}, run, drop="a")
+    assert not run.exists()

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+from dvn_tf.pretrained import heads
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def blobs(counts, width=60, apart=0.35, seed=0):
+    """Gaussian classes, in features of very unequal scales."""
+    fixed, labels = np.random.default_rng(9), np.repeat(np.arange(len(counts)), counts)
+    centres, scales = fixed.normal(0, apart, (len(counts), width)), fixed.uniform(1, 30, width)
+    noise = np.random.default_rng(seed).normal(size=(len(labels), width))
+    return np.float32((centres[labels] + noise + 5) * scales), labels
+
+
+def probabilities(head, x):
+    return special.softmax(x @ head.kernel + head.bias, axis=1)
+
+
+def test_each_fit_is_the_balanced_regression_of_its_own_rows():
+    rng = np.random.default_rng(0)
+    labels, trains = np.repeat([0, 1, 2], [30, 10, 20]), rng.random((60, 2)) < 0.7
+    x = np.float32(np.c_[rng.normal(labels[:, None] * 0.3, 1, (60, 4)), np.ones(60)])
+    ours = heads._regress(x, labels, trains, 0.1, np.zeros((5, 2, 3), np.float32))
+    for fit, rows in enumerate(trains.T):
+
+        def loss(w, rows=rows):
+            logs = special.log_softmax(x @ w.reshape(5, 3), axis=1)
+            by_class = [logs[rows & (labels == c), c].mean() for c in range(3)]
+            return -np.mean(by_class) + 0.05 * np.sum(w[:12] ** 2)
+
+        best = optimize.minimize(loss, np.zeros(15)).x.reshape(5, 3)
+        got, wanted = (special.softmax(x @ w, axis=1) for w in (ours[:, fit], best))
+        np.testing.assert_allclose(got, wanted, atol=0.02)
+
+
+@pytest.mark.parametrize("width", [60, 400])
+def test_its_confidence_is_its_accuracy_on_new_rows(width):
+    apart = 2 / np.sqrt(width)
+    head = heads.fit_head(*blobs([80] * 4, width, apart), 4)
+    x, labels = blobs([1000] * 4, width, apart, seed=1)
+    found = probabilities(head, x)
+    accuracy = np.mean(found.argmax(1) == labels)
+    assert 0.5 < accuracy < 0.9
+    assert found.max(1).mean() == pytest.approx(accuracy, abs=0.07)
+
+
+def test_the_penalty_follows_the_data():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(600, 1)) + 0.1 * rng.normal(size=(600, 20)))
+    subtle, noise = (x[:, 0] > x[:, 1]).astype(int), rng.integers(0, 2, 600)
+    assert heads.fit_head(x, subtle, 2).penalty < 0.01 < heads.fit_head(x, noise, 2).penalty
+
+
+def test_a_class_of_five_beside_hundreds_is_still_found():
+    head = heads.fit_head(*blobs([400, 300, 5], apart=0.6), 3)
+    x, labels = blobs([300] * 3, apart=0.6, seed=1)
+    right = probabilities(head, x).argmax(1) == labels
+    assert min(right[labels == c].mean() for c in range(3)) > 0.6
+
+
+@pytest.mark.parametrize("counts", [[1, 1], [20, 1], [2, 2], [20, 0, 20], [3, 3, 1]])
+def test_the_fewest_rows_give_a_sound_head(counts):
+    x, labels = blobs(counts, apart=2)
+    x[:, :5] = 7
+    head = heads.fit_head(x, labels, len(counts))
+    np.testing.assert_array_equal(probabilities(head, x).argmax(1), labels)
+
+
+def test_features_that_never_vary_give_even_odds():
+    x = np.full((20, 5), 3, np.float32)
+    np.testing.assert_allclose(
+        probabilities(heads.fit_head(x, np.arange(20) % 2, 2), x), 0.5, atol=0.01
+    )
+
+
+def test_copies_cannot_vouch_for_each_other():
+    rng = np.random.default_rng(0)
+    x, labels = np.float32(rng.normal(size=(100, 200))), np.arange(100) % 2
+    x, labels, groups = (np.repeat(each, 2, 0) for each in (x, labels, np.arange(100)))
+    assert (
+        heads.fit_head(x, labels, 2, groups).validated
+        < 0.65
+        < heads.fit_head(x, labels, 2).validated
+    )
+
+
+def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
+    x, labels = blobs([700] * 3)
+    whole = probabilities(heads.fit_head(x, labels, 3), x).argmax(1)
+    for name, value in [("AXES_FROM_ROWS", 300), ("MOST_VALUES", 50 * len(x))]:
+        monkeypatch.setattr(heads, name, value)
+    monkeypatch.setattr(heads, "_CHUNK_VALUES", 4000)
+    monkeypatch.setattr(heads, "ENOUGH_TO_VALIDATE", 500)
+    assert heads._along_principal_axes(x, np.random.default_rng(0))[0].shape == (len(x), 51)
+    assert np.mean(probabilities(heads.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
