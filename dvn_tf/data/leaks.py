@@ -19,6 +19,10 @@ def without_leaks(data: Data, where: str) -> Data:
     if not data.split_made:
         _report_copies(data, where)
         return data
+    # Without copies the draw stands, since it already keeps groups together.
+    digests = np.sort(np.concatenate([data.train.digests, data.held_out.digests]), axis=0)
+    if not (digests[1:] == digests[:-1]).any():
+        return data
     mended = _mend({"": data}, Digests())[""]
     if mended is not data:
         _log.info("%s holds copies of some images. Each one's copies are on one side.", where)

@@ -131,8 +131,11 @@ def _load(
         decoded = decode_rows(listing.images, rows, shape, (purpose, part), progress)
         labels[part] = np.delete(labels[part], list(decoded.problems))
         kept = np.delete(rows, list(decoded.problems))
-        names = as_given("\0".join(map(listing.images.name, kept.tolist())), spec.location)
-        facts = names.split("\0")[: len(kept)], decoded.digests, listing.group_numbers[kept]
+        names = list(map(listing.images.name, kept.tolist()))
+        # Only an archive's names change. Other sources' are not copied, as they are many.
+        if names and as_given(names[0], spec.location) != names[0]:
+            names = as_given("\0".join(names), spec.location).split("\0")
+        facts = names, decoded.digests, listing.group_numbers[kept]
         splits.append(Split(decoded.pixels, labels[part], *facts))
         digests += [decoded.digest, hashlib.sha256(labels[part].astype("<i4").data).hexdigest()]
         skipped += [

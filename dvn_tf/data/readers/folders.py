@@ -67,7 +67,8 @@ def _add_classes(root: Folder, part: int, records: Records, *, sure: bool) -> No
             records.add(image, name, part)
         if part == TRAIN and not images:
             records.empty_classes.append(name)
-        records.leave_out("files that are not images", sorted(set(sub.walk()) - set(images)))
+        if len(files := list(sub.walk())) > len(images):
+            records.leave_out("files that are not images", sorted(set(files) - set(images)))
 
 
 def _question(root: Folder, classes: list[Folder], records: Records) -> None:
