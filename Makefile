@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 # Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint
+.PHONY: demo test quick lint docs
 
 demo: .venv/base
 	$(BIN)/dvn demo
@@ -18,7 +18,13 @@ quick: .venv/dev
 	$(BIN)/pytest -q -n 2 tests/spec tests/layers tests/stored tests/methods/test_reductions.py \
 		tests/runtime/test_planner.py
 
-lint: .venv/dev
+# setup.py keeps MkDocs below 2, which is what these two notices are about.
+docs: export NO_MKDOCS_2_WARNING = 1
+docs: export DISABLE_MKDOCS_2_WARNING = true
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict --site-dir build/site
+
+lint: .venv/dev docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

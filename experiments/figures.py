@@ -67,8 +67,13 @@ def results_text(
                 parts.append(f"![{name.upper()}'s {plot.__name__} at {scale} scale]({image})")
                 if docs_dir:
                     plot(own, docs_dir / image)
+    missing += [
+        f"{name.upper()} at `medium` scale"
+        for name, scenario in SCENARIOS.items()
+        if "medium" in scales and "medium" in scenario.sizes and not at["medium"][name]
+    ]
     if missing:
-        parts += ["### Not measured", f"There are no accuracies yet for {', '.join(missing)}."]
+        parts += ["### Not measured", f"There are no accuracies for {'; '.join(missing)}."]
     return "\n" + "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -66,12 +66,13 @@ def curves(rows: Sequence[Row], path: Path) -> None:
 def densities(rows: Sequence[Row], path: Path) -> None:
     """Each method's accuracy against its share of a whole network's parameters."""
     figure, panels = _panels(rows, "density")
+    methods = [row["method"] for row in rows]
     for task, axes in panels.items():
         own = [row for row in rows if row["task"] == task]
         whole = max(row["parameters"] for row in own)
-        for method in sorted({row["method"] for row in rows}, key=list(STYLES).index):
+        for method in (name for name in dict.fromkeys([*STYLES, *methods]) if name in methods):
             cells = (row for row in own if row["method"] == method)
             points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
-            _draw(axes, points, method, fmt=STYLES[method], markersize=5, capsize=2)
+            _draw(axes, points, method, fmt=STYLES.get(method, "*:"), markersize=5, capsize=2)
         axes.set_xlim(0, 1.05)
     _save(figure, path)

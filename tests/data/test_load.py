@@ -121,7 +121,8 @@ def test_training_and_prediction_see_the_same_pixels(tmp_path):
     noise = np.random.default_rng(0).integers(0, 256, (150, 201, 3), np.uint8)
     Image.fromarray(noise).save(file := tmp_path / "a/photo.jpg")
     data = load_data(tmp_path, for_evaluation=True)
-    np.testing.assert_array_equal(data.held_out.take([0]), next(batches(file, data.image_shape)))
+    predicted = next(batches(file, [data.image_shape]))[data.image_shape]
+    np.testing.assert_array_equal(data.held_out.take([0]), predicted)
 
 
 def test_unreadable_files_stop_the_run_or_are_counted(pets, seen):

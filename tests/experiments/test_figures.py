@@ -81,7 +81,7 @@ def test_sharing_is_judged_in_each_cell_and_in_the_mean():
 def test_one_call_makes_a_reruns_page_and_plots_beside_the_published_rows(tmp_path):
     published = [r for r in rows.read(rows.RESULTS / "h1.jsonl") if r["scale"] == "small"]
     mine = [row | {"accuracy": 0.5} for row in published if (row["run"], row["seed"]) == ("dvn", 0)]
-    rows.write(tmp_path / "h1.jsonl", mine)
+    rows.write(tmp_path / "h1.jsonl", mine + [row | {"method": "my own"} for row in mine])
     assert (
         "| DVN | fine | 2 | 50.0 (n=1) | 19.6 ± 0.2 |" in figures.write_page(tmp_path).read_text()
     )

@@ -50,7 +50,7 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "s1"])  # a tutorial's
 def test_smoke(name, data_dir, tmp_path):
     runs = [run for run in SCENARIOS[name].runs if run.name not in REPEATS.get(name, ())]
     scenario = dataclasses.replace(SCENARIOS[name], runs=runs)

@@ -1,0 +1,68 @@
+site_name: dvn-tf
+# The checkout is the site's root, so that a link works both here and on the site.
+docs_dir: .
+exclude_docs: |
+  /*
+  !/*.md
+  !/docs/
+  !/examples/
+  !/experiments/
+  !/dvn_tf/
+  /experiments/*
+  !/experiments/scenarios/
+  /dvn_tf/**
+  !/dvn_tf/**/
+  !/dvn_tf/data/sample/LICENSE
+  __pycache__/
+use_directory_urls: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - same-dir
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_signature_annotations: true
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+nav:
+  - Start: README.md
+  - Tutorials:
+      - docs/tutorial-research.md
+  - Guides:
+      - docs/data.md
+      - docs/pretrained.md
+      - docs/training.md
+      - docs/evaluating.md
+      - docs/methods.md
+      - docs/exports.md
+      - docs/runtime.md
+      - docs/distribution.md
+      - docs/layers.md
+  - Measurements:
+      - docs/results.md
+      - docs/performance.md
+      - docs/reproduction.md
+  - Reference:
+      - docs/api.md
+      - docs/reference.md
+      - docs/runs.md
+      - BUILD_NOTES.md
+      - CONTRIBUTING.md

@@ -1,0 +1,46 @@
+"""Runs the code of a page, as a reader would."""
+
+import re
+import runpy
+import shlex
+
+from absl import app, flags
+from absl.testing import flagsaver
+
+from dvn_tf.cli.main import dispatch
+from tests.export.networks import ROOT
+
+
+def follow(page, monkeypatch, changes=None):
+    """Runs a page's Python and shell blocks in order, and returns the program's names.
+
+    `changes` replaces text, such as a download by a local folder. Installing is left out.
+    """
+    text, names = (ROOT / page).read_text("utf-8"), {}
+    for old, new in (changes or {}).items():
+        assert old in text
+        text = text.replace(old, new)
+    for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", text, re.DOTALL | re.M):
+        if language == "python":
+            exec(code, names)
+            continue
+        for line in code.replace("\\\n", "").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "dvn":
+                assert dispatch(arguments) == 0, line
+            elif (program, arguments[0]) == ("python", "-m"):
+                run_module(arguments[1:], monkeypatch)
+            else:
+                assert program in ("pip", "make", "source"), line
+    return names
+
+
+def run_module(arguments, monkeypatch):
+    """In this process, which spares loading TensorFlow again."""
+
+    def run(main):
+        assert not main(flags.FLAGS(arguments)), arguments
+
+    with flagsaver.flagsaver(), monkeypatch.context() as patch:
+        patch.setattr(app, "run", run)
+        runpy.run_path(str(ROOT / f"{arguments[0].replace('.', '/')}.py"), run_name="__main__")
