@@ -47,6 +47,7 @@ setup(
         "scipy>=1.13",
         f"tensorflow{TENSORFLOW}",
         "tensorflow-datasets>=4.9.10",
+        "threadpoolctl>=3.5",
     ],
     extras_require={**EXTRAS, "gpu": GPU, "all": ALL, "dev": ALL + DEV},
     entry_points={"console_scripts": ["dvn = dvn_tf.cli.main:main"]},

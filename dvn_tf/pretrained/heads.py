@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
+from threadpoolctl import threadpool_limits
 
 FOLDS = 5
 ENOUGH_TO_VALIDATE = 4000  # rows; once some folds hold so many, the others are not fitted
-PENALTIES = 1 / 4.0 ** np.arange(8)  # of L2, on standardised features; tried until they get worse
+PENALTIES = (
+    2,
+    0.25,
+    0.03,
+    4e-3,
+    5e-4,
+    6e-5,
+)  # of L2 on standardised features, until the loss rises
 UNVALIDATED_PENALTY = 0.03
 # The search takes place along the principal axes of some rows. That is exact if they are all the
 # rows, and the second limit keeps any number of photos within 1 GiB.
@@ -39,9 +47,17 @@ def fit_head(
         groups: Rows with one number, such as a photo and its mirror image, share a fold.
         seed: Decides the folds.
     """
-    rng = np.random.default_rng(seed)
+    groups = np.arange(len(labels)) if groups is None else groups
+    # On small matrices, the threads of NumPy's and SciPy's BLAS spend their time on each other.
+    with threadpool_limits(1 if len(labels) <= AXES_FROM_ROWS else None, "blas"):
+        return _fit(features, labels, classes, groups, np.random.default_rng(seed))
+
+
+def _fit(
+    features: Any, labels: np.ndarray, classes: int, groups: np.ndarray, rng: np.random.Generator
+) -> Head:
     x, mean, axes = _along_principal_axes(features, rng)
-    fold = folds(labels, np.arange(len(labels)) if groups is None else groups, FOLDS, rng)
+    fold = folds(labels, groups, FOLDS, rng)
     used = np.searchsorted(
         np.cumsum(np.bincount(fold[fold >= 0], minlength=FOLDS)), ENOUGH_TO_VALIDATE
     )
@@ -58,8 +74,10 @@ def fit_head(
             mine = fold[tested] == number
             logits[mine] = x[tested[mine]] @ weights[:, number]
         loss, sharpness, shift = calibrate(logits, labels[tested], counts)
-        if loss > best[0] * 0.995:
+        if loss > best[0] * 1.05:
             break
+        if loss >= best[0]:
+            continue
         right = float(np.mean((sharpness * logits + shift).argmax(1) == labels[tested]))
         best = loss, penalty, sharpness, shift, weights, right
     _, penalty, sharpness, shift, weights, right = best

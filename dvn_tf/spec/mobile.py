@@ -134,9 +134,9 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
             outputs.append(x)
     for output, wide_map in zip(outputs, wide_maps, strict=True):
         steps.block = steps[output].block
-        steps.mean(output)
-        steps.then("deviation", of=output, kernel=WHOLE_MAP, read=True)
-        steps.then("mean", of=wide_map, kernel=WHOLE_MAP, read=True, reach=WIDE_REACH)
+        for source, reach in ((output, 0), (wide_map, WIDE_REACH)):
+            for kind in ("mean", "deviation"):
+                steps.then(kind, of=source, kernel=WHOLE_MAP, read=True, reach=reach)
     defaults: dict[str, Any] = {
         "method": "exits",
         "recipe": "fine_tune",

@@ -13,6 +13,7 @@ import numpy as np
 
 from dvn_tf.data import Data, Split
 from dvn_tf.errors import DvnError
+from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.exits import copy_trunk, with_levels
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.pretrained.heads import calibrate, folds
@@ -140,7 +141,9 @@ class Tuner:
         shared = [span for span in lower if span[1] <= backbone.exits[0]] or lower[:1]
         spans = [*shared, (shared[-1][1] + 1 if shared else 0, top[1])]
         alone = Layout([[range(1, len(spans) + 1)]], spans=spans)
-        dtype = hardware.dtype_policy(self.settings.precision)
+        # A CPU's depthwise convolutions are slower in 16 bits.
+        plain = self.settings.precision == "auto" and on_cpu()
+        dtype = "float32" if plain else hardware.dtype_policy(self.settings.precision)
         with self.cluster.strategy.scope():
             tuned = VirtualNetwork([self.net.tasks[task - 1]], backbone, alone, seed=0, dtype=dtype)
         copy_trunk(self.net, tuned, {(1, 1): layout.locate(task)})

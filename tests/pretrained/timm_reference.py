@@ -61,7 +61,7 @@ def write_seeded(folder, architecture="mobilenetv3_small_100", **config):
 
 
 def features(model):
-    """A ResNet's last means. Else each block's means and deviations, and the last wide means."""
+    """A ResNet's last means. Else the means and deviations of each block, and of two wide maps."""
     import torch
 
     x = torch.tensor((image() / 255 - MEAN) / STD, dtype=torch.float32).permute(0, 3, 1, 2)
@@ -70,11 +70,11 @@ def features(model):
     blocks = [block for stage in model.blocks for block in stage if hasattr(block, "conv_dw")]
     x, found, wide = model.bn1(model.conv_stem(x)), [], []
     for block in blocks[-2:]:
-        block.bn2.register_forward_hook(lambda _, __, y: wide.append(y.mean((2, 3))))
+        block.bn2.register_forward_hook(lambda _, __, y: wide.append(y))
     for block in blocks:
         x = block(x)
-        deviation = (x.var((2, 3), correction=0) + 1e-6).sqrt()
-        found += [x.mean((2, 3)), deviation, *([wide.pop()] if wide else [])]
+        for y in (x, *([wide.pop()] if wide else [])):
+            found += [y.mean((2, 3)), (y.var((2, 3), correction=0) + 1e-6).sqrt()]
     return torch.cat(found, 1).numpy()
 
 
