@@ -1,9 +1,11 @@
 site_name: dvn-tf
 # The checkout is the site's root, so that a link works both here and on the site.
 docs_dir: .
+# assets/ is the theme's.
 exclude_docs: |
   /*
   !/*.md
+  !/assets/
   !/docs/
   !/examples/
   !/experiments/
@@ -41,6 +43,7 @@ plugins:
             show_signature_annotations: true
             separate_signature: true
             merge_init_into_class: true
+            docstring_options: { returns_multiple_items: false }
             members_order: source
 nav:
   - Start: README.md

@@ -22,9 +22,10 @@ def write_report(
 ) -> Path:
     """Writes a page about one run, or one that compares several, and returns its path.
 
-    write_report("runs/demo")                                   # runs/demo/report.html
-    write_report("runs/dvn", "runs/packnet", out="both.html")   # else comparison.html
-    write_report("runs/demo", photos=False)                     # to share without the images
+        write_report("runs/demo")                                   # runs/demo/report.html
+        write_report("runs/dvn", "runs/packnet", out="both.html")   # else comparison.html
+
+    With `photos=False` the page has no images, so that it can be shared.
     """
     if not run_dirs:
         raise DvnError("give at least one run folder, as in: dvn report runs/demo")
