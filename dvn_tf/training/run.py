@@ -29,6 +29,7 @@ from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
+from dvn_tf.training.calibration import calibrate
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.held_out import digests_of
 from dvn_tf.training.loop import Loop
@@ -136,6 +137,7 @@ class Run:
             Loop(
                 net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
             ).run(self.plan.stepped, progress, self.callbacks)
+            record["calibration"] = calibrate(scorer, data, digests, progress)
         else:
             tuner = Tuner(net, self.settings, cluster, self.run_dir, self.callbacks, progress)
             net, record["tuning"] = tuner.run(self.data)

@@ -1,0 +1,78 @@
+"""Temperature scaling, so that a level that says 80% is right about 80% of the time.
+
+One factor on a level's logits changes no answer. It goes into the head's last layer, so every
+export has it, and a stored model has nothing more to hold.
+"""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dvn_tf.data import Data, Split, load_data
+from dvn_tf.data.source import parse_source
+from dvn_tf.pretrained import heads
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.words import some
+from dvn_tf.storage.digests import Digests
+from dvn_tf.training.held_out import Unseen
+from dvn_tf.training.scoring import Scorer
+
+LEAST_IMAGES = 50
+MOST_IMAGES = 1000
+
+_log = logging.getLogger(__name__)
+
+
+def calibrate(
+    scorer: Scorer, data: Mapping[str, Data], digests: Digests, progress: Progress
+) -> list[dict[str, Any]]:
+    """Calibrates each task that has validation images. Returns a row for each of their levels."""
+    net, rows, left = scorer.net, [], []
+    for name, each in data.items():
+        split = Unseen(_validation(each, progress), 0).without(name, digests).images
+        if len(split) < LEAST_IMAGES:
+            left.append(name)
+            continue
+        split = split.select(np.random.default_rng(0).permutation(len(split))[:MOST_IMAGES])
+        task, count = net.layout.locate(name)[0], len(split)
+        levels = np.concatenate(list(scorer.logits(task, count, split.take, progress)), axis=1)
+        for level, logits in enumerate(levels, 1):
+            factor = best_factor(logits, split.labels)
+            for view in net.body.head.views(task, level)[-2:]:
+                view.assign(view.tensor().numpy() * factor)
+            rows.append(
+                {"task": name, "level": level, "temperature": 1 / factor, "examples": count}
+            )
+    if left:
+        _log.info(
+            "The probabilities of %s are not calibrated: that takes %d validation images, and a "
+            "test part is never used. The option held_out=0.2 draws some from the training part.",
+            *(some(left), LEAST_IMAGES),
+        )
+    return rows
+
+
+def best_factor(logits: np.ndarray, labels: np.ndarray) -> float:
+    """The factor on the logits with the least cross-entropy. No class is favoured."""
+    return heads.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
+
+
+def _validation(data: Data, progress: Progress) -> Split:
+    """A drawn split, or a source's validation part. Held-out arrays in memory may be a test set."""
+    if data.split_made:
+        return data.held_out
+    if not (data.source and "val" in data.parts):
+        return data.held_out.select(np.arange(0))
+    if parse_source(data.source).held_out != "test":
+        return data.held_out
+    return load_data(
+        data.source,
+        image_shape=data.image_shape,
+        classes=data.classes,
+        held_out="val",
+        for_evaluation=True,
+        skip_unreadable=True,
+        progress=progress,
+    ).held_out
