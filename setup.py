@@ -18,7 +18,7 @@ ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra}
 # Not in "all": CUDA's libraries take several gigabytes.
 GPU = [f"tensorflow[and-cuda]{TENSORFLOW}; sys_platform == 'linux'"]
 DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff", "selenium"]
-DEV += ["mkdocs>=1.6,<2", "mkdocs-material", "mkdocs-same-dir", "mkdocstrings[python]"]
+DEV += ["mediapipe", "mkdocs>=1.6,<2", "mkdocs-material", "mkdocs-same-dir", "mkdocstrings[python]"]
 
 setup(
     name="dvn-tf",

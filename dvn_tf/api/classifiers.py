@@ -33,7 +33,7 @@ class Classifier(NamedTuple):
 
 def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
     """One for each of the model's tasks."""
-    if exports := find_exports(model):
+    if exports := [one for one in find_exports(model) if _holds_its_task(one)]:
         tasks = {
             one.task: [other for other in exports if other.task == one.task] for one in exports
         }
@@ -68,6 +68,8 @@ def _bundled(
 
 
 def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
+    from dvn_tf.export.converters import probabilities
+
     labels = files[0].labels
     try:
         classes = labels.read_text("utf-8-sig").splitlines()
@@ -79,7 +81,7 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
     task = Task(files[0].task, classes, _opened(files[0]).image_shape)
 
     def score_file(file: Export, images: Split) -> Answers:
-        run = _opened(file)
+        run = _opened(file).of_task(task.name) if file.together else _opened(file)
         if run.image_shape != task.image_shape:
             raise DvnError(
                 f"{file.path} and {files[0].path} take different images, so they are not of one "
@@ -87,19 +89,26 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
             )
 
         def predict(pixels: np.ndarray) -> np.ndarray:
-            logits = run(pixels.astype(np.float32))["logits"]
-            if logits.shape[1] != len(classes):
+            answers = probabilities(run(pixels.astype(np.float32)))
+            if answers.shape[1] != len(classes):
                 raise DvnError(
-                    f"{file.path} has {logits.shape[1]} classes, and {labels} lists "
+                    f"{file.path} has {answers.shape[1]} classes, and {labels} lists "
                     f"{len(classes)}; put the labels.txt of its export there"
                 )
-            odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-            return odds / odds.sum(axis=1, keepdims=True)
+            return answers
 
         found = _answer(predict, task, images, progress)
         return Answers(task, file.level, images, *found, file=str(file.path))
 
     return Classifier(task, lambda images: [score_file(file, images) for file in files])
+
+
+def _holds_its_task(file: Export) -> bool:
+    """Labels beside a file of several tasks may be those of another export."""
+    if not file.together:
+        return True
+    run = _opened(file)
+    return file.task in run(np.zeros((1, *run.image_shape), np.float32))
 
 
 def _opened(file: Export) -> "Runner":

@@ -1,6 +1,7 @@
 """usage: dvn export MODEL --out=DIR [--format=saved_model] [--task=NAME] [--level=L]
 
-Writes each (task, level) as a model that needs none of this package, or all of them as one bundle.
+Writes each (task, level) as a model that needs none of this package, all tasks as one file with
+--together, or all tasks and levels as a bundle.
 Every file is run and compared with the network before any is moved into place.
 MODEL is a run folder or a .keras file.
 """
@@ -20,7 +21,10 @@ from dvn_tf.errors import DvnError
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("out", None, "The folder to write to.", flag_values=values)
     flags.DEFINE_string(
-        "format", "saved_model", "saved_model, keras, litert, onnx or bundle.", flag_values=values
+        "format",
+        "saved_model",
+        "saved_model, keras, litert, onnx, mediapipe or bundle.",
+        flag_values=values,
     )
     flags.DEFINE_multi_string(
         "task",
@@ -32,7 +36,22 @@ def define(values: flags.FlagValues) -> None:
         "level", None, "Only this level. Repeat it for several.", flag_values=values
     )
     flags.DEFINE_string(
-        "quantize", None, "int8, for litert: calibrated on training images.", flag_values=values
+        "quantize",
+        None,
+        "int8, for litert, mediapipe, bundle and --together. Prints what it costs in accuracy.",
+        flag_values=values,
+    )
+    flags.DEFINE_bool(
+        "together",
+        False,
+        "Writes one litert or onnx file, with an output for each task.",
+        flag_values=values,
+    )
+    flags.DEFINE_string(
+        "budget",
+        None,
+        "With --together, uses the best levels whose file fits, as in 1MB.",
+        flag_values=values,
     )
     arguments.define_json(values)
 
@@ -54,6 +73,8 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             values.format,
             task=tasks or None,
             level=values.level,
+            together=values.together,
+            budget=values.budget,
             quantize=values.quantize,
             data=sources,
             progress=progress,

@@ -1,5 +1,7 @@
 """Writes a bundle: each weight once, every level's graphs, and the manifest."""
 
+import contextlib
+import functools
 import hashlib
 import json
 import zipfile
@@ -10,15 +12,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 import dvn_tf
-from dvn_tf.export import checks
+from dvn_tf.export.checks import Checker
 from dvn_tf.export.graphs import Graph
+from dvn_tf.export.rounding import Int8
 from dvn_tf.export.stages import Level
-from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.runtime import bundle
-from dvn_tf.runtime.engine import Engines
+from dvn_tf.runtime.engine import Engine, Engines
 from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES, manifest_checksum
 from dvn_tf.runtime.planner import Accuracies
-from dvn_tf.spec.progress import Progress
 from dvn_tf.storage.formats import BUNDLE_FORMAT
 
 _ALIGNMENT = 64
@@ -29,14 +30,14 @@ _PREPROCESSING = {
 
 
 def write_bundle(
-    net: VirtualNetwork,
+    checker: Checker,
     pairs: Sequence[tuple[int, int]],
     accuracies: Accuracies,
     folder: Path,
-    progress: Progress,
+    int8: Int8 | None,
 ) -> list[dict[str, Any]]:
-    """Fills an empty folder, then runs every level from it, both ways. Returns a row for each."""
-    architecture = net.architecture
+    """Fills an empty folder, then runs every level from it. Returns a row for each."""
+    net, architecture = checker.net, checker.net.architecture
     pieces: dict[str, dict[str, Any]] = {}
     rows = dict(zip(net.layout.pairs(), architecture.rows(), strict=True))
     levels = [rows[pair] for pair in pairs]
@@ -46,7 +47,7 @@ def write_bundle(
     ):
         for row, (task, level) in zip(levels, pairs, strict=True):
             row |= {"accuracy": accuracies.get((row["task"], level)), "stages": []}
-            for graph in Level(net.body, task, level).stages():
+            for graph in Level(net.body, task, level).stages(int8):
                 row["stages"].append(_write_stage(archive, graph))
                 for name, tensors in graph.pieces.items():
                     pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
@@ -61,9 +62,17 @@ def write_bundle(
         "pieces": pieces,
         "sha256": {name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
     }
-    manifest["checksum"] = manifest_checksum(manifest)
-    (folder / bundle.MANIFEST).write_text(json.dumps(manifest, separators=(",", ":")), "utf-8")
-    return _check(net, pairs, folder, progress)
+    _write_manifest(folder, manifest)
+    checked = _check(checker, pairs, folder, int8)
+    for row, found in zip(levels, checked, strict=True):  # A plan must weigh what is served.
+        row["accuracy"] = found.get("after", row["accuracy"])
+    _write_manifest(folder, manifest)
+    return checked
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    whole = manifest | {"checksum": manifest_checksum(manifest)}
+    (folder / bundle.MANIFEST).write_text(json.dumps(whole, separators=(",", ":")), "utf-8")
 
 
 def _write_stage(archive: zipfile.ZipFile, graph: Graph) -> dict[str, Any]:
@@ -92,23 +101,29 @@ def _digest(path: Path) -> str:
 
 
 def _check(
-    net: VirtualNetwork, pairs: Sequence[tuple[int, int]], folder: Path, progress: Progress
+    checker: Checker, pairs: Sequence[tuple[int, int]], folder: Path, int8: Int8 | None
 ) -> list[dict[str, Any]]:
-    written = bundle.Bundle(folder)
+    """Runs float32 levels both shared and dense, and scores int8 ones as they are shared."""
     rows: list[dict[str, Any]] = []
-    try:
-        engines = Engines(written)
+    with contextlib.closing(bundle.Bundle(folder)) as written:
+        engines, manifest = Engines(written), written.manifest
         for task, level in pairs:
-            progress("checking the bundle", len(rows), len(pairs))
-            name, probe = net.tasks[task - 1].name, checks.Probe(net, task, level)
-            runs = (engines.load(name, level, dense) for dense in (False, True))
-            difference = max(
-                probe.compare("bundle", run.run(probe.images, "logits"), run.run(probe.images))
-                for run in runs
+            checker.progress("checking the bundle", len(rows), len(pairs))
+            name = checker.net.tasks[task - 1].name
+            loaded = (
+                engines.load(name, level, dense) for dense in ([False] if int8 else [False, True])
             )
-            size = net.cost(task, level).bytes
-            rows.append({"task": name, "level": level, "bytes": size, "difference": difference})
-    finally:
-        written.close()
-    progress("checking the bundle", len(pairs), len(pairs))
+            found = [checker.row(task, level, functools.partial(_outputs, one)) for one in loaded]
+            pieces = {
+                piece for stage in manifest.stages[name, level, False] for piece in stage.pieces
+            }
+            stored = sum(manifest.pieces[piece].bytes for piece in pieces)
+            size = stored if int8 else checker.net.cost(task, level).bytes
+            worst = max(found, key=lambda row: row.get("difference", 0))
+            rows.append({"task": name, "level": level, "bytes": size, **worst})
+    checker.progress("checking the bundle", len(pairs), len(pairs))
     return rows
+
+
+def _outputs(engine: Engine, images: np.ndarray) -> dict[str, np.ndarray]:
+    return {"logits": engine.run(images, "logits"), "probabilities": engine.run(images)}

@@ -1,45 +1,105 @@
-"""Holds an export to the network that it came from."""
+"""Holds an export to the network that it came from, and measures what int8 lost."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
+from dvn_tf.export.converters import Outputs, probabilities
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.accuracy import change
+from dvn_tf.spec.progress import Progress
+from dvn_tf.training.scoring import Scorer
 
 TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
+NOTABLE_LOSS = 0.015
+MAX_MOVED = 1 / 3  # the mean share of the probability that int8 may move to other classes
+_BATCH = 8
+
+Run = Callable[[np.ndarray], Outputs]
+Row = dict[str, Any]
+_log = logging.getLogger(__name__)
 
 
-def float_logits(net: VirtualNetwork, task: int, level: int, images: np.ndarray) -> np.ndarray:
-    """The network's logits in true float32, whatever precision it trains in."""
-    with tf.device("CPU"):  # A GPU's float32 convolutions may round to fewer bits.
-        return np.asarray(net.body.exact_logits(tf.constant(images), task, level))
+class Checker:
+    """Checks the levels of one export. For int8, `data` has each task's images."""
 
+    def __init__(
+        self, net: VirtualNetwork, format: str, data: Mapping[int, Data], progress: Progress
+    ) -> None:
+        self.net, self.format, self.data, self.progress = net, format, data, progress
+        self._scorer = Scorer(net)
+        self._probes: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._held_out: dict[int, np.ndarray] = {}  # by task, the logits [level, image, class]
 
-class Probe:
-    """A few images, and what one (task, level) of the network says of them."""
-
-    def __init__(self, net: VirtualNetwork, task: int, level: int) -> None:
-        known = net.tasks[task - 1]
-        self.name = f'task "{known.name}", level {level}'
-        noise = np.random.default_rng(0).uniform(0, 255, known.image_shape)
-        ramp = np.linspace(0, 255, noise.size).reshape(noise.shape)
-        self.images = np.stack([noise, ramp, (noise + ramp[::-1]) / 2]).astype(np.float32)
-        self.logits = float_logits(net, task, level, self.images)
-        if not np.isfinite(self.logits).all():
+    def check_finite(self, task: int, level: int) -> None:
+        """Refuses a level whose training diverged."""
+        if not np.isfinite(self._probe(task, level)[1]).all():
             raise DvnError(
-                f"{self.name} gives NaN or infinity, so nothing was exported; train it again"
+                f"{self._name(task, level)} gives NaN or infinity, so nothing was exported; "
+                "train it again"
             )
 
-    def compare(self, kind: str, logits: np.ndarray, probabilities: np.ndarray | None) -> float:
-        """The largest difference in the logits. Refuses more than rounding explains."""
-        difference = float(np.abs(logits - self.logits).max())
-        agrees = difference <= TOLERANCE * max(1, np.abs(self.logits).max())
-        if agrees and probabilities is not None:
-            agrees = np.allclose(probabilities, tf.nn.softmax(logits), atol=TOLERANCE)
+    def row(self, task: int, level: int, run: Run) -> Row:
+        """In float32, the largest `difference`. In int8, the accuracy before and after."""
+        return (self._loss if self.data else self._difference)(task, level, run)
+
+    def _difference(self, task: int, level: int, run: Run) -> Row:
+        images, logits = self._probe(task, level)
+        outputs, limit = run(images), TOLERANCE * max(1, np.abs(logits).max())
+        difference = float(np.abs(outputs.get("logits", logits) - logits).max())
+        agrees, what = difference <= limit, "logits"
+        if agrees and "probabilities" in outputs:
+            wanted = probabilities({"logits": outputs.get("logits", logits)})
+            gap = float(np.abs(outputs["probabilities"] - wanted).max())
+            agrees = gap <= TOLERANCE
+            if not agrees or "logits" not in outputs:
+                difference, what = gap, "probabilities"
         if not agrees:
             raise DvnError(
-                f"the {kind} export of {self.name} does not agree with the network (logits differ "
-                f"by {difference:.3g}), so nothing was exported; try another format, or other "
-                "versions of its packages"
+                f"the {self.format} export of {self._name(task, level)} does not agree with the "
+                f"network ({what} differ by {difference:.3g}), so nothing was exported; try "
+                "another format, or other versions of its packages"
             )
-        return difference
+        return {"difference": difference}
+
+    def _loss(self, task: int, level: int, run: Run) -> Row:
+        held_out, name, batches = self.data[task].held_out, self._name(task, level), []
+        count = len(held_out)
+        if task not in self._held_out:
+            logits = self._scorer.logits(task, count, held_out.take, self.progress)
+            self._held_out[task] = np.concatenate(list(logits), axis=1)
+        for start in range(0, count, _BATCH):
+            images = held_out.take(range(start, min(start + _BATCH, count))).astype(np.float32)
+            batches.append(probabilities(run(images)))
+            self.progress(f"scoring {name} in int8", start + len(images), count)
+        exact = probabilities({"logits": self._held_out[task][level - 1]})
+        rounded = np.concatenate(batches)
+        if not np.abs(rounded - exact).sum(1).mean() / 2 <= MAX_MOVED:
+            raise DvnError(
+                f"the int8 export of {name} is far from the network, so nothing was exported; "
+                "calibrate on images like the held-out ones, or leave out --quantize"
+            )
+        before, after = (float(np.mean(x.argmax(1) == held_out.labels)) for x in (exact, rounded))
+        if (lost := before - after) > NOTABLE_LOSS:
+            _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * lost, count)
+        agreement = float(np.mean(exact.argmax(1) == rounded.argmax(1)))
+        return change(before, after, count) | {"agreement": agreement}
+
+    def _probe(self, task: int, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """A few images, and their logits."""
+        if (task, level) not in self._probes:
+            noise = np.random.default_rng(0).uniform(0, 255, self.net.tasks[task - 1].image_shape)
+            ramp = np.linspace(0, 255, noise.size).reshape(noise.shape)
+            images = np.stack([noise, ramp, (noise + ramp[::-1]) / 2]).astype(np.float32)
+            with tf.device("CPU"):  # A GPU's float32 convolutions may round to fewer bits.
+                logits = self.net.body.exact_logits(tf.constant(images), task, level)
+            self._probes[task, level] = images, np.asarray(logits)
+        return self._probes[task, level]
+
+    def _name(self, task: int, level: int) -> str:
+        return f'task "{self.net.tasks[task - 1].name}", level {level}'

@@ -25,6 +25,10 @@ class Runner:
     def __call__(self, images: np.ndarray) -> Outputs:
         return self.run(images)
 
+    def of_task(self, task: str) -> "Runner":
+        """One task's part of a file that holds several."""
+        return Runner(self.image_shape, lambda images: {"probabilities": self(images)[task]})
+
 
 @dataclass(frozen=True)
 class Converter:
@@ -36,9 +40,19 @@ class Converter:
     needs: tuple[str, ...] = ()
 
 
+def probabilities(outputs: Outputs) -> np.ndarray:
+    """A file's probabilities. They come from its logits if it has those, which int8 holds finer."""
+    if "logits" not in outputs:
+        return outputs["probabilities"]
+    odds = np.exp(outputs["logits"] - outputs["logits"].max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
 def _serving(model: keras.Model) -> Any:
     def serve(images: tf.Tensor) -> dict[str, tf.Tensor]:
         logits = model(images, training=False)
+        if isinstance(logits, dict):  # The model has named its own outputs.
+            return logits
         return {"logits": logits, "probabilities": tf.nn.softmax(logits)}
 
     signature = [tf.TensorSpec(model.input_shape, tf.float32, name="images")]
@@ -50,7 +64,10 @@ def _write_saved_model(model: keras.Model, path: Path) -> None:
     module = tf.Module()
     module.weights = [weight.value for weight in model.weights]
     module.serve = _serving(model)
-    tf.saved_model.save(module, str(path), signatures={"serving_default": module.serve})
+    try:
+        tf.saved_model.save(module, str(path), signatures={"serving_default": module.serve})
+    except tf.errors.OpError as error:  # how TensorFlow reports a full disk
+        raise OSError(error.message) from error
 
 
 def _open_saved_model(path: Path) -> Runner:

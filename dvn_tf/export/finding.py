@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from dvn_tf.export.placing import LABELS
+from dvn_tf.export.placing import LABELS, TOGETHER
 from dvn_tf.storage import runs
 from dvn_tf.storage.files import user_path
 
@@ -13,12 +13,13 @@ _FORMATS = {".tflite": "litert", ".onnx": "onnx", ".keras": "keras"}
 
 
 class Export(NamedTuple):
-    """One exported model. `level` is None if its file was renamed."""
+    """One exported model. `level` is None if its file was renamed, or holds several tasks."""
 
     path: Path
     format: str
     level: int | None
     labels: Path
+    together: bool = False
 
     @property
     def task(self) -> str:
@@ -31,13 +32,22 @@ def find_exports(model: object) -> list[Export]:
     if not isinstance(model, str | os.PathLike):
         return []
     path = user_path(model)
-    if one := _export(path):
-        return [one]
+    if named := _exports(path):
+        return named
     if not path.is_dir() or (path / runs.RECORD).exists():
         return []
     lists = [*path.glob(LABELS), *path.glob(f"*/{LABELS}")]
-    found = (_export(file) for labels in lists for file in labels.parent.glob("level-*"))
-    return sorted(filter(None, found), key=lambda one: (one.task, one.level or 0, one.format))
+    paths = [file for labels in lists for file in labels.parent.glob("level-*")]
+    found = [one for file in (*paths, *path.glob(f"{TOGETHER}.*")) for one in _exports(file)]
+    return sorted(found, key=lambda one: (one.task, one.level or 0, one.format))
+
+
+def _exports(path: Path) -> list[Export]:
+    """The file's one task, or for a file of several, every task whose labels lie beside it."""
+    if (one := _export(path)) and path.stem == TOGETHER:
+        lists = sorted(path.parent.glob(f"*/{LABELS}"))
+        return [one._replace(labels=labels, together=True) for labels in lists] or [one]
+    return [one] if one else []
 
 
 def _export(path: Path) -> Export | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from onnx import AttributeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
+from dvn_tf.export.rounding import Int8
 from dvn_tf.layers.slices import View
 from dvn_tf.runtime.bundle import tensor_name
 from dvn_tf.spec.phases import Part
@@ -21,10 +22,11 @@ class Graph:
     """Collects nodes. The same operator on the same inputs is one node, whoever asks for it.
 
     `pieces` has the groups of weights that are stored together, and `shared` names those that
-    belong to no task.
+    belong to no task. With `int8`, kernels are stored as that. Inner names begin with `mark`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, int8: Int8 | None = None, mark: str = "") -> None:
+        self._int8, self._mark = int8, mark
         self.inputs: dict[str, Sides] = {}
         self.outputs: dict[str, Sides] = {}
         self.pieces: dict[str, list[np.ndarray]] = {}
@@ -41,7 +43,7 @@ class Graph:
         self._first = self._first or step
 
     def node(self, op: str, *inputs: str, **attributes: Any) -> str:
-        node = helper.make_node(op, inputs, [f"n{len(self._nodes)}"], **attributes)
+        node = helper.make_node(op, inputs, [f"{self._mark}n{len(self._nodes)}"], **attributes)
         key = (op, *inputs, *map(AttributeProto.SerializeToString, node.attribute))
         return str(self._nodes.setdefault(key, node).output[0])
 
@@ -54,7 +56,9 @@ class Graph:
         array: np.ndarray = np.asarray(values, dtype)
         key = f"{array.dtype}{array.shape}", array.tobytes()
         if key not in self._constants:
-            self._constants[key] = numpy_helper.from_array(array, f"c{len(self._constants)}")
+            self._constants[key] = numpy_helper.from_array(
+                array, f"{self._mark}c{len(self._constants)}"
+            )
         return str(self._constants[key].name)
 
     def weight(
@@ -91,7 +95,7 @@ class Graph:
         constants = list(self._constants.values())
         for place, (piece, tensors) in enumerate(self.pieces.items()):
             for index, tensor in enumerate(tensors):
-                name = tensor_name(place, index)
+                name = self._mark + tensor_name(place, index)
                 if constant is None:
                     constants.append(numpy_helper.from_array(tensor, name))
                 elif piece in constant:
@@ -115,12 +119,21 @@ class Graph:
             piece = f"{part.kind}{'_'.join(map(str, owners))}@{self._step}"
         self._asked[piece] += 1
         if (key := (piece, self._step, self._asked[piece])) not in self._stored:
-            tensors = self.pieces.setdefault(piece, [])
-            self._stored[key] = tensor_name(list(self.pieces).index(piece), len(tensors))
-            tensors.append(tensor)
+            # The first axis has a convolution's outputs, and a head's features.
+            if self._int8 and (found := self._int8.rounded(tensor, 0, channel_bytes=4)):
+                # The engine works this out once as it loads, and never would DequantizeLinear.
+                steps = self.node("Cast", self._add(piece, found.steps), to=TensorProto.FLOAT)
+                self._stored[key] = self.node("Mul", steps, self._add(piece, found.scales))
+            else:
+                self._stored[key] = self._add(piece, tensor)
             if part.task is None:
                 self.shared.add(piece)
         return self._stored[key]
+
+    def _add(self, piece: str, tensor: np.ndarray) -> str:
+        tensors = self.pieces.setdefault(piece, [])
+        tensors.append(tensor)
+        return self._mark + tensor_name(list(self.pieces).index(piece), len(tensors) - 1)
 
 
 def _value(name: str, shape: Sides, dtype: Any = np.float32) -> ValueInfoProto:

@@ -12,6 +12,7 @@ from dvn_tf.spec.tasks import Task
 from dvn_tf.storage import files, runs
 
 LABELS = "labels.txt"
+TOGETHER = "all"
 BUNDLE_FILES = (bundle.WEIGHTS, bundle.GRAPHS, bundle.MANIFEST)
 _SAVED_MODEL_FILES = {"saved_model.pb", "fingerprint.pb", "variables", "assets"}
 
@@ -25,13 +26,17 @@ def labels(task: Task) -> bytes:
     return "".join(f"{line}\n" for line in lines).encode(errors="backslashreplace")
 
 
-def check_level_target(out: Path, task: Task, target: Path) -> None:
-    """Refuses to replace anything but an export of a task with these same classes."""
-    path, listed = out / target, out / task.name / LABELS
+def check_target(out: Path, tasks: Sequence[Task], target: Path) -> None:
+    """Refuses to replace anything but an export of tasks with these same classes."""
+    path, ours = out / target, False
+    for task in tasks:
+        _check_folders(out / task.name)
+        listed = out / task.name / LABELS
+        if listed.is_file() and listed.read_bytes() == labels(task):
+            ours = True
+        elif os.path.lexists(listed):
+            raise _in_the_way(listed, f'does not list the classes of task "{task.name}"')
     _check_folders(path.parent)
-    ours = listed.is_file() and listed.read_bytes() == labels(task)
-    if os.path.lexists(listed) and not ours:
-        raise _in_the_way(listed, f'does not list the classes of task "{task.name}"')
     if os.path.lexists(path):
         if path.suffix:
             ours = ours and path.is_file()

@@ -1,27 +1,19 @@
-"""Full int8 for LiteRT: calibrated on training images, scored on held-out ones."""
+"""The images of an int8 export: training ones to calibrate on, held-out ones to score."""
 
 import dataclasses
 import logging
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dvn_tf.data import Data, load_data
 from dvn_tf.errors import DvnError
-from dvn_tf.export.checks import float_logits
-from dvn_tf.export.converters import open_litert, write_litert
-from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
 from dvn_tf.training.held_out import History, Unseen
 
 CALIBRATION_IMAGES = 300
-NOTABLE_LOSS = 0.015
-MAX_RELATIVE_ERROR = 0.5
-_BATCH = 100
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +45,7 @@ def _loaded(task: Task, given: Any, record: Mapping[str, Any] | None, progress: 
     if given is not None:
         return load_data(given, progress=progress, **options)
     entry = (record["data"].get(task.name) if record else None) or {}
-    need = f'int8 needs the training images of task "{task.name}"'
+    need = f'int8 needs the images of task "{task.name}"'
     remedy = f"Give them as --task={task.name}=SOURCE, or in Python as data="
     if not entry.get("source"):
         raise DvnError(f"{need}, and this model does not say where they are. {remedy}")
@@ -64,32 +56,10 @@ def _loaded(task: Task, given: Any, record: Mapping[str, Any] | None, progress: 
         raise DvnError(f"{need}, which no longer load: {error}. {remedy}") from error
 
 
-def write_int8(
-    net: VirtualNetwork, task: int, level: int, data: Data, path: Path, progress: Progress
-) -> dict[str, Any]:
-    """Writes and runs the file. Returns the accuracy before and after, and how often they agree."""
+def calibration_images(data: Data) -> np.ndarray:
+    """The training images from which a file that computes in integers gets its ranges."""
     chosen = np.random.default_rng(0).permutation(len(data.train))[:CALIBRATION_IMAGES]
     images = data.train.take(np.sort(chosen))
     # One black and one white value fix the input's scale at 1, so a pixel is always int8 + 128.
     images[0].flat[0], images[-1].flat[-1] = 0, 255
-    write_litert(net.extract(task, level), path, images)
-
-    run, count = open_litert(path), len(data.held_out)
-    name = f'task "{net.tasks[task - 1].name}", level {level}'
-    batches = []
-    for start in range(0, count, _BATCH):
-        end = min(start + _BATCH, count)
-        images = data.held_out.take(np.arange(start, end))
-        batches.append((float_logits(net, task, level, images), run(images)["logits"]))
-        progress(f"scoring {name}", end, count)
-    exact, rounded = map(np.concatenate, zip(*batches, strict=True))
-    if not np.linalg.norm(rounded - exact) <= MAX_RELATIVE_ERROR * np.linalg.norm(exact):
-        raise DvnError(
-            f"the int8 export of {name} is far from the network, so nothing was exported; "
-            "calibrate on images like the held-out ones, or leave out --quantize"
-        )
-    before, after = (float(np.mean(x.argmax(1) == data.held_out.labels)) for x in (exact, rounded))
-    if before - after > NOTABLE_LOSS:
-        _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * (before - after), count)
-    agreement = float(np.mean(exact.argmax(1) == rounded.argmax(1)))
-    return change(before, after, count) | {"agreement": agreement}
+    return images

@@ -1,19 +1,24 @@
 """A level in ONNX, cut into the stages that a bundle's tasks can share.
 
 A stage is a run of steps. Its graph is the same for all tasks that use the same units: the kernels
-are constants, and what a task has to itself, such as its batch norms, comes in as inputs.
+are constants, and what a task has to itself, such as its batch norms, comes in as inputs. Where
+units are runs of blocks, no stage spans two, so a level's stages are also those of the next.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dvn_tf.export.graphs import Graph, Sides
+from dvn_tf.export.rounding import Int8
 from dvn_tf.layers import activations
+from dvn_tf.layers.base import Pair
 from dvn_tf.layers.body import Body
 
 # The engine copies a stage's kernels several times as it loads them, so this bounds that peak.
 STAGE_WEIGHTS = 2**21
+_FEATURES = ["batch", None, 1, 1]
 
 
 class Level:
@@ -22,43 +27,68 @@ class Level:
     def __init__(self, body: Body, task: int, level: int) -> None:
         self._body, self._pair = body, (task, level)
         self._steps = body.architecture.backbone.steps
-        self._positions = body.architecture.positions(task, level)
         self._read = body.architecture.read_by(task, level)
+        self._features: dict[int, str] = {}  # the stages' outputs, by the first step in each
 
     def whole(self, graph: Graph) -> str:
         """Adds every step to one graph, and names the logits."""
-        maps = self._write(graph, self._positions, {})
+        maps = self._write(graph, self._body.architecture.positions(*self._pair), {})
         return self._head(graph, [maps[at] for at in self._read])
 
-    def stages(self) -> Iterator[Graph]:
+    def stages(self, int8: Int8 | None) -> Iterator[Graph]:
         """Graphs that run in turn. Each takes earlier outputs by name. The last is the head."""
-        features: dict[str, Sides] = {}
-        for run in self._runs():
-            graph, inside = Graph(), set(run)
-            given = sorted({source for at in run for source in self._steps[at].inputs} - inside)
-            graph.inputs |= {f"map{at}": self._shape(at) for at in given}
-            maps = self._write(graph, run, {at: f"map{at}" for at in given})
-            later = (self._steps[at] for at in self._positions if at not in inside)
-            for at in sorted(inside & {source for step in later for source in step.inputs}):
-                graph.output(f"map{at}", maps[at], self._shape(at))
-            if read := [maps[at] for at in self._read if at in inside]:
-                name, shape = f"features{run[0]}", ["batch", None, 1, 1]
-                graph.output(name, graph.join(read, axis=1), shape)
-                features[name] = shape
-            yield graph
-        graph = Graph()
-        graph.inputs |= features
-        logits = self._head(graph, list(features))
+        for run, users in self._runs():
+            yield self._stage(Graph(int8), run, users)
+        graph = Graph(int8)
+        names = [self._features[at] for at in self._read if at in self._features]
+        graph.inputs |= dict.fromkeys(names, _FEATURES)
+        logits = self._head(graph, names)
         graph.output("logits", logits, ["batch", None])
         graph.output("probabilities", graph.node("Softmax", logits), ["batch", None])
         yield graph
 
-    def _runs(self) -> list[list[int]]:
-        """The input layer, which is the task's own, and then steps up to `STAGE_WEIGHTS`."""
-        runs, held = [[0], []], 0
-        for at in self._positions[1:]:
-            step = self._steps[at]
-            views = self._body.steps[at][0].views(*self._pair) if step.per_pair else []
+    def _stage(self, graph: Graph, run: Sequence[int], users: Sequence[Pair]) -> Graph:
+        """A run of steps, with every output that one of these levels needs."""
+        architecture, inside = self._body.architecture, set(run)
+        given = sorted({source for at in run for source in self._steps[at].inputs} - inside)
+        graph.inputs |= {f"map{at}": self._shape(at) for at in given}
+        maps = self._write(graph, run, {at: f"map{at}" for at in given})
+        later = (self._steps[at] for at in self._positions(users) - inside)
+        for at in sorted(inside & {source for step in later for source in step.inputs}):
+            graph.output(f"map{at}", maps[at], self._shape(at))
+        # Each output costs time, so features that the same heads read in a row leave as one.
+        reads = [set(architecture.read_by(*pair)) for pair in users]
+        for readers, group in itertools.groupby(
+            sorted(set().union(*reads)), lambda at: at in inside and [at in read for read in reads]
+        ):
+            if readers:
+                first, *rest = group
+                joined = graph.join([maps[at] for at in (first, *rest)], axis=1)
+                self._features[first] = f"features{first}"
+                graph.output(self._features[first], joined, _FEATURES)
+        return graph
+
+    def _runs(self) -> Iterator[tuple[list[int], list[Pair]]]:
+        """Each stage's steps, and the levels whose needs it must meet."""
+        layout = self._body.layout
+        if not layout.spans:
+            first, *rest = sorted(self._positions([self._pair]))
+            for run in ([first], *self._cut(rest)):  # The input layer is the task's own.
+                yield run, [self._pair]
+            return
+        for unit in layout.units(*self._pair):
+            users = [pair for pair in layout.pairs() if unit in layout.units(*pair)]
+            start, end = layout.spans[unit - 1]
+            ordered = sorted((self._steps[at].block, at) for at in self._positions(users))
+            for run in self._cut([at for block, at in ordered if start <= block <= end]):
+                yield run, users
+
+    def _cut(self, positions: Sequence[int]) -> list[list[int]]:
+        """Runs of up to `STAGE_WEIGHTS`."""
+        runs: list[list[int]] = [[]]
+        held = 0
+        for at in positions:
+            views = self._body.steps[at][0].views(*self._pair) if self._steps[at].per_pair else []
             count = sum(math.prod(view.shape) for view in views)
             if count and held and held + count > STAGE_WEIGHTS:
                 runs.append([])
@@ -66,6 +96,9 @@ class Level:
             runs[-1].append(at)
             held += count
         return runs
+
+    def _positions(self, pairs: Sequence[Pair]) -> set[int]:
+        return {at for pair in pairs for at in self._body.architecture.positions(*pair)}
 
     def _write(self, graph: Graph, run: Sequence[int], maps: dict[int, str]) -> dict[int, str]:
         for at in run:

@@ -5,23 +5,25 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import tensorflow as tf
-
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.export import placing, quantizing
-from dvn_tf.export.checks import Probe
+from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
+from dvn_tf.export.jobs import Job
+from dvn_tf.export.rounding import Int8
+from dvn_tf.export.together import check_tasks
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.runtime import models
+from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.tasks import either
+from dvn_tf.spec.tasks import Task, either
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.files import user_path
 from dvn_tf.training.held_out import History
 
-FORMATS = (*CONVERTERS, "bundle")
+FORMATS = (*CONVERTERS, "mediapipe", "bundle")
 Row = dict[str, Any]
 
 
@@ -32,11 +34,13 @@ def export_model(
     *,
     task: int | str | Sequence[int | str] | None = None,
     level: int | Sequence[int] | None = None,
+    together: bool = False,
+    budget: Budget | None = None,
     quantize: str | None = None,
     data: Mapping[Any, Any] | None = None,
     progress: Progress = silent,
 ) -> list[Row]:
-    """Writes each (task, level) as a model that needs none of our code, or all as one bundle.
+    """Writes each (task, level) as a model that needs none of our code, or several as one.
 
         export_model("runs/demo", "exports", format="onnx", task="garments", level=1)
 
@@ -45,74 +49,86 @@ def export_model(
     Args:
         model: A run folder, a `.keras` file or a `VirtualNetwork`.
         out: The folder to write to.
-        format: `saved_model`, `keras`, `litert`, `onnx` or `bundle`.
+        format: `saved_model`, `keras`, `litert`, `onnx`, `mediapipe` or `bundle`.
         task: One task or several; all by default.
         level: One level or several; all by default.
-        quantize: `int8`, for LiteRT.
+        together: Writes the tasks as one LiteRT or ONNX file, each at its top level by default.
+        budget: With `together`, chooses the best levels whose file is no larger, as in `1MB`.
+        quantize: `int8`, for `litert`, `mediapipe`, `bundle` and `together`.
         data: For int8, `{task: source}` where the run does not know a task's images.
         progress: Told of long work.
 
     Returns:
-        Rows of task, level, path, bytes, and the largest `difference` in the logits. For int8,
+        Rows of task, level, path, bytes, and the largest `difference` in the outputs. For int8,
         the accuracy `before` and `after`, `agreement` and `examples` replace the difference.
     """
-    _check_options(format, quantize, data)
+    _check_options(format, together, quantize, data)
+    _check_together(format, together, level, budget)
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise DvnError(f"out must be the folder to write to, as in --out=exports; got {out!r}")
     if is_bundle(model):
         raise DvnError(f"{model} is a bundle; export from the run folder or its .keras file")
     folder = user_path(out)
     planner = models.planner_of(model)
-    architecture = planner.architecture
-    pairs = _pairs(architecture, task, level)
-    if format == "bundle":
-        return _export_bundle(model, sorted(pairs), planner.accuracies, folder, progress)
-
-    for module in CONVERTERS[format].needs:
-        import_extra(module, format, f"The {format} format")
-    names, suffix = architecture.layout.names, CONVERTERS[format].suffix
-    targets = {(t, at): Path(names[t - 1], f"level-{at}{suffix}") for t, at in pairs}
-    tasks = {number: architecture.task(number) for number, _ in targets}
+    pairs = _pairs(planner.architecture, task, level)
+    tasks = {number: planner.architecture.task(number) for number, _ in pairs}
+    if together:
+        check_tasks(list(tasks.values()))
+    _import_engines(format)
     with files.writing(folder):
-        for (number, _), target in targets.items():
-            placing.check_level_target(folder, tasks[number], target)
-    given = {architecture.layout.locate(key)[0]: source for key, source in (data or {}).items()}
+        targets = _targets(format, together, tasks, pairs, folder)
+    given = {planner.architecture.layout.locate(key)[0]: s for key, s in (data or {}).items()}
     images = {
         number: quantizing.task_data(known, given.get(number), History(model, progress), progress)
         for number, known in tasks.items()
         if quantize
     }
-    net, rows = as_network(model), []
-    lists = {number: Path(known.name, placing.LABELS) for number, known in tasks.items()}
-    with placing.staged(folder, [*lists.values(), *targets.values()]) as stage:
-        for done, ((number, at), target) in enumerate(targets.items()):
-            progress("exporting", done, len(targets))
-            path = stage / target
-            path.parent.mkdir(parents=True, exist_ok=True)
-            (stage / lists[number]).write_bytes(placing.labels(tasks[number]))
-            probe = Probe(net, number, at)
-            if quantize:
-                found = quantizing.write_int8(net, number, at, images[number], path, progress)
-            else:
-                found = _write_float(net.extract(number, at), format, path, probe, folder)
-            size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
-            row = {"task": names[number - 1], "level": at, "path": str(folder / target)}
-            rows.append({**row, "bytes": size, **found})
-        progress("exporting", len(targets), len(targets))
-    return rows
+    checker = Checker(as_network(model), format, images, progress)
+    for pair in dict(pairs).items() if together and budget is None else pairs:
+        checker.check_finite(*pair)
+    lists = {Path(t.name, placing.LABELS): t for t in tasks.values() if format != "bundle"}
+    with placing.staged(folder, [*lists, *targets]) as stage:
+        for path, known in lists.items():
+            (stage / path).parent.mkdir()
+            (stage / path).write_bytes(placing.labels(known))
+        job = Job(
+            checker, planner, stage, folder, Int8.of(planner.architecture) if quantize else None
+        )
+        if format == "bundle":
+            return job.bundle(sorted(pairs))
+        if together:
+            return job.together(pairs, budget, targets[0])
+        return job.each_level(pairs, targets)
 
 
-def _check_options(format: str, quantize: str | None, data: Any) -> None:
+def _check_options(format: str, together: bool, quantize: str | None, data: Any) -> None:
     if format not in FORMATS:
         raise DvnError(f"format must be {either(FORMATS)}; got {format!r}")
     if quantize not in (None, "int8"):
         raise DvnError(f"quantize must be int8, or be left out; got {quantize!r}")
-    if quantize and format != "litert":
-        raise DvnError(f"--quantize=int8 needs --format=litert; got {format!r}")
+    if quantize and not (together or format in ("litert", "mediapipe", "bundle")):
+        raise DvnError(
+            "--quantize=int8 needs --format=litert, mediapipe or bundle, or onnx with --together; "
+            f"got {format!r}"
+        )
     if data is not None and not isinstance(data, Mapping):
         raise DvnError(f"data must be {{task: source}}; got a {type(data).__name__}")
     if data and not quantize:
-        raise DvnError("a task's SOURCE is only for calibration; add --quantize=int8, or drop it")
+        raise DvnError(
+            "a task's SOURCE is only for calibration and scoring; add --quantize=int8, or drop it"
+        )
+
+
+def _check_together(format: str, together: bool, level: Any, budget: Budget | None) -> None:
+    if together and format not in ("litert", "onnx"):
+        raise DvnError(f"--together needs --format=litert or --format=onnx; got {format!r}")
+    if budget is not None and not together:
+        raise DvnError("--budget chooses the levels of --together; add that, or give --level")
+    if budget is not None and level is not None:
+        raise DvnError("give a level or a budget, not both")
+    if together and isinstance(level, list | tuple) and len(level) > 1:
+        raise DvnError(f"--together holds one level of each task; got the levels {list(level)}")
+    parse_budget(budget, 10**9)
 
 
 def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int, int]]:
@@ -128,30 +144,27 @@ def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int,
     return list(dict.fromkeys(pairs))
 
 
-def _write_float(model: Any, format: str, path: Path, probe: Probe, folder: Path) -> Row:
-    converter = CONVERTERS[format]
-    try:
-        converter.write(model, path)
-    except tf.errors.OpError as error:  # how TensorFlow reports a full disk
-        raise DvnError(f"cannot write {folder}: {error.message}. Nothing was exported") from error
-    outputs = converter.open(path)(probe.images)
-    return {"difference": probe.compare(format, outputs["logits"], outputs.get("probabilities"))}
+def _import_engines(format: str) -> None:
+    extra = {"mediapipe": "litert", "bundle": "onnx"}.get(format, format)
+    for module in ("onnx", "onnxruntime") if format == "bundle" else CONVERTERS[extra].needs:
+        import_extra(module, extra, f"The {format} format")
 
 
-def _export_bundle(
-    model: Model,
+def _targets(
+    format: str,
+    together: bool,
+    tasks: Mapping[int, Task],
     pairs: Sequence[tuple[int, int]],
-    accuracies: Mapping[tuple[str, int], float],
     folder: Path,
-    progress: Progress,
-) -> list[Row]:
-    for module in ("onnx", "onnxruntime"):
-        import_extra(module, "onnx", "Making a bundle")
-    from dvn_tf.export.bundling import write_bundle
-
-    with files.writing(folder):
+) -> list[Path]:
+    """What will be written within the folder, apart from labels. Refuses if its place is taken."""
+    if format == "bundle":
         placing.check_bundle_target(folder)
-    net = as_network(model)
-    with placing.staged(folder, [Path(name) for name in placing.BUNDLE_FILES]) as stage:
-        rows = write_bundle(net, pairs, accuracies, stage, progress)
-    return [{"task": r["task"], "level": r["level"], "path": str(folder)} | r for r in rows]
+        return list(map(Path, placing.BUNDLE_FILES))
+    suffix = CONVERTERS["litert" if format == "mediapipe" else format].suffix
+    targets = {Path(tasks[t].name, f"level-{level}{suffix}"): [tasks[t]] for t, level in pairs}
+    if together:
+        targets = {Path(placing.TOGETHER + suffix): list(tasks.values())}
+    for target, held in targets.items():
+        placing.check_target(folder, held, target)
+    return list(targets)

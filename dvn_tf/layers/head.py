@@ -69,13 +69,13 @@ class LevelHead(UnitLayer):
             x = tf.nn.bias_add(tf.matmul(tf.nn.relu(x) if at else x, weights[at]), weights[at + 1])
         return x
 
-    def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:
+    def stock(self, x: Any, task: int, level: int, name: str = "logits") -> keras.KerasTensor:
         weights = list(self.read(task, level))
         if self.hidden[task - 1]:
             x = keras.layers.UnitNormalization(**FLOAT32)(x)
             weights[:2] = [weights[0][:, None] * weights[1]]
         for at in range(0, len(weights), 2):
-            options = {"activation": "relu"} if weights[at + 2 :] else {"name": "logits"}
+            options = {"activation": "relu"} if weights[at + 2 :] else {"name": name}
             dense = keras.layers.Dense(weights[at].shape[1], **options, **FLOAT32)
             x = with_weights(dense, x, weights[at : at + 2])
         return x

@@ -1,10 +1,13 @@
-"""Turns one (task, level) into a stock Keras model that holds only its own weights."""
+"""Turns a (task, level), or several, into stock Keras layers that hold only their own weights."""
 
 import collections
+from collections.abc import Sequence
 from typing import Any
 
 import keras
+import numpy as np
 
+from dvn_tf.layers.base import with_weights
 from dvn_tf.layers.body import Body
 from dvn_tf.layers.passes import Affine
 from dvn_tf.layers.windows import FLOAT32
@@ -12,20 +15,59 @@ from dvn_tf.layers.windows import FLOAT32
 
 def extract(body: Body, task: int, level: int) -> keras.Model:
     """The model takes float32 pixels from 0 to 255, and gives logits."""
+    images = _images(body, task)
+    logits = body.head.stock(_features(body, images, task, level, {}, fold=True), task, level)
+    return keras.Model(images, logits, name=f"task{task}_level{level}", **FLOAT32)
+
+
+def extract_together(
+    body: Body, pairs: Sequence[tuple[int, int]]
+) -> tuple[keras.KerasTensor, list[keras.KerasTensor]]:
+    """One input, and each level's logits. What levels compute alike is computed once.
+
+    A kernel that several use stays as it is, so that a converter can store it once.
+    """
+    images, done = _images(body, pairs[0][0]), dict[object, Any]()
+    units = [frozenset(body.layout.units(*pair)) for pair in pairs]
+    return images, [
+        body.head.stock(
+            _features(body, images, *pair, done, fold=units.count(own) == 1),
+            *pair,
+            f"logits{pair[0]}",
+        )
+        for pair, own in zip(pairs, units, strict=True)
+    ]
+
+
+def _images(body: Body, task: int) -> keras.KerasTensor:
+    return keras.Input(body.architecture.task(task).image_shape, name="images", **FLOAT32)
+
+
+def _features(
+    body: Body,
+    images: keras.KerasTensor,
+    task: int,
+    level: int,
+    done: dict[object, Any],
+    fold: bool,
+) -> keras.KerasTensor:
+    """What a level's head reads."""
     steps, folds = body.architecture.backbone.steps, _folds(body, task, level)
 
     def apply(position: int, x: Any) -> keras.KerasTensor:
         (layer, options), step = body.steps[position], steps[position]
         if not folds.keys() & step.inputs:
-            folded = {"then": folds[position]} if position in folds else {}
+            folded = {"then": folds[position]} if fold and position in folds else {}
             x = layer.stock(x, task, level, **options, **folded)
+        elif not fold:  # Converters would fold a batch norm themselves, but leave this form.
+            gain, shift = folds[step.inputs[0]]
+            scaling = keras.layers.DepthwiseConv2D(1, **FLOAT32)
+            x = with_weights(scaling, x, [np.reshape(gain, (1, 1, -1, 1)), shift])
         return keras.layers.Activation(step.activation, **FLOAT32)(x) if step.activation else x
 
-    images = keras.Input(body.architecture.task(task).image_shape, name="images", **FLOAT32)
-    read = body.walk(images, task, level, apply)
+    read = body.walk(images, task, level, apply, done)
     joined = keras.layers.Concatenate(**FLOAT32)(read) if read[1:] else read[0]
-    logits = body.head.stock(keras.layers.Flatten(**FLOAT32)(joined), task, level)
-    return keras.Model(images, logits, name=f"task{task}_level{level}", **FLOAT32)
+    return keras.layers.Flatten(**FLOAT32)(joined)
 
 
 def _folds(body: Body, task: int, level: int) -> dict[int, Affine]:

@@ -21,6 +21,7 @@ from dvn_tf.spec.backbones import CLASSIC_DEPTHS, parse_backbone
 from dvn_tf.spec.mobile import FAMILIES
 from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import either
+from dvn_tf.storage.files import user_path
 
 _FILE, _CONFIG = "model.safetensors", "config.json"
 _CHOICES = f"{either(list(FAMILIES))}, a Hugging Face name such as timm/resnet18.a1_in1k"
@@ -66,7 +67,7 @@ def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
     if not isinstance(source, str | os.PathLike):
         raise DvnError(f"pretrained must be a name, such as mobilenetv2, or a path; got {source!r}")
     repository = _repository(source)
-    path = _download(repository, _FILE) if repository else Path(source).expanduser()
+    path = _download(repository, _FILE) if repository else user_path(source)
     path = path / _FILE if path.is_dir() else path
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -130,7 +131,7 @@ def _architecture(family: str) -> str:
 
 def _repository(source: str | os.PathLike[str]) -> str | None:
     """The Hugging Face name that a source stands for, or None for a path."""
-    path, text = Path(source).expanduser(), source.strip() if isinstance(source, str) else ""
+    path, text = user_path(source), source.strip() if isinstance(source, str) else ""
     if text.lower() in FAMILIES and not (path / _FILE).exists():
         return f"timm/{FAMILIES[text.lower()].timm_name}"
     if str(source).strip() and path.exists():

@@ -21,7 +21,9 @@ def level_cost(architecture: Architecture, task: str, level: int, sharing: Shari
     """What a level keeps resident."""
     units = sorted(architecture.layout.units(task, level))
     groups: Iterable[frozenset[tuple[int, int]]] = []
-    if sharing == "units":
+    if sharing != "nothing" and architecture.layout.spans:  # Each run of blocks stands alone.
+        groups = [frozenset({(unit, unit)}) for unit in units]
+    elif sharing == "units":
         groups = [frozenset(itertools.product(units, units))]
     elif sharing == "blocks":  # (i, o) and (o, i) are always resident together
         pairs = itertools.combinations_with_replacement(units, 2)

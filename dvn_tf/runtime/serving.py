@@ -251,6 +251,8 @@ class Runtime:
         """The tasks whose dense model can be made beside the shared kernels, within the budget."""
         if self._dense is not None:
             return set(levels) if self._dense else set()
+        if self._planner.architecture.layout.spans:  # Their shared stages are dense already.
+            return set()
         room, chosen = budget - self._planner.bytes(levels), set()
         for task in sorted(levels, key=lambda task: -request.priorities.get(task, 1)):
             copy = self._planner.bytes({task: levels[task]})

@@ -10,12 +10,36 @@ from pathlib import Path
 import numpy as np
 
 import dvn_tf as dvn
+from dvn_tf.spec.steps import IMAGENET, WHOLE_MAP, Steps
 from dvn_tf.storage.formats import RUN_FORMAT
 
 ROOT = Path(__file__).parents[2]
 PETS = dvn.Task("pets", ["cat", "dog", "line\nbreak"], (9, 13, 1))
 SIGNS = dvn.Task("signs", 4, (50, 70, 3), hidden=[6])
+
+
+def _mobile():
+    """Three blocks with every kind of step that the mobile backbones have, and an exit at each."""
+    steps, folded = Steps.from_pixels(), {"per_pair": 1, "per_channel": 2}
+    steps.then("conv", width=16, kernel=3, stride=2, per_pair=9, per_channel=2, activation="relu6")
+    maps = []
+    for steps.block, activation in enumerate(("relu6", "silu", "hard_silu"), 1):
+        steps.then("conv", width=192, activation=activation, **folded)
+        wide = steps.then("depthwise", kernel=3, per_channel=11)
+        steps.then("mean", kernel=WHOLE_MAP)
+        gate = steps.then("conv", activation="hard_sigmoid", **folded)
+        steps.then("multiply", of=wide, inputs=(wide, gate))
+        maps.append((steps.then("conv", width=16, **folded), wide))
+    for steps.block, (output, wide) in enumerate(maps, 1):
+        steps.then("deviation", of=output, kernel=WHOLE_MAP, read=True)
+        steps.then("mean", of=wide, kernel=WHOLE_MAP, read=True, reach=2)
+        steps.mean(output)
+    return dvn.Backbone("mobile", steps, **IMAGENET, exits=(1, 2, 3))
+
+
 _SHAPES = {
+    # Names that TensorFlow would refuse, or that a graph's own values might have.
+    "exits": ([dvn.Task(name, 3, (12, 10, 3)) for name in ("c1", "標識 2", "n0")], _mobile(), None),
     "paper": ([PETS, dvn.Task("signs", 4, (8, 8, 3))], "wrn-8-1", None),
     # Unequal units, levels that are not nested, one level alone, a stride and a hidden layer.
     "odd": (
@@ -29,7 +53,7 @@ _SHAPES = {
         "classic-18-0.125",
         dvn.Layout([[[1], [1, 2]], [[3]]], [0.5, 0.5, 1]),
     ),
-    # Blocks of over a mebibyte, which the runtime maps.
+    # Kernels that outweigh everything else.
     "wide": ([dvn.Task(name, 3, (8, 8, 3)) for name in "ab"], "wrn-8-8", None),
 }
 

@@ -1,31 +1,11 @@
 """The report as Chromium lays it out."""
 
-import os
-import shutil
-
 import pytest
-from selenium import webdriver
 
 import dvn_tf as dvn
 from tests.report.folders import NAMES, write_run
 
 PHONE, DESKTOP = (375, 667), (1280, 720)
-QUIET = ("disable-background-networking", "disable-component-update", "disable-sync")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (binary and driver):
-        pytest.skip("needs chromium and chromedriver on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    for flag in ("headless", "disable-gpu", "disable-quic", "no-first-run", *QUIET):
-        options.add_argument(f"--{flag}")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")

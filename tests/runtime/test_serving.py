@@ -19,7 +19,7 @@ from tests.export.networks import levels, network, pixels, python, softmax
 @pytest.fixture(scope="module")
 def bundles(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bundles")
-    for kind in ("paper", "odd", "classic", "wide"):
+    for kind in ("paper", "odd", "classic", "wide", "exits"):
         export_model(network(kind), folder / kind, "bundle")
     return folder
 
@@ -30,7 +30,7 @@ def copy(bundles, tmp_path):
 
 
 @pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("kind", ["paper", "odd", "classic", "wide"])
+@pytest.mark.parametrize("kind", ["paper", "odd", "classic", "wide", "exits"])
 def test_every_level_gives_the_networks_probabilities(bundles, kind, dense):
     net = network(kind)
     with Runtime(bundles / kind, dense=dense) as runtime:

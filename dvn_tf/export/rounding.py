@@ -1,0 +1,41 @@
+"""A kernel as int8, with a scale for each channel. Engines turn it back into float32 to compute."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dvn_tf.spec.architecture import Architecture
+
+# A mobile backbone's first, small kernels cause most of the error, and hold few of the weights.
+SMALL_KERNEL = 4096
+SMALL_SHARE = 1 / 200  # of the network, where that is less
+
+
+class Rounded(NamedTuple):
+    """The kernel is `steps * scales`. The scales have size 1 on every axis but the channels'."""
+
+    steps: np.ndarray
+    scales: np.ndarray
+
+
+@dataclass(frozen=True)
+class Int8:
+    """Rounds the kernels of at least `least` weights."""
+
+    least: float
+
+    @classmethod
+    def of(cls, architecture: Architecture) -> Self:
+        """The rule for a network."""
+        return cls(min(SMALL_KERNEL, SMALL_SHARE * architecture.stored_parameters()))
+
+    def rounded(self, kernel: np.ndarray, axis: int, channel_bytes: int) -> Rounded | None:
+        """None if that is not worth it, where a format spends `channel_bytes` on each scale."""
+        if kernel.ndim < 2 or kernel.size < self.least:
+            return None
+        if kernel.size + channel_bytes * kernel.shape[axis] >= 0.75 * kernel.nbytes:
+            return None
+        others = tuple(each for each in range(kernel.ndim) if each != axis)
+        scales = np.maximum(np.abs(kernel).max(others, keepdims=True) / 127, np.float32(1e-20))
+        return Rounded(np.rint(kernel / scales).astype(np.int8), scales)
