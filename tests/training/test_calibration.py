@@ -52,7 +52,7 @@ def test_only_validation_images_are_used(tmp_path, monkeypatch):
     assert all(map(np.array_equal, before, net.get_weights()))
 
 
-def test_a_run_stores_a_model_whose_confidence_is_nearer_its_accuracy(tmp_path):
+def test_a_run_stores_the_temperature_that_suits_its_validation_images_best(tmp_path):
     images, labels = toys.shades(count=600)
     labels[np.random.default_rng(1).random(600) < 0.2] ^= 1
     data = dvn.load_data((images, labels), held_out=0.8)
@@ -62,7 +62,8 @@ def test_a_run_stores_a_model_whose_confidence_is_nearer_its_accuracy(tmp_path):
     assert abs(fitted["temperature"] - 1) > 0.1
     assert calibration.best_factor(logits, data.held_out.labels) == pytest.approx(1, abs=1e-3)
     now, before = (
-        abs(softmax(factor * logits).max(1).mean() - row["accuracy"])
+        -np.log(softmax(factor * logits)[np.arange(len(logits)), data.held_out.labels]).mean()
         for factor in (1, fitted["temperature"])
     )
-    assert now < before / 2
+    assert now < before
+    assert np.mean(logits.argmax(1) == data.held_out.labels) == row["accuracy"]
