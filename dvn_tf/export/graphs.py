@@ -119,16 +119,19 @@ class Graph:
             piece = f"{part.kind}{'_'.join(map(str, owners))}@{self._step}"
         self._asked[piece] += 1
         if (key := (piece, self._step, self._asked[piece])) not in self._stored:
-            # The first axis has a convolution's outputs, and a head's features.
-            if self._int8 and (found := self._int8.rounded(tensor, 0, channel_bytes=4)):
-                # The engine works this out once as it loads, and never would DequantizeLinear.
-                steps = self.node("Cast", self._add(piece, found.steps), to=TensorProto.FLOAT)
-                self._stored[key] = self.node("Mul", steps, self._add(piece, found.scales))
-            else:
-                self._stored[key] = self._add(piece, tensor)
+            self._stored[key] = self._rounded(piece, tensor) or self._add(piece, tensor)
             if part.task is None:
                 self.shared.add(piece)
         return self._stored[key]
+
+    def _rounded(self, piece: str, tensor: np.ndarray) -> str | None:
+        if not self._int8 or tensor.ndim < 2:
+            return None
+        # The first axis has a convolution's outputs, and a head's features.
+        values, scales = self._int8.rounded(tensor, axis=0, channel_bytes=4)
+        # The engine works these out once, as it loads. It would run DequantizeLinear every time.
+        x = self.node("Cast", self._add(piece, values), to=TensorProto.FLOAT)
+        return x if scales is None else self.node("Mul", x, self._add(piece, scales))
 
     def _add(self, piece: str, tensor: np.ndarray) -> str:
         tensors = self.pieces.setdefault(piece, [])

@@ -53,7 +53,7 @@ def add_buffer(model: Any, content: bytes) -> int:
 
 
 def round_kernels(model: Any, int8: Int8) -> None:
-    """Stores the kernels as int8, each behind an operator that makes it float32 again."""
+    """Stores the kernels rounded, each behind an operator that makes it float32 again."""
     (graph,), codes = model.subgraphs, model.operatorCodes
     axes = {
         int(operator.inputs[1]): _CHANNEL_AXES[code]
@@ -63,29 +63,25 @@ def round_kernels(model: Any, int8: Int8) -> None:
     first = []
     for number, axis in axes.items():
         kernel = graph.tensors[number]
-        if (content := model.buffers[kernel.buffer].data) is None:
-            continue
-        if found := int8.rounded(content.view("<f4").reshape(kernel.shape), axis, _CHANNEL_BYTES):
-            graph.tensors.append(_int8_tensor(model, found, axis))
+        if (content := model.buffers[kernel.buffer].data) is not None:
+            found = int8.rounded(content.view("<f4").reshape(kernel.shape), axis, _CHANNEL_BYTES)
+            graph.tensors.append(_tensor(model, found, axis))
             first.append(schema.OperatorT(len(codes), [len(graph.tensors) - 1], [number]))
             kernel.buffer = 0  # the empty one
-    if first:
-        code = _OPERATORS.DEQUANTIZE
-        codes.append(schema.OperatorCodeT(code, None, _DEQUANTIZE_BY_CHANNEL, code))
-        graph.operators = first + graph.operators
+    code = _OPERATORS.DEQUANTIZE
+    codes.append(schema.OperatorCodeT(code, None, _DEQUANTIZE_BY_CHANNEL, code))
+    graph.operators = first + graph.operators
     used = {each.buffer for each in (*graph.tensors, *model.metadata)}
     for number in set(range(len(model.buffers))) - used:
         model.buffers[number].data = None
 
 
-def _int8_tensor(model: Any, kernel: Rounded, axis: int) -> Any:
-    scales = kernel.scales.ravel()
-    quantization = schema.QuantizationParametersT(
-        scale=scales, zeroPoint=np.zeros(len(scales), np.int64), quantizedDimension=axis
-    )
-    return schema.TensorT(
-        shape=list(kernel.steps.shape),
-        type=schema.TensorType.INT8,
-        buffer=add_buffer(model, kernel.steps.tobytes()),
-        quantization=quantization,
-    )
+def _tensor(model: Any, kernel: Rounded, axis: int) -> Any:
+    buffer = add_buffer(model, kernel.values.tobytes())
+    tensor = schema.TensorT(list(kernel.values.shape), schema.TensorType.FLOAT16, buffer)
+    if kernel.scales is not None:
+        scales, tensor.type = kernel.scales.ravel(), schema.TensorType.INT8
+        tensor.quantization = schema.QuantizationParametersT(
+            scale=scales, zeroPoint=np.zeros(len(scales), np.int64), quantizedDimension=axis
+        )
+    return tensor

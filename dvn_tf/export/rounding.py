@@ -13,15 +13,15 @@ SMALL_SHARE = 1 / 200  # of the network, where that is less
 
 
 class Rounded(NamedTuple):
-    """The kernel is `steps * scales`. The scales have size 1 on every axis but the channels'."""
+    """int8 `values` times `scales`, which have the channels' axis alone; or float16 `values`."""
 
-    steps: np.ndarray
-    scales: np.ndarray
+    values: np.ndarray
+    scales: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Int8:
-    """Rounds the kernels of at least `least` weights."""
+    """Rounds kernels: to int8 if they have at least `least` weights."""
 
     least: float
 
@@ -30,12 +30,10 @@ class Int8:
         """The rule for a network."""
         return cls(min(SMALL_KERNEL, SMALL_SHARE * architecture.stored_parameters()))
 
-    def rounded(self, kernel: np.ndarray, axis: int, channel_bytes: int) -> Rounded | None:
-        """None if that is not worth it, where a format spends `channel_bytes` on each scale."""
-        if kernel.ndim < 2 or kernel.size < self.least:
-            return None
-        if kernel.size + channel_bytes * kernel.shape[axis] >= 0.75 * kernel.nbytes:
-            return None
+    def rounded(self, kernel: np.ndarray, axis: int, channel_bytes: int) -> Rounded:
+        """float16 if it is small, or has so many channels that their scales would cost more."""
+        if kernel.size < max(self.least, channel_bytes * kernel.shape[axis]):
+            return Rounded(kernel.astype("<f2"))
         others = tuple(each for each in range(kernel.ndim) if each != axis)
         scales = np.maximum(np.abs(kernel).max(others, keepdims=True) / 127, np.float32(1e-20))
         return Rounded(np.rint(kernel / scales).astype(np.int8), scales)

@@ -12,7 +12,11 @@ from dvn_tf.runtime.costs import Sharing
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.tasks import is_whole
 
-TYPES: dict[str, np.dtype] = {"float32": np.dtype("<f4"), "int8": np.dtype("i1")}
+TYPES: dict[str, np.dtype] = {
+    "float32": np.dtype("<f4"),
+    "float16": np.dtype("<f2"),
+    "int8": np.dtype("i1"),
+}
 TENSOR_ALIGNMENT = 4
 
 

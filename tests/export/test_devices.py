@@ -74,7 +74,7 @@ def test_int8_that_is_far_off_is_refused(tmp_path, monkeypatch):
 
     def wrong(*arguments, **options):
         found = rounded(*arguments, **options)
-        return found and rounding.Rounded(found.steps, -9 * found.scales)
+        return found if found.scales is None else found._replace(scales=-9 * found.scales)
 
     monkeypatch.setattr(rounding.Int8, "rounded", wrong)
     with pytest.raises(dvn.DvnError, match="far from the network"):
