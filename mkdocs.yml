@@ -16,6 +16,7 @@ exclude_docs: |
   !/dvn_tf/**/
   !/dvn_tf/data/sample/LICENSE
   __pycache__/
+  node_modules/
 use_directory_urls: false
 validation:
   omitted_files: warn
