@@ -40,8 +40,9 @@ def load_data(
 ) -> Data:
     """Reads and checks one task's images.
 
-    >>> load_data((np.zeros((10, 8, 8), np.uint8), ["cat", "dog"] * 5), flip=False).classes
-    ('cat', 'dog')
+    Examples:
+        >>> load_data((np.zeros((10, 8, 8), np.uint8), ["cat", "dog"] * 5), flip=False).classes
+        ('cat', 'dog')
 
     Args:
         source: A SOURCE string, a Path, `(images, labels)`, a `tf.data.Dataset`, a training and

@@ -23,8 +23,9 @@ _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b
 def read_image(path: PathLike) -> np.ndarray:
     """Reads a file as upright uint8 RGB at its own size, with transparency over white.
 
-    >>> read_image("photo.jpg").shape  # doctest: +SKIP
-    (3024, 4032, 3)
+    Examples:
+        >>> read_image("photo.jpg").shape
+        (3024, 4032, 3)
     """
     with opened(path) as image:
         return decode(image)

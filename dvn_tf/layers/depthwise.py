@@ -18,7 +18,8 @@ from dvn_tf.spec.phases import Part
 class UnitDepthwiseConv2D(UnitLayer, kind="depthwise"):
     """Convolves each channel alone, then scales and offsets it. Each unit holds its own channels.
 
-    y = UnitDepthwiseConv2D(Layout.paper(2), filters=32, kernel_size=3)(x, task=1, level=1)
+    Example:
+        `UnitDepthwiseConv2D(Layout.paper(2), filters=32, kernel_size=3)(x, task=1, level=1)`
     """
 
     def __init__(
