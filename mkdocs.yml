@@ -49,6 +49,7 @@ plugins:
 nav:
   - Start: README.md
   - Tutorials:
+      - docs/tutorial-device.md
       - docs/tutorial-research.md
   - Guides:
       - docs/data.md

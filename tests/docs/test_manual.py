@@ -1,11 +1,16 @@
 import re
 
 import pytest
+from PIL import Image
 
 import dvn_tf as dvn
 from experiments.scenarios import SCENARIOS
+from tests import toys
 from tests.docs.pages import follow
 from tests.export.networks import ROOT
+from tests.pretrained.timm_reference import write_seeded
+
+PHOTOS = {"flowers": ["daisy", "roses"], "trash": ["glass", "paper"]}
 
 
 @pytest.mark.slow
@@ -20,6 +25,32 @@ def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
     for method in {run.method for run in SCENARIOS["s1"].runs} - {None}:
         assert all(f"| {method} | {task} | 1 |" in page for task in ("first", "last"))
     assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 7 * 3
+
+
+@pytest.mark.slow
+def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
+    for seed, (task, names) in enumerate(PHOTOS.items()):
+        images, labels = toys.shades(2, (16, 16, 3), 20, seed, names)
+        for number, (image, label) in enumerate(zip(images, labels, strict=True)):
+            (folder := tmp_path / "photos" / task / label).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(image).save(folder / f"{number}.jpg")
+    monkeypatch.chdir(tmp_path)
+    write_seeded(tmp_path / "weights")
+    cheaper = {"--pretrained=mobilenetv2": "--pretrained=weights --image_size=16"}
+    follow("docs/tutorial-device.md", monkeypatch, cheaper)
+    shown = capsys.readouterr().out
+    assert (tmp_path / "device/all.tflite").stat().st_size <= 1_000_000
+    assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 +0", shown)) == 2
+    assert re.search(r"^flowers daisy \d+%$", shown, re.M)
+
+
+def test_the_readme_has_the_tutorials_commands_and_outputs():
+    readme, tutorial = (
+        (ROOT / p).read_text("utf-8") for p in ("README.md", "docs/tutorial-device.md")
+    )
+    lines = "".join(re.findall(r"^```\w*\n(.*?)^```", readme, re.DOTALL | re.M)).splitlines()
+    assert sum(line.startswith("dvn ") for line in lines) == 3
+    assert set(lines) <= set(tutorial.splitlines())
 
 
 def test_the_reference_has_every_public_name():
