@@ -89,7 +89,8 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         y, *moments = _normalise(x, each[index], stored, self.epsilon)
         seen.append(moments)
         if len(seen) == len(each) and stored < len(units):
-            own.statistics[self.name] = tf.stack([tf.concat(m, 0) for m in zip(*seen, strict=True)])
+            means, variances = zip(*seen, strict=True)
+            own.statistics[self.name] = tf.reshape(tf.concat([*means, *variances], 0), (2, -1))
             if not shared:
                 self.update(task, level, own.statistics[self.name])
         return y
@@ -163,8 +164,8 @@ def _normalise(
         x=x,
         scale=scale,
         offset=offset,
-        mean=mean,
-        variance=variance,
+        mean=mean if stored else [],
+        variance=variance if stored else [],
         epsilon=epsilon,
         is_training=not stored,
     )

@@ -35,7 +35,12 @@ class UnitShortcut(UnitLayer, kind="shortcut"):
 
     def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
         self.check_channels(x, task, level, sum(self._sizes(task, level)[0]))
-        return self._widened(tf.nn.avg_pool2d(x, 2, 2, "SAME"), task, level)
+        x, (before, after) = tf.nn.avg_pool2d(x, 2, 2, "SAME"), self._sizes(task, level)
+        if len({*zip(before, after, strict=True)}) > 1 or None in x.shape[1:]:
+            return self._widened(x, task, level)
+        # Units of one size are the rows of a matrix, which one operation pads.
+        rows = tf.pad(tf.reshape(x, (-1, before[0])), [(0, 0), (0, after[0] - before[0])])
+        return tf.reshape(rows, (-1, *x.shape[1:3], sum(after)))
 
     def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:
         pooled = keras.layers.AveragePooling2D(2, padding="same", **FLOAT32)(x)

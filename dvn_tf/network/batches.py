@@ -43,7 +43,8 @@ def unpack(architecture: Architecture, data: Any) -> Batch:
             raise DvnError(_FORM)
         task, (images, labels, weights) = architecture.task(name), (*given, None)[:3]
         batch.images[task.name] = checked_images(task, images)
-        batch.labels[task.name] = _checked_labels(task, tf.convert_to_tensor(labels))
+        with tf.device("CPU"):  # An assertion would otherwise wait for the GPU.
+            batch.labels[task.name] = _checked_labels(task, tf.convert_to_tensor(labels))
         if weights is not None:
             batch.weights[task.name] = tf.cast(tf.reshape(weights, [-1]), tf.float32)
     return batch
