@@ -115,7 +115,7 @@ def suits(x: tf.Tensor, kernel: tf.Tensor, stride: int) -> bool:
     It rounds too coarsely for 16 bits, and on a GPU cuDNN makes this choice itself.
     """
     sides, channels = x.shape[1:3], x.shape[3]
-    fits = min(sides) >= 3 * stride and channels >= max(64, 2 * max(sides) * stride)
+    fits = min(sides) >= 3 * stride and channels >= max(64, 4 * max(sides) * stride)
     return fits and kernel.shape[0] == 3 and stride <= 2 and x.dtype == tf.float32 and on_cpu()
 
 
