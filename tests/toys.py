@@ -6,10 +6,21 @@ import sys
 
 import numpy as np
 
+import dvn_tf as dvn
 from tests.export.networks import ROOT
 
 QUICK = {"epochs": 2, "batch_size": 8, "precision": "float32"}
 BACKBONE = "wrn-8-0.25"
+
+
+def tiny(width=8):
+    """One residual block. A toy run's time goes to tracing, which grows with the layers."""
+    steps = dvn.Steps(width, kernel=3)
+    steps.norm("relu")
+    steps.add(steps.conv(width, kernel=3), 0)
+    steps.norm("relu")
+    steps.mean()
+    return dvn.Backbone("tiny", steps)
 
 
 def shades(classes=2, shape=(8, 8, 1), count=40, seed=0, names=None):

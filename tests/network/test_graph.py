@@ -11,7 +11,6 @@ from tests.network import dense
 
 @pytest.fixture(scope="module")
 def graph():
-    # So many activations that no levels are paired.
     net = dvn.VirtualNetwork(
         [dvn.Task(f"t{n}", 2 + n, (32, 32, 3)) for n in range(3)], "wrn-8-0.75"
     )
