@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 # Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs
+.PHONY: demo test quick oldest lint docs
 
 demo: .venv/base
 	$(BIN)/dvn demo
@@ -17,6 +17,14 @@ test: .venv/dev
 quick: .venv/dev
 	$(BIN)/pytest -q -n 2 tests/spec tests/layers tests/stored tests/methods/test_reductions.py \
 		tests/runtime/test_planner.py
+
+# The core, on the oldest TensorFlow and Keras that setup.py allows. They need Python 3.11 or 3.12.
+OLDEST ?= .venv/oldest
+oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --editable . pytest hypothesis tensorflow==2.19.0 keras==3.10.0
+	$(OLDEST)/bin/pytest -q tests/methods/test_reductions.py tests/network/test_contracts.py \
+		tests/training/test_devices.py tests/training/test_distribution.py::test_two_devices
 
 # setup.py keeps MkDocs below 2, which is what these two notices are about.
 docs: export NO_MKDOCS_2_WARNING = 1
