@@ -39,7 +39,7 @@ def assert_every_command_works(run, tmp_path):
 def first(tmp_path_factory):
     folder = tmp_path_factory.mktemp("first")
     tasks = {"old": toys.source(folder / "old.npz")}
-    dvn.train(tasks, folder / "run", backbone=toys.BACKBONE, **OPTIONS)
+    dvn.train(tasks, folder / "run", backbone=toys.tiny(), **OPTIONS)
     return folder / "run"
 
 
@@ -80,7 +80,7 @@ def test_without_the_old_data_there_is_agreement_which_is_not_accuracy(first, tm
 
 def test_agreement_is_the_share_of_equal_answers():
     task, (images, labels) = dvn.Task("a", 3, (8, 8, 1)), toys.shades(3, count=100)
-    old, new = (dvn.VirtualNetwork([task], toys.BACKBONE, seed=seed) for seed in (1, 2))
+    old, new = (dvn.VirtualNetwork([task], toys.tiny(), seed=seed) for seed in (1, 2))
     held_out = dvn.load_data((images, labels), for_evaluation=True).held_out
     rows = Parent(old).retention(Scorer(new), [], held_out, silent)
     equal = [
@@ -96,7 +96,7 @@ def test_training(tmp_path, method, monkeypatch):
     monkeypatch.setattr(checkpoints, "save", lambda _, s: saved.update({s.step: s.arrays}))
     tasks = {name: toys.source(tmp_path / f"{name}.npz") for name in "ab"}
     run = tmp_path / "run"
-    dvn.train(tasks, run, backbone=toys.BACKBONE, method=method, **OPTIONS)
+    dvn.train(tasks, run, backbone=toys.tiny(), method=method, **OPTIONS)
     epochs = [row["task"] for line in runs.read_metrics(run) for row in line["levels"]]
     assert sorted(epochs) == ["a", "a", "b", "b"]
     assert_every_command_works(run, tmp_path)
@@ -111,7 +111,7 @@ def test_training(tmp_path, method, monkeypatch):
 
 def test_a_chain_of_four_tasks_is_saved_and_loaded_between_steps(tmp_path):
     quick, model = OPTIONS | {"epochs": 1}, tmp_path / "a"
-    dvn.train({"a": toys.shades()}, model, backbone=toys.BACKBONE, units=1, **quick)
+    dvn.train({"a": toys.shades()}, model, backbone=toys.tiny(), units=1, **quick)
     for name, keep, shape in (
         ("b", "distill", (12, 8, 3)),
         ("c", "distill", (8, 8, 1)),
@@ -138,13 +138,13 @@ def test_a_method_can_be_a_function(tmp_path):
         return dvn.Plan(layout, [dvn.Phase("joint", range(1, tasks + 1), share=share)])
 
     tasks = {"a": toys.shades(), "b": toys.shades()}
-    rows = dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method=one_order, **OPTIONS)
+    rows = dvn.train(tasks, tmp_path, backbone=toys.tiny(), method=one_order, **OPTIONS)
     assert [row["units"] for row in rows] == [[1], [1, 2]] * 2
     assert runs.read_record(tmp_path)["settings"]["method"] == "one_order"
 
     share = 0.5
     with pytest.raises(dvn.DvnError, match="phases was"):
-        dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method=one_order, **OPTIONS)
+        dvn.train(tasks, tmp_path, backbone=toys.tiny(), method=one_order, **OPTIONS)
 
 
 def test_a_faulty_method_is_refused_before_any_work(tmp_path):
@@ -157,7 +157,7 @@ def test_a_faulty_method_is_refused_before_any_work(tmp_path):
 
 def test_blocks_between_separate_networks_start_at_zero_and_train(tmp_path):
     old = dvn.VirtualNetwork(
-        [dvn.Task(name, 2, (8, 8, 1)) for name in "ab"], toys.BACKBONE, dvn.Layout([[[1]], [[2]]])
+        [dvn.Task(name, 2, (8, 8, 1)) for name in "ab"], toys.tiny(), dvn.Layout([[[1]], [[2]]])
     )
     plan = methods.find("dvn", "extend", "exact")[1](old.layout)
     net = grow(old, dvn.Task("c", 2, (8, 8, 1)), plan.layout)
@@ -168,6 +168,6 @@ def test_blocks_between_separate_networks_start_at_zero_and_train(tmp_path):
 
 def test_a_later_packnet_task_starts_from_the_one_before(tmp_path):
     tasks, still = {"a": toys.shades(), "b": toys.shades()}, OPTIONS | {"learning_rate": 1e-12}
-    dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, method="packnet", **still)
+    dvn.train(tasks, tmp_path, backbone=toys.tiny(), method="packnet", **still)
     weights = dense.snapshot(dvn.load(tmp_path))
     np.testing.assert_allclose(weights["input2_kernel_1"], weights["input1_kernel_1"], atol=1e-6)

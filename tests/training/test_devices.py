@@ -21,7 +21,7 @@ TASKS = {"a": toys.shades(count=100)}  # 20 steps in batches of 4
 
 
 def train(run, **options):
-    usual = {"backbone": toys.BACKBONE, "units": 1, "epochs": 1, "batch_size": 4}
+    usual = {"backbone": toys.tiny(), "units": 1, "epochs": 1, "batch_size": 4}
     return dvn.train(TASKS, run, **toys.QUICK | usual | options)
 
 

@@ -15,12 +15,8 @@ pytestmark = pytest.mark.slow
 ISOLATED = ["unshare", "--map-root-user", "--net", "--pid", "--kill-child"]
 
 
-def test_two_devices_take_one_devices_update_and_skip_one_devices_overflow(tmp_path):
-    python("-m", "tests.training.two_devices", tmp_path, "update", "overflow")
-
-
-def test_a_checkpoint_from_two_replicas_opens_on_one_and_each_example_counts_once(tmp_path):
-    python("-m", "tests.training.two_devices", tmp_path, "run")
+def test_two_devices(tmp_path):
+    python("-m", "tests.training.two_devices", tmp_path)
 
 
 def test_two_workers_train_lose_one_resume_and_finish(tmp_path):

@@ -23,7 +23,7 @@ OPTIONS = toys.QUICK | {"epochs": 3}
 
 
 def train(run, tasks=TASKS, **options):
-    return dvn.train(tasks, run, **OPTIONS | {"backbone": toys.BACKBONE} | options)
+    return dvn.train(tasks, run, **OPTIONS | {"backbone": toys.tiny()} | options)
 
 
 def stop(job, run, step, number=signal.SIGTERM):
@@ -153,7 +153,7 @@ def test_a_full_disk_leaves_the_last_good_state(run, unbroken, monkeypatch):
     [
         ({"epochs": 4}, "epochs was 3, and is now 4"),
         ({"seed": 1}, "seed was 0"),
-        ({"backbone": "wrn-8-0.5"}, "backbone was wrn-8-0.25"),
+        ({"backbone": "wrn-8-0.5"}, "backbone was tiny"),
         ({"tasks": {"a": TASKS["a"]}}, "the task list was"),
         ({"tasks": TASKS | {"a": toys.shades(seed=1)}}, 'the data of task "a" has changed'),
         ({"tasks": TASKS | {"a": dvn.load_data(TASKS["a"], flip=False)}}, "flip was True"),

@@ -27,6 +27,7 @@ from dvn_tf.errors import Stopped  # noqa: E402
 from dvn_tf.network.optimizers import FusedAdam, FusedNesterov  # noqa: E402
 from dvn_tf.storage import runs  # noqa: E402
 from dvn_tf.training.cluster import connect  # noqa: E402
+from experiments import gpu_check  # noqa: E402
 from tests import toys  # noqa: E402
 from tests.network import dense  # noqa: E402
 
@@ -35,14 +36,14 @@ TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", 3, (8, 8, 3))]
 
 def fitted(strategy, data, optimizer, **options):
     with strategy.scope():
-        net = dvn.VirtualNetwork(TASKS, toys.BACKBONE, seed=0, **options)
+        net = dvn.VirtualNetwork(TASKS, toys.tiny(), seed=0, **options)
         net.compile(optimizer(), weight_decay=0.01)
         net.optimizer.learning_rate = 0.05
     net.fit(tf.data.Dataset.from_tensors(data).repeat(3), verbose=0, shuffle=False)
     return net
 
 
-def update(folder):
+def they_take_one_devices_update():
     # Each replica sees the same images under other labels, so batch norm sees the same statistics.
     half, other = dense.batch(TASKS), dense.batch(TASKS, seed=1)
     both = {n: (tf.concat([x, x], 0), tf.concat([y, other[n][1]], 0)) for n, (x, y) in half.items()}
@@ -74,12 +75,11 @@ def update(folder):
         assert np.any(dense.named(net, "head1_1_bias_0"))
 
 
-def overflow(folder):
-    """In float16, a step whose gradients overflow on the second replica alone is skipped."""
+def an_overflow_on_the_second_alone_skips_the_step():
     two = connect("mirrored").strategy
     with two.scope():
         net = dvn.VirtualNetwork(
-            TASKS[:1], toys.BACKBONE, dvn.Layout([[[1]]]), seed=0, dtype="mixed_float16"
+            TASKS[:1], toys.tiny(), dvn.Layout([[[1]]]), seed=0, dtype="mixed_float16"
         )
         net.compile(keras.optimizers.LossScaleOptimizer(FusedNesterov(0.1), initial_scale=64.0))
         net.optimizer.build(net.trainable_weights)
@@ -102,9 +102,9 @@ def overflow(folder):
     assert np.isfinite(after).all() and (after != before).any()
 
 
-def run(folder):
+def their_checkpoint_opens_on_one_and_each_example_counts_once(folder):
     tasks = {"a": toys.source(folder / "a.npz", count=46)}
-    options = toys.QUICK | {"backbone": toys.BACKBONE}
+    options = toys.QUICK | {"backbone": toys.tiny()}
 
     def interrupt(label, done, total):
         if (label, done) == ("training", 6):
@@ -123,6 +123,18 @@ def run(folder):
     assert {row["examples"] for row in results} == {10}
 
 
+def the_gpu_check_passes(folder):
+    """Some of its checks, on a tiny network. One that fails or raises is reported."""
+    on = gpu_check.Checks(folder, ["CPU:0", "CPU:1"], toys.tiny())
+    chosen = ("gradients in float16", "resume", "export", "time a step")
+    checks = on.by_name(seconds=0)
+    assert gpu_check.report({name: checks[name] for name in chosen}) == 0
+    assert gpu_check.report({"fails": lambda: (False, "")}) == 1
+    assert gpu_check.report({"raises": lambda: 1 / 0}) == 1
+
+
 if __name__ == "__main__":
-    for name in sys.argv[2:]:
-        globals()[name](Path(sys.argv[1]))
+    they_take_one_devices_update()
+    an_overflow_on_the_second_alone_skips_the_step()
+    their_checkpoint_opens_on_one_and_each_example_counts_once(Path(sys.argv[1]))
+    the_gpu_check_passes(Path(sys.argv[1]))

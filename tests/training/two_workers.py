@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dvn_tf.storage import runs
 from tests import toys
+from tests.training.forks import Fork
 
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 
@@ -19,13 +20,13 @@ def main(folder):
     with socket.socket() as control:
         fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
     task = f"--task=a={toys.source(folder / 'a.npz', count=206)}"
-    options = toys.QUICK | {"backbone": toys.BACKBONE, "epochs": 20}
+    options = toys.QUICK | {"backbone": toys.BACKBONE, "units": 1, "epochs": 20}
 
     def workers():
         cluster = {"worker": ["127.0.0.1:2222", "127.0.0.1:2223"]}
         return [
-            toys.start(
-                *("-m", "dvn_tf", "train", task),
+            Fork(
+                *("train", task),
                 # A folder of its own shows that the second worker needs and writes none.
                 *toys.flags(run_dir=folder / f"run{index}", **options),
                 TF_CONFIG=json.dumps(
@@ -38,33 +39,30 @@ def main(folder):
     def after_an_epoch(chief):
         seen, epochs = [], 0
         while epochs < 2:
-            seen.append(chief.stdout.readline())
+            seen.append(chief.output.readline())
             assert seen[-1], seen
             epochs += seen[-1].startswith("epoch ")
-
-    def ended(worker):
-        return worker.communicate(timeout=120)[0], worker.returncode
 
     for victim in (1, 0):
         pair = workers()
         after_an_epoch(pair[0])
-        pair[victim].kill()
-        output, status = ended(pair[1 - victim])
+        pair[victim].send(signal.SIGKILL)
+        output, status = pair[1 - victim].ended()
         assert "another worker has stopped" in output, output
         assert status == 2 and "Traceback" not in output, (status, output)
-        ended(pair[victim])
+        pair[victim].ended()
 
     pair = workers()
     after_an_epoch(pair[0])
-    pair[1].terminate()
-    for output, status in map(ended, pair):
+    pair[1].send(signal.SIGTERM)
+    for output, status in map(Fork.ended, pair):
         assert status == 128 + signal.SIGTERM and "and saved" in output, (status, output)
 
-    for output, status in map(ended, workers()):
+    for output, status in map(Fork.ended, workers()):
         assert status == 0 and "Continuing from step" in output, (status, output)
     record = runs.read_record(folder / "run0")
     assert record["hardware"]["workers"] == 2
-    assert [(row["examples"], row["accuracy"]) for row in record["results"]] == [(42, 1)] * 2
+    assert [(row["examples"], row["accuracy"]) for row in record["results"]] == [(42, 1)]
     assert [line["epoch"] for line in runs.read_metrics(folder / "run0")] == list(range(1, 21))
     assert not (folder / "run1").exists()
 

@@ -1,0 +1,35 @@
+"""`dvn` in forks of a script's process, so that many runs share one import of TensorFlow."""
+
+import importlib
+import os
+import sys
+
+from dvn_tf.cli import console
+from dvn_tf.cli.main import main
+
+os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # CUDA does not survive a fork.
+console.load_tensorflow()
+importlib.import_module("dvn_tf.api.train")
+
+
+class Fork:
+    """A running command, which ends as it would in a process of its own."""
+
+    def __init__(self, *arguments, **environment):
+        read, write = os.pipe()
+        self.pid = os.fork()
+        if not self.pid:
+            os.dup2(write, 1)
+            os.dup2(write, 2)
+            os.environ.update(environment)
+            sys.argv[1:] = arguments
+            main()  # Its SystemExit passes through the caller, which must not catch it.
+        os.close(write)
+        self.output = os.fdopen(read)
+
+    def send(self, number):
+        os.kill(self.pid, number)
+
+    def ended(self):
+        """Waits for the rest of its output, and its exit status."""
+        return self.output.read(), os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])

@@ -1,0 +1,52 @@
+"""Runs `dvn` with SIGKILL at seeded random moments, and then lets it finish."""
+
+import os
+import random
+import signal
+import sys
+import time
+from pathlib import Path
+
+from tests.training.forks import Fork
+
+
+def wait_for(process, seen, pause=0.0002):
+    deadline = time.monotonic() + 300
+    while not seen():
+        assert not os.waitpid(process.pid, os.WNOHANG)[0], process.output.read()
+        assert time.monotonic() < deadline
+        time.sleep(pause)
+
+
+def kill_while_it_writes(process, run):
+    """Freezes the process until a checkpoint is caught half written."""
+    while True:
+        wait_for(process, lambda: any(run.glob("checkpoints/.partial-*")))
+        process.send(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        if any(run.glob("checkpoints/.partial-*")):
+            return process.send(signal.SIGKILL)
+        process.send(signal.SIGCONT)
+
+
+def main(kills, run, command):
+    def saved():
+        return max((int(path.stem[5:]) for path in run.glob("checkpoints/step-*")), default=0)
+
+    rng = random.Random(0)
+    for kill in range(kills):
+        goal, process = saved() + rng.randint(1, 30), Fork(*command)
+        wait_for(process, lambda goal=goal: saved() >= goal, pause=0.01)
+        if kill % 2:
+            kill_while_it_writes(process, run)
+        else:
+            time.sleep(rng.uniform(0, 0.03))
+            process.send(signal.SIGKILL)
+        output, status = process.ended()
+        assert status == -signal.SIGKILL, output
+    output, status = Fork(*command).ended()
+    assert status == 0 and "Continuing from step" in output, output
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])
