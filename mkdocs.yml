@@ -59,6 +59,7 @@ nav:
       - docs/methods.md
       - docs/exports.md
       - docs/runtime.md
+      - docs/devices.md
       - docs/distribution.md
       - docs/layers.md
   - Measurements:

@@ -1,6 +1,6 @@
 """usage: dvn plan MODEL --budget=40MB [--tasks=A,B]
 
-Chooses the best level for each task, with all of them in memory together. Blocks that tasks share
+Chooses the best level for each task, with all of them in memory together. Kernels that tasks share
 count once. MODEL is a run folder, a .keras file or a bundle.
 """
 
@@ -40,7 +40,7 @@ def define(values: flags.FlagValues) -> None:
         flag_values=values,
     )
     flags.DEFINE_bool(
-        "dense", False, "Plans for dense models, which share no blocks.", flag_values=values
+        "dense", False, "Plans for dense models, which share no kernels.", flag_values=values
     )
     flags.DEFINE_integer("threads", 1, "The threads for one image.", flag_values=values)
     arguments.define_json(values)

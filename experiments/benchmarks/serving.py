@@ -10,9 +10,7 @@ The comparison with PyTorch runs only where that is installed.
 import functools
 import importlib.util
 import itertools
-import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +22,7 @@ from absl import app, flags
 import dvn_tf as dvn
 from dvn_tf.runtime import Runtime
 from experiments.benchmarks.processes import fresh
+from experiments.benchmarks.timing import Line, in_turns, onnx_model, print_lines, seconds
 
 _BACKBONE = flags.DEFINE_string("backbone", "resnet-42", "The targets are for the default.")
 _ROUNDS = flags.DEFINE_integer("rounds", 15, "Turns that each timing takes.", lower_bound=1)
@@ -34,8 +33,6 @@ TASKS = [dvn.Task(f"task{number}", 50, SHAPE) for number in range(1, 5)]
 LEVELS = range(1, 5)
 IMAGE = np.random.default_rng(0).integers(0, 256, (1, *SHAPE), np.uint8)
 FIRST = TASKS[0].name
-
-Line = tuple[str, float, str, float]  # what, the figure, "<=" or ">=", the target
 
 
 def prepare(folder: Path, backbone: str) -> int:
@@ -61,29 +58,10 @@ def runtime_memory(bundle: Path, steps: Sequence[Mapping[str, int]]) -> float:
 
 def separate_memory(folder: Path) -> float:
     """The MiB of a process that serves each task's ONNX export, as one would without a bundle."""
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    sessions = [onnxruntime.InferenceSession(path, options) for path in folder.glob("*/*.onnx")]
-    for session in sessions:
-        session.run(None, {"images": IMAGE.astype(np.float32)})
+    models = [onnx_model(path, IMAGE) for path in folder.glob("*/*.onnx")]
+    for model in models:
+        model()
     return psutil.Process().memory_info().rss / MIB
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
-def in_turns(calls: Sequence[Callable[[], Any]]) -> list[float]:
-    """Each call's median milliseconds. A turn starts with an untimed call, to warm the caches."""
-    times: list[list[float]] = [[] for _ in calls]
-    for _ in range(_ROUNDS.value):
-        for call, seen in zip(calls, times, strict=True):
-            seen += [1000 * seconds(call) for _ in range(4)][1:]
-    return [statistics.median(seen) for seen in times]
 
 
 def serving(bundle: Path, level: int, dense: bool) -> Callable[[], Any]:
@@ -98,7 +76,7 @@ def memory(folder: Path, weights: int) -> Iterator[Line]:
     yield f"bundle on disk / weights ({weights / MIB:.0f} MiB)", on_disk / weights, "<=", 1.1
     together = fresh(runtime_memory, bundle, [top])
     apart = fresh(separate_memory, folder / "dense")
-    yield "process, four tasks at level 4, MiB", together, "<=", 260
+    yield "process, four tasks at level 4, MiB", together, "<=", 200
     yield f"  / four dense models ({apart:.0f} MiB)", together / apart, "<=", 1 / 3
     alone = fresh(runtime_memory, bundle, [{FIRST: 1}])
     yield "process, one task at level 1, MiB", alone, "<=", 100
@@ -122,9 +100,29 @@ def changes(folder: Path) -> Iterator[Line]:
         yield f"slowest plan, 16 tasks on {units} units, s", max(map(seconds, plans)), "<=", 1
 
 
+def against_export(folder: Path) -> Iterator[Line]:
+    exports = [onnx_model(path, IMAGE) for path in folder.glob("dense/*/*.onnx")]
+    with Runtime(folder / "bundle") as runtime:
+        tasks = runtime.activate({task.name: 4 for task in TASKS})
+        calls = [
+            lambda: [runtime.predict(task, IMAGE) for task in tasks],
+            lambda: [model() for model in exports],
+            functools.partial(runtime.predict, FIRST, IMAGE),
+            exports[0],
+        ]
+        times = in_turns(calls, _ROUNDS.value)
+    for what, (ours, theirs) in (("four tasks in turn", times[:2]), ("one of them", times[2:])):
+        yield (
+            f"level 4, {what} / dense export ({ours:.1f} / {theirs:.1f} ms)",
+            ours / theirs,
+            "<=",
+            1.15,
+        )
+
+
 def latency(bundle: Path) -> Iterator[Line]:
     for mode, dense in (("shared", False), ("dense", True)):
-        low, top = in_turns([serving(bundle, level, dense) for level in (1, 4)])
+        low, top = in_turns([serving(bundle, level, dense) for level in (1, 4)], _ROUNDS.value)
         yield f"{mode}: level 4 / level 1 ({top:.1f} / {low:.2f} ms)", top / low, ">=", 10
 
 
@@ -142,7 +140,7 @@ def against_pytorch(bundle: Path) -> Iterator[Line]:
     with torch.inference_mode():
         for level in LEVELS:
             eager = functools.partial(peer, pixels, 1, level)
-            theirs, ours = in_turns([eager, serving(bundle, level, dense=True)])
+            theirs, ours = in_turns([eager, serving(bundle, level, dense=True)], _ROUNDS.value)
             what = f"level {level}: PyTorch / dense ({theirs:.1f} / {ours:.1f} ms)"
             yield what, theirs / ours, ">=", 1.5
 
@@ -150,23 +148,18 @@ def against_pytorch(bundle: Path) -> Iterator[Line]:
 def main(argv: Sequence[str]) -> int:
     if argv[1:]:
         raise app.UsageError(f"this takes flags only; got {argv[1]!r}")
-    missed = 0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         weights = fresh(prepare, folder, _BACKBONE.value)
-        print(f"{'what':<50}{'figure':>9}  target")
-        lines = itertools.chain(
-            memory(folder, weights),
-            changes(folder),
-            latency(folder / "bundle"),
-            against_pytorch(folder / "bundle"),
+        return print_lines(
+            itertools.chain(
+                memory(folder, weights),
+                changes(folder),
+                against_export(folder),
+                latency(folder / "bundle"),
+                against_pytorch(folder / "bundle"),
+            )
         )
-        for what, figure, sign, target in lines:
-            met = figure <= target if sign == "<=" else figure >= target
-            missed += not met
-            verdict = "met" if met else "MISSED"
-            print(f"{what:<50}{figure:>9.3f}  {sign} {target:<6.3g}{verdict}", flush=True)
-    return int(missed > 0)
 
 
 if __name__ == "__main__":
