@@ -157,8 +157,7 @@ class Engines:
         options = ort.SessionOptions()
         options.log_severity_level = 3
         options.intra_op_num_threads = self._threads
-        options.enable_cpu_mem_arena = False  # An arena never gives memory back.
-        options.enable_mem_pattern = False
+        options.enable_cpu_mem_arena = False  # It never gives memory back.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         values = [ort.OrtValue.ortvalue_from_numpy(array) for array in constants.values()]
         try:
