@@ -154,10 +154,19 @@ def _classifier(
         return
     import tensorflow as tf
 
+    from dvn_tf.layers.passes import Pass
     from dvn_tf.network.loading import as_network
 
     net = as_network(model)
-    yield lambda pixels: [
-        tf.nn.softmax(net(pixels[net.architecture.task(task).image_shape], task, level)).numpy()
-        for task, level in levels.items()
-    ]
+
+    def classify(pixels: Mapping[Shape, np.ndarray]) -> list[np.ndarray]:
+        done: dict[Shape, dict[object, tf.Tensor]] = {shape: {} for shape in pixels}
+        answers = []
+        for task, level in levels.items():
+            shape, pair = net.architecture.task(task).image_shape, net.layout.locate(task, level)
+            images = tf.constant(pixels[shape], tf.float32)
+            logits = net.body.logits(images, *pair, shared=Pass(done=done[shape]))
+            answers.append(tf.nn.softmax(logits).numpy())
+        return answers
+
+    yield classify

@@ -7,8 +7,11 @@ units are runs of blocks, no stage spans two, so a level's stages are also those
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from dvn_tf.export.graphs import Graph, Sides
 from dvn_tf.export.rounding import Int8
@@ -28,27 +31,38 @@ class Level:
         self._body, self._pair = body, (task, level)
         self._steps = body.architecture.backbone.steps
         self._read = body.architecture.read_by(task, level)
-        self._features: dict[int, str] = {}  # the stages' outputs, by the first step in each
+        consumed = {source for step in self._steps for source in step.inputs}
+        self._pooled = {
+            at
+            for at, step in enumerate(self._steps)
+            if body.steps[at][0].POOLS and step.read and not step.activation and at not in consumed
+        }
 
     def whole(self, graph: Graph) -> str:
         """Adds every step to one graph, and names the logits."""
         maps = self._write(graph, self._body.architecture.positions(*self._pair), {})
-        return self._head(graph, [maps[at] for at in self._read])
+        return self._head(graph, dict([self._features(graph, self._read, maps)]))
 
     def stages(self, int8: Int8 | None) -> Iterator[Graph]:
         """Graphs that run in turn. Each takes earlier outputs by name. The last is the head."""
+        features: dict[str, list[int]] = {}
         for run, users in self._runs():
-            yield self._stage(Graph(int8), run, users)
+            features |= self._stage(graph := Graph(int8), run, users)
+            yield graph
         graph = Graph(int8)
-        names = [self._features[at] for at in self._read if at in self._features]
-        graph.inputs |= dict.fromkeys(names, _FEATURES)
-        logits = self._head(graph, names)
+        graph.inputs |= dict.fromkeys(features, _FEATURES)
+        logits = self._head(graph, features)
         graph.output("logits", logits, ["batch", None])
         graph.output("probabilities", graph.node("Softmax", logits), ["batch", None])
         yield graph
 
-    def _stage(self, graph: Graph, run: Sequence[int], users: Sequence[Pair]) -> Graph:
-        """A run of steps, with every output that one of these levels needs."""
+    def _stage(
+        self, graph: Graph, run: Sequence[int], users: Sequence[Pair]
+    ) -> dict[str, list[int]]:
+        """Writes a run of steps, with every output that one of these levels needs.
+
+        Returns the outputs that this level's head reads, each with the steps that it joins.
+        """
         architecture, inside = self._body.architecture, set(run)
         given = sorted({source for at in run for source in self._steps[at].inputs} - inside)
         graph.inputs |= {f"map{at}": self._shape(at) for at in given}
@@ -56,17 +70,37 @@ class Level:
         later = (self._steps[at] for at in self._positions(users) - inside)
         for at in sorted(inside & {source for step in later for source in step.inputs}):
             graph.output(f"map{at}", maps[at], self._shape(at))
-        # Each output costs time, so features that the same heads read in a row leave as one.
-        reads = [set(architecture.read_by(*pair)) for pair in users]
-        for readers, group in itertools.groupby(
-            sorted(set().union(*reads)), lambda at: at in inside and [at in read for read in reads]
-        ):
-            if readers:
-                first, *rest = group
-                joined = graph.join([maps[at] for at in (first, *rest)], axis=1)
-                self._features[first] = f"features{first}"
-                graph.output(self._features[first], joined, _FEATURES)
-        return graph
+        # Each output costs time, so the features that the same heads read leave as one.
+        reads, groups = [architecture.read_by(*pair) for pair in users], defaultdict(list)
+        for at in sorted(inside.intersection(itertools.chain(*reads))):
+            groups[tuple(at in read for read in reads)].append(at)
+        mine = {}
+        for group in groups.values():
+            joined, order = self._features(graph, group, maps)
+            graph.output(name := f"features{group[0]}", joined, _FEATURES)
+            if group[0] in self._read:
+                mine[name] = order
+        return mine
+
+    def _features(
+        self, graph: Graph, read: Sequence[int], maps: Mapping[int, str]
+    ) -> tuple[str, list[int]]:
+        """Joins these steps' outputs, and says in which order.
+
+        Maps of one size are pooled as one, since a small operator costs more than its arithmetic.
+        """
+        sizes, groups = self._body.architecture.map_sizes(self._pair[0]), defaultdict(list)
+        for at in read:
+            step = self._steps[at]
+            groups[(step.kind, sizes[step.inputs[0]]) if at in self._pooled else at].append(at)
+        parts = []
+        for first, *rest in groups.values():
+            if first in self._pooled:
+                x = graph.join([maps[self._steps[at].inputs[0]] for at in (first, *rest)], axis=1)
+                parts.append(self._body.steps[first][0].onnx(graph, x, *self._pair))
+            else:
+                parts.append(maps[first])
+        return graph.join(parts, axis=1), list(itertools.chain(*groups.values()))
 
     def _runs(self) -> Iterator[tuple[list[int], list[Pair]]]:
         """Each stage's steps, and the levels whose needs it must meet."""
@@ -101,7 +135,7 @@ class Level:
         return {at for pair in pairs for at in self._body.architecture.positions(*pair)}
 
     def _write(self, graph: Graph, run: Sequence[int], maps: dict[int, str]) -> dict[int, str]:
-        for at in run:
+        for at in (at for at in run if at not in self._pooled):
             (layer, options), step = self._body.steps[at], self._steps[at]
             inputs = [maps[source] for source in step.inputs] or [self._images(graph)]
             x: Any = inputs if inputs[1:] else inputs[0]
@@ -114,10 +148,14 @@ class Level:
         graph.inputs["images"] = ["batch", *self._body.architecture.task(self._pair[0]).image_shape]
         return graph.node("Transpose", "images", perm=[0, 3, 1, 2])
 
-    def _head(self, graph: Graph, read: list[str]) -> str:
+    def _head(self, graph: Graph, features: Mapping[str, list[int]]) -> str:
+        """The logits, from values that each join some steps' features."""
+        widths = [self._body.architecture.width(*self._pair, at) for at in self._read]
+        spans = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
+        order = [spans[self._read.index(at)] for steps in features.values() for at in steps]
         graph.begin("head")
-        features = graph.node("Flatten", graph.join(read, axis=1))
-        return self._body.head.onnx(graph, features, *self._pair)
+        x = graph.node("Flatten", graph.join(list(features), axis=1))
+        return self._body.head.onnx(graph, x, *self._pair, np.concatenate(order))
 
     def _shape(self, position: int) -> Sides:
         """A map's shape. Its height and width are open where the tasks differ in them."""

@@ -36,6 +36,8 @@ class UnitLayer(keras.layers.Layer):
 
     FOLDS: ClassVar[bool] = False
     """Whether `stock` takes `then`, a gain and shift to fold into the weights."""
+    POOLS: ClassVar[bool] = False
+    """Whether it sums up each channel alone, with no weights, so that maps can be joined first."""
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()

@@ -15,6 +15,8 @@ _EPSILON = 1e-6  # The root has no gradient at 0.
 class GlobalDeviation(UnitLayer, kind="deviation"):
     """Each channel's standard deviation, as [batch, 1, 1, channels], always in float32."""
 
+    POOLS = True
+
     def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
         return self.stock(tf.cast(x, tf.float32), task, level)
 

@@ -80,8 +80,15 @@ class LevelHead(UnitLayer):
             x = with_weights(dense, x, weights[at : at + 2])
         return x
 
-    def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
-        weights = [graph.weight(view) for view in self.views(task, level)]
+    def onnx(
+        self, graph: Graph, x: str, task: int, level: int, order: np.ndarray | None = None
+    ) -> str:
+        """With `order`, `x` has those features, in that order."""
+        reading = 0 if order is None else 2 if self.hidden[task - 1] else 1
+        weights = [
+            graph.weight(view, view.tensor().numpy()[order] if at < reading else None)
+            for at, view in enumerate(self.views(task, level))
+        ]
         if self.hidden[task - 1]:
             squares = graph.node("ReduceSumSquare", x, axes=[1])
             squares = graph.node("Max", squares, graph.constant(_LEAST_SQUARED_NORM))

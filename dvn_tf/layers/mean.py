@@ -14,6 +14,8 @@ from dvn_tf.layers.windows import FLOAT32
 class GlobalMean(UnitLayer, kind="mean"):
     """Each channel's mean over the map, as [batch, 1, 1, channels], always in float32."""
 
+    POOLS = True
+
     def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
         return tf.reduce_mean(tf.cast(x, tf.float32), axis=(1, 2), keepdims=True)
 

@@ -12,7 +12,7 @@ import functools
 import itertools
 import statistics
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -65,11 +65,12 @@ def prepare(run: str, folder: Path) -> tuple[int, ...]:
 
 
 def speed(run: str, folder: Path) -> Iterator[Line]:
-    image = np.random.default_rng(0).integers(0, 256, (1, *fresh(prepare, run, folder)), np.uint8)
+    shape = fresh(prepare, run, folder)
+    image = np.random.default_rng(0).integers(0, 256, (1, *shape), np.uint8)
     stock = [onnx_model(path, image / 127.5 - 1) for path in folder.glob("stock*.onnx")]
     with Runtime(folder / "bundle") as runtime:
         levels = runtime.activate({row["task"]: row["level"] for row in dvn.info(run)})
-        calls = [
+        calls: list[Callable[[], object]] = [
             functools.partial(runtime.predict_all, image),
             functools.partial(runtime.predict, next(iter(levels)), image),
             lambda: [model() for model in stock],

@@ -104,7 +104,7 @@ def against_export(folder: Path) -> Iterator[Line]:
     exports = [onnx_model(path, IMAGE) for path in folder.glob("dense/*/*.onnx")]
     with Runtime(folder / "bundle") as runtime:
         tasks = runtime.activate({task.name: 4 for task in TASKS})
-        calls = [
+        calls: list[Callable[[], object]] = [
             lambda: [runtime.predict(task, IMAGE) for task in tasks],
             lambda: [model() for model in exports],
             functools.partial(runtime.predict, FIRST, IMAGE),

@@ -109,6 +109,9 @@ def test_levels_nested_by_depth_share_their_stages_and_their_work(tmp_path, monk
         heads = sum(4 * net.architecture.private_parameters(*pair) for pair in levels.items())
         trunk = 4 * net.architecture.block_parameters(net.layout.blocks())
         assert runtime.resident_bytes == trunk + heads
+    for row in dvn.predict(net, images[0], levels):
+        wanted = softmax(net(images[:1], row["task"], row["level"]))[0]
+        np.testing.assert_allclose(list(row["probabilities"].values()), wanted, atol=1e-5)
     assert len(ran) == 3 + 3  # each unit once, and three heads
 
 
