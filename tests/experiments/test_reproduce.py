@@ -14,9 +14,9 @@ from experiments.stand_ins import write_stand_ins
 CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
 # These are the same calls as in J1 or S1, so the smoke test makes them only there.
 REPEATS = {
-    "j2": ["independent", "packnet", "one_order"],
-    "j3": ["one_order"],
-    "h1": ["one_order", "balanced", "independent_balanced"],
+    "j2": ["independent", "nestednet", "packnet", "one_order"],
+    "j3": ["nestednet", "one_order"],
+    "h1": ["independent", "one_order", "balanced", "independent_balanced"],
     "s2": ["nestednet", "feature_extraction", "da_cnn"],
 }
 
