@@ -20,18 +20,20 @@ class Cost(NamedTuple):
 def level_cost(architecture: Architecture, task: str, level: int, sharing: Sharing) -> Cost:
     """What a level keeps resident."""
     units = sorted(architecture.layout.units(task, level))
-    groups: Iterable[frozenset[tuple[int, int]]] = []
-    if sharing != "nothing" and architecture.layout.spans:  # Each run of blocks stands alone.
+    if sharing == "nothing":
+        return Cost(architecture.cost(task, level).bytes, {})
+    if architecture.layout.spans:  # Each run of blocks stands alone.
         groups = [frozenset({(unit, unit)}) for unit in units]
     elif sharing == "units":
-        groups = [frozenset(itertools.product(units, units))]
-    elif sharing == "blocks":  # (i, o) and (o, i) are always resident together
+        groups = [frozenset((i, o) for i in units for o in units)]
+    else:  # (i, o) and (o, i) are always resident together
         pairs = itertools.combinations_with_replacement(units, 2)
         groups = [frozenset({(i, o), (o, i)}) for i, o in pairs]
-    shared: dict[Hashable, int] = {
-        group: BYTES_PER_WEIGHT * architecture.block_parameters(group) for group in groups
-    }
-    return Cost(architecture.cost(task, level).bytes - sum(shared.values()), shared)
+    own = architecture.private_parameters(task, level) + architecture.input_parameters(task, units)
+    return Cost(
+        BYTES_PER_WEIGHT * own,
+        {group: BYTES_PER_WEIGHT * architecture.block_parameters(group) for group in groups},
+    )
 
 
 def one_copy(architecture: Architecture, pairs: Iterable[tuple[str, int]]) -> int:

@@ -185,7 +185,7 @@ class Architecture:
             if step.per_pair or step.per_channel:
                 inputs = self.layout.channels(self.backbone.input_width(at))
                 outputs = self.layout.channels(step.width)
-                here = self.layout.at(step.block).used_units()
+                here = self.layout.at(step.block).used_units() if self.layout.spans else outputs
                 found[at] = sum(
                     (step.per_pair * inputs[i] + step.per_channel * (i == o)) * outputs[o]
                     for i, o in blocks

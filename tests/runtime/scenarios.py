@@ -15,7 +15,7 @@ import numpy as np
 
 from dvn_tf.runtime import Runtime, active, concurrency
 
-BUNDLE = Path(__file__).parents[1] / "stored/v1/bundle"
+BUNDLE = Path(__file__).parents[1] / "stored/v2/bundle"
 IMAGE = np.random.default_rng(0).integers(0, 256, (8, 8, 3), np.uint8)
 
 

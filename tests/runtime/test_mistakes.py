@@ -14,8 +14,14 @@ from tests.runtime.scenarios import BUNDLE, IMAGE, answers
 
 
 @pytest.fixture
-def copy(tmp_path):
-    return shutil.copytree(BUNDLE, tmp_path / "copy")
+def copy(request, tmp_path):
+    version = getattr(request, "param", "v2")
+    return shutil.copytree(BUNDLE.parents[1] / version / "bundle", tmp_path / "copy")
+
+
+def first_stage(manifest):
+    level = manifest["levels"][0]
+    return level.get("stages", [level])[0]
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -45,9 +51,9 @@ def test_a_system_without_positional_reads(monkeypatch):
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda m: m["levels"].pop(),
-        lambda m: m["levels"][0].update(graph="gone"),
-        lambda m: m["levels"][0].update(pieces=["gone"]),
+        lambda m: m["levels"][0].update(level=9),
+        lambda m: first_stage(m).update(graph="gone"),
+        lambda m: first_stage(m).update(pieces=["gone"]),
         lambda m: m["levels"][0].update(accuracy="high"),
         lambda m: next(iter(m["pieces"].values())).update(offset=10**9),
         lambda m: next(iter(m["pieces"].values())).update(bytes=3),
@@ -57,6 +63,7 @@ def test_a_system_without_positional_reads(monkeypatch):
         lambda m: m.pop("sha256"),
     ],
 )
+@pytest.mark.parametrize("copy", ["v1", "v2"], indirect=True)
 def test_a_manifest_that_is_wrong_under_a_right_checksum_is_refused(copy, edit):
     manifest = json.loads((copy / "manifest.json").read_text())
     edit(manifest)
