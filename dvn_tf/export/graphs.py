@@ -34,6 +34,7 @@ class Graph:
         self._nodes: dict[tuple[object, ...], Any] = {}
         self._constants: dict[tuple[str, bytes], TensorProto] = {}
         self._stored: dict[tuple[str, str, int], str] = {}
+        self._renamed: dict[str, str] = {}
         self._first: str | None = None
         self.begin("")
 
@@ -44,12 +45,14 @@ class Graph:
 
     def node(self, op: str, *inputs: str, **attributes: Any) -> str:
         node = helper.make_node(op, inputs, [f"{self._mark}n{len(self._nodes)}"], **attributes)
-        key = (op, *inputs, *map(AttributeProto.SerializeToString, node.attribute))
+        key = (op, *inputs, node.name, *map(AttributeProto.SerializeToString, node.attribute))
         return str(self._nodes.setdefault(key, node).output[0])
 
     def output(self, name: str, x: str, shape: Sides) -> None:
-        """Makes a value an output."""
-        self._nodes[None, name] = helper.make_node("Identity", [x], [name])
+        """Makes a value an output. It is renamed where it can be, since Identity copies it."""
+        if x in self.inputs or x in self._renamed:
+            x = self.node("Identity", x, name=name)
+        self._renamed[x] = name
         self.outputs[name] = shape
 
     def constant(self, values: Any, dtype: type = np.float32) -> str:
@@ -103,8 +106,11 @@ class Graph:
                 else:  # Open sizes let tasks with different numbers of classes use one graph.
                     inputs.append(_value(name, [None] * tensor.ndim, tensor.dtype))
         outputs = [_value(name, shape) for name, shape in self.outputs.items()]
+        graph = helper.make_graph(list(self._nodes.values()), "dvn", inputs, outputs, constants)
+        for names in (names for node in graph.node for names in (node.input, node.output)):
+            names[:] = [self._renamed.get(name, name) for name in names]
         model = helper.make_model(
-            helper.make_graph(list(self._nodes.values()), "dvn", inputs, outputs, constants),
+            graph,
             opset_imports=[helper.make_opsetid("", OPSET)],
             ir_version=IR_VERSION,
         )
@@ -127,8 +133,8 @@ class Graph:
     def _rounded(self, piece: str, tensor: np.ndarray) -> str | None:
         if not self._int8 or tensor.ndim < 2:
             return None
-        # The first axis has a convolution's outputs, and a head's features.
-        values, scales = self._int8.rounded(tensor, axis=0, channel_bytes=4)
+        # A convolution has a scale for each output, and a head for each feature.
+        values, scales = self._int8.rounded(tensor, axis=int(tensor.ndim == 2), channel_bytes=4)
         # The engine works these out once, as it loads. It would run DequantizeLinear every time.
         x = self.node("Cast", self._add(piece, values), to=TensorProto.FLOAT)
         return x if scales is None else self.node("Mul", x, self._add(piece, scales))

@@ -113,9 +113,14 @@ class Level:
         for unit in layout.units(*self._pair):
             users = [pair for pair in layout.pairs() if unit in layout.units(*pair)]
             start, end = layout.spans[unit - 1]
-            ordered = sorted((self._steps[at].block, at) for at in self._positions(users))
-            for run in self._cut([at for block, at in ordered if start <= block <= end]):
-                yield run, users
+            needs, parts = [self._positions([pair]) for pair in users], defaultdict(list)
+            for block, at in sorted((self._steps[at].block, at) for at in self._positions(users)):
+                if start <= block <= end:
+                    parts[tuple(at in need for need in needs)].append(at)
+            # What only some levels need, such as an exit's own features, is a stage apart.
+            for needed in sorted(parts, key=sum, reverse=True):
+                if needed[users.index(self._pair)]:
+                    yield from ((run, users) for run in self._cut(parts[needed]))
 
     def _cut(self, positions: Sequence[int]) -> list[list[int]]:
         """Runs of up to `STAGE_WEIGHTS`."""

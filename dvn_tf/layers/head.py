@@ -85,16 +85,18 @@ class LevelHead(UnitLayer):
     ) -> str:
         """With `order`, `x` has those features, in that order."""
         reading = 0 if order is None else 2 if self.hidden[task - 1] else 1
-        weights = [
-            graph.weight(view, view.tensor().numpy()[order] if at < reading else None)
-            for at, view in enumerate(self.views(task, level))
-        ]
+        weights = []
+        for at, view in enumerate(self.views(task, level)):
+            values = view.tensor().numpy()[order] if at < reading else None
+            # With few classes, the engine is much quicker on a kernel [outputs, inputs].
+            weights.append(graph.weight(view, values, order=range(len(view.shape))[::-1]))
         if self.hidden[task - 1]:
             squares = graph.node("ReduceSumSquare", x, axes=[1])
             squares = graph.node("Max", squares, graph.constant(_LEAST_SQUARED_NORM))
             x = graph.node("Mul", graph.node("Div", x, graph.node("Sqrt", squares)), weights.pop(0))
         for at in range(0, len(weights), 2):
-            x = graph.node("Gemm", graph.node("Relu", x) if at else x, *weights[at : at + 2])
+            x = graph.node("Relu", x) if at else x
+            x = graph.node("Gemm", x, *weights[at : at + 2], transB=1)
         return x
 
     def inherit(self, old: Self, source: Pair, target: Pair) -> None:

@@ -22,6 +22,7 @@ from dvn_tf.spec.tasks import is_whole
 MAX_THREADS = 1024
 IMAGES_AT_ONCE = 8  # bounds the activations, whatever batch a caller brings
 _WARM_UP_RUNS = 2
+_REUSED_BYTES = 2**24
 
 
 def onnxruntime() -> ModuleType:
@@ -49,10 +50,9 @@ class Loaded(NamedTuple):
     outputs: list[str]
 
     def run(self, values: Values) -> Values:
-        """The values so far, with this stage's outputs."""
+        """This stage's outputs, from the values so far."""
         given = {name: values[name] for name in self.inputs} | self.weights
-        found = self.session().run(self.outputs, given)
-        return values | dict(zip(self.outputs, found, strict=True))
+        return dict(zip(self.outputs, self.session().run(self.outputs, given), strict=True))
 
 
 def run_together(
@@ -60,22 +60,23 @@ def run_together(
 ) -> list[np.ndarray]:
     """Each engine's answers for one batch, which comes in each of their shapes.
 
-    The stages that engines begin with alike, with no weights of a task's own, run once.
+    A shared stage with no weights of a task's own runs once for the same inputs.
     """
+    plain = [stage.session for engine in engines for stage in engine.stages if not stage.weights]
     parts: list[list[np.ndarray]] = [[] for _ in engines]
     for start in range(0, len(pixels[engines[0].image_shape]), IMAGES_AT_ONCE):
-        done: dict[tuple[object, ...], Values] = {
-            (shape,): {"images": batch[start : start + IMAGES_AT_ONCE].astype(np.float32)}
-            for shape, batch in pixels.items()
-        }
+        end = start + IMAGES_AT_ONCE
+        images = {shape: batch[start:end].astype(np.float32) for shape, batch in pixels.items()}
+        done: dict[object, tuple[Values, list[np.ndarray]]] = {}
         for engine, answers in zip(engines, parts, strict=True):
-            path: tuple[object, ...] = (engine.image_shape,)
-            values, alike = done[path], True
+            values = {"images": images[engine.image_shape]}
             for stage in engine.stages:
-                path, alike = (*path, stage.session), alike and not stage.weights
-                values = done.get(path) or stage.run(values)
-                if alike:
-                    done[path] = values
+                given = [values[name] for name in stage.inputs]
+                key = stage.session, *map(id, given)
+                found = done[key][0] if key in done else stage.run(values)
+                if plain.count(stage.session) > 1:
+                    done[key] = found, given  # While the inputs live, nothing else has their ids.
+                values |= found
             answers.append(values[output])
     return [np.concatenate(answers) for answers in parts]
 
@@ -109,6 +110,7 @@ class Engines:
         self._bundle, self._threads, self._ort = bundle, int(threads), onnxruntime()
         self._sessions: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
         self._loading = Turns()
+        _reuse_freed_memory()
         self._medians: dict[tuple[str, int, bool], float] = {}
 
     def load(self, task: str, level: int, dense: bool) -> Engine:
@@ -174,6 +176,15 @@ class Engines:
                 f"ONNX Runtime {ort.__version__} cannot load the bundle {self._bundle.path} "
                 f"({error!s:.200}). Upgrade onnxruntime, or export the bundle again"
             ) from error
+
+
+def _reuse_freed_memory() -> None:
+    """Has glibc keep one prediction's maps for the next, which can otherwise take twice as long.
+
+    It sizes what it keeps by the largest block that was freed. Unlike the engine's arena, that
+    memory serves every session, is safe across a fork, and can be given back.
+    """
+    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def give_memory_back() -> None:

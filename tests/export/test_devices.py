@@ -112,7 +112,7 @@ def test_levels_nested_by_depth_share_their_stages_and_their_work(tmp_path, monk
     for row in dvn.predict(net, images[0], levels):
         wanted = softmax(net(images[:1], row["task"], row["level"]))[0]
         np.testing.assert_allclose(list(row["probabilities"].values()), wanted, atol=1e-5)
-    assert len(ran) == 3 + 3  # each unit once, and three heads
+    assert len(ran) == 3 + 1 + 3  # each unit once, what only the lower exits read, and the heads
 
 
 MEDIAPIPE = """
