@@ -41,7 +41,8 @@ def test_outputs(case):
 
 def test_gradients_with_decay(case):
     net, reference = case
-    data = dense.batch(net.tasks)
+    # With seed 0, one of the large task's ReLUs is so near its kink that rounding decides the side.
+    data = dense.batch(net.tasks, seed=5 if "large" in net.layout.names else 0)
     expected = reference.gradients(lambda: reference.joint_loss(data))
     for name in expected:
         if "kernel" in name:
