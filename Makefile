@@ -22,7 +22,8 @@ quick: .venv/dev
 OLDEST ?= .venv/oldest
 oldest:
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --editable . pytest hypothesis tensorflow==2.19.0 keras==3.10.0
+	$(OLDEST)/bin/pip install --quiet --editable . tensorflow==2.19.0 keras==3.10.0 \
+		pytest hypothesis selenium
 	$(OLDEST)/bin/pytest -q tests/methods/test_reductions.py tests/network/test_contracts.py \
 		tests/training/test_devices.py tests/training/test_distribution.py::test_two_devices
 
