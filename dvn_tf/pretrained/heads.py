@@ -22,6 +22,8 @@ UNVALIDATED_PENALTY = 0.03
 # The search takes place along the principal axes of some rows. That is exact if they are all the
 # rows, and the second limit keeps any number of photos within 1 GiB.
 AXES_FROM_ROWS, MOST_VALUES = 2048, 2**28
+# Many channels follow a photo's brightness or contrast. No such axis may drown out the others.
+LOUDEST_VARIANCE = 8
 _CHUNK_VALUES = 2**22
 
 
@@ -142,7 +144,7 @@ def _along_principal_axes(
     variances, axes = linalg.eigh(sample @ sample.T if wide else sample.T @ sample, driver="evd")
     kept = np.flatnonzero(variances > 1e-6 * variances[-1] + 1e-6)[-(MOST_VALUES // rows) :]
     axes = sample.T @ (axes[:, kept] / np.sqrt(variances[kept])) if wide else axes[:, kept]
-    axes /= deviation[:, None]
+    axes /= deviation[:, None] * np.sqrt(1 + variances[kept] / len(sample) / LOUDEST_VARIANCE)
     x = np.ones((rows, len(kept) + 1), np.float32)
     for chunk in _chunks(rows, width):
         x[chunk, :-1] = (features[chunk] - mean) @ axes
