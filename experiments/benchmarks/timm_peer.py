@@ -27,7 +27,8 @@ MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[:, :, N
 def read(folder: Path, side: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Channels-last pixels, and labels."""
     found = [(path, n) for n, sub in enumerate(sorted(folder.iterdir())) for path in sub.iterdir()]
-    pixels = [ImageOps.fit(Image.open(path).convert("RGB"), (side, side)) for path, _ in found]
+    fitted = (ImageOps.fit(Image.open(path).convert("RGB"), (side, side)) for path, _ in found)
+    pixels = list(map(np.asarray, fitted))
     return torch.tensor(np.stack(pixels)).permute(0, 3, 1, 2), torch.tensor([n for _, n in found])
 
 
