@@ -68,7 +68,7 @@ def extend(
     names = changed_tasks(old.layout, list(sources), replace, dropped)
     plan = changed_plan(old.layout, make_plan, name, list(sources), names)
     Architecture.of([Task(each, 2, (8, 8, 1)) for each in names], old.backbone, plan.layout)
-    old_shape = old.task(old.layout.widest_task()).image_shape
+    old_shape = old.task(1 if old.layout.spans else old.layout.widest_task()).image_shape
     shape = old_shape if plan.old_input else None
     if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
         raise DvnError(
@@ -76,8 +76,9 @@ def extend(
             f"got image_size={settings.image_size}"
         )
 
-    size = max(4, min(old_shape[:2])) if old.backbone.image_size else None
-    data = training_data(sources, settings, progress, shape, size, path, bool(old.layout.spans))
+    shapes = dict.fromkeys(sources, old_shape) | {each.name: each.image_shape for each in old.tasks}
+    sizes = {n: max(4, min(each[:2])) for n, each in shapes.items() if old.backbone.image_size}
+    data = training_data(sources, settings, progress, shape, sizes, path, bool(old.layout.spans))
     parent.find_held_out(progress)
     new = {
         n: Task(n, each.classes, each.image_shape, hidden=plan.hidden) for n, each in data.items()

@@ -14,6 +14,8 @@ from dvn_tf.training import folder
 
 
 def settings_for(options: dict[str, Any], backbone: Backbone) -> Settings:
+    if backbone.exits and options.get("recipe") == "default":
+        options = options | {"recipe": backbone.recipe}
     return Settings.of({"recipe": backbone.recipe} | options)
 
 

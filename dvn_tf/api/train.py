@@ -79,8 +79,8 @@ def train(
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
 
-    in_colour = bool(chosen.exits)
-    data = training_data(tasks, settings, progress, None, chosen.image_size, path, in_colour)
+    sizes, in_colour = dict.fromkeys(tasks, chosen.image_size), bool(chosen.exits)
+    data = training_data(tasks, settings, progress, None, sizes, path, in_colour)
     if not weights and max(len(each.train) for each in data.values()) < FEW_IMAGES:
         _log.info("With so few images, --pretrained=mobilenetv2 is likely to be far more accurate.")
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]

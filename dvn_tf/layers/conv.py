@@ -1,4 +1,4 @@
-"""The paper's convolution: intraconnections within units, and interconnections between them."""
+"""The paper's equation 2: intraconnections within units, and interconnections between them."""
 
 from collections.abc import Sequence
 from typing import Any, Self

@@ -63,7 +63,8 @@ def _fit(
     used = np.searchsorted(
         np.cumsum(np.bincount(fold[fold >= 0], minlength=FOLDS)), ENOUGH_TO_VALIDATE
     )
-    tested = np.flatnonzero((fold >= 0) & (fold <= used))
+    tested = rng.permutation(np.flatnonzero((fold >= 0) & (fold <= used)))
+    tested = np.sort(tested[: _CHUNK_VALUES // classes])
     counts = np.bincount(labels, minlength=classes)
     weights: np.ndarray = np.zeros((x.shape[1], min(int(used) + 1, FOLDS), classes), np.float32)
     trains = fold[:, None] != np.arange(weights.shape[1])
@@ -98,12 +99,12 @@ def folds(
 ) -> np.ndarray:
     """Each row's fold. Whole groups are dealt out, class by class.
 
-    The only group of a class gets -1: it always trains, or nothing would learn the class.
+    The groups of a class that lies in one fold get -1: they always train, or it is never learnt.
     """
     _, first, group = np.unique(groups, return_index=True, return_inverse=True)
     dealt = np.lexsort((rng.random(len(first)), labels[first])).argsort() % count
-    groups_of_class = np.bincount(np.unique(np.stack([labels, group]), axis=1)[0])
-    dealt[group[groups_of_class[labels] < 2]] = -1
+    folds_of_class = np.bincount(np.unique(np.stack([labels, dealt[group]]), axis=1)[0])
+    dealt[group[folds_of_class[labels] < 2]] = -1
     return dealt[group]
 
 
@@ -125,7 +126,7 @@ def calibrate(
         logs = special.log_softmax(np.exp(values[0]) * logits + values[1] * prior, axis=1)
         return -share @ ((1 - doubt) * logs[np.arange(len(logs)), labels] + doubt * logs.mean(1))
 
-    found = optimize.minimize(loss, [0, 0], method="L-BFGS-B", bounds=[(-2, 3), (-1, 1)], tol=1e-6)
+    found = optimize.minimize(loss, [0, 0], method="L-BFGS-B", bounds=[(-2, 3), (0, 1)], tol=1e-6)
     return float(found.fun), float(np.exp(found.x[0])), found.x[1] * prior
 
 

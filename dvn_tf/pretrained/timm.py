@@ -54,10 +54,11 @@ def backbone_for(name: str | Backbone | None, weights: Pretrained | None) -> Bac
     """The weights' backbone, or else the named one, or else wrn-14-2."""
     if not weights:
         return parse_backbone("wrn-14-2" if name is None else name)
-    if name is not None and parse_backbone(name).name != weights.backbone.name:
+    own = parse_backbone(weights.backbone.name), weights.backbone
+    if name is not None and parse_backbone(name) not in own:
         raise DvnError(
             f"{weights.source} has the backbone {weights.backbone.name}, so leave backbone out; "
-            f"got {name}"
+            f"got {getattr(name, 'name', name)}"
         )
     return weights.backbone
 

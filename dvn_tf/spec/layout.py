@@ -18,7 +18,7 @@ Units = tuple[int, ...]
 
 
 def unit_order(own: int, units: int) -> Units:
-    """The paper's rule: a task's own unit, then the nearest, ties to the lower number."""
+    """Equation 3's order: a task's own unit, then the nearest, ties to the lower number."""
     return tuple(sorted(range(1, units + 1), key=lambda unit: (abs(unit - own), unit)))
 
 

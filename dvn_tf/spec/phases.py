@@ -109,6 +109,11 @@ class Plan:
         """The phases that take steps."""
         return [phase for phase in self.phases if not phase.solved]
 
+    @property
+    def tunable(self) -> bool:
+        """Whether it leaves a trunk of blocks frozen, so that a task may tune a copy of some."""
+        return bool(self.layout.spans) and not self.stepped
+
     def check(self, tasks: int, old_tasks: int) -> None:
         """Refuses phases that label a task with no data, or distil one with no old network."""
         if not self.phases:

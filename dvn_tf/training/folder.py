@@ -84,10 +84,12 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         return [f"{k} was {was[k]}, and is now {now[k]}" for k in was if was[k] != now.get(k)]
 
     def basics(record: Mapping[str, Any]) -> dict[str, Any]:
-        return {"the command": record["command"], "the task list": list(record["data"])}
+        trained = [name for name, entry in record["data"].items() if entry["trained"]]
+        tasks = {"the task list": list(record["data"]), "the list of tasks to train": trained}
+        return {"the command": record["command"], **tasks}
 
     if found := changes(basics(stored), basics(wanted)):
-        return found
+        return found[:1]
     found = changes(stored["settings"], wanted["settings"])
     for name, was in stored["data"].items():
         now = wanted["data"][name]
@@ -120,6 +122,8 @@ def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
         stored = runs.read_record(run_dir)
         if not (stored["finished"] or _has_checkpoint(run_dir)):
             stored["settings"] |= {key: record["settings"][key] for key in _OPEN_UNTIL_SAVED}
+        if not stored["finished"] and "tune" in stored["settings"]:  # It comes after all else.
+            stored["settings"]["tune"] = record["settings"].get("tune")
         if found := differences(stored, record):
             raise DvnError(
                 f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "

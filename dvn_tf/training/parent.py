@@ -35,6 +35,7 @@ class Parent:
         self.staying = [task for task in self.net.tasks if task.name not in leaving]
         self.path = None if self.net is model else str(user_path(model).resolve())
         self.record = runs.find_record(model)
+        self.frozen_trunk = bool(self.record and self.record.get("frozen_trunk"))
         self.digests = Digests()
         self.held_out: dict[str, Unseen] = {}
 
@@ -50,6 +51,10 @@ class Parent:
         history = History(self.path, progress)
         for task in self.net.tasks:
             history.recover(task)
+        if self.frozen_trunk:  # Then nothing that a leaving task learnt stays in the model.
+            trained = history.digests.trained
+            kept = {task.name: trained[task.name] for task in self.staying if task.name in trained}
+            history.digests = Digests(kept, history.digests.held_out)
         self.digests = history.digests
         for task in self.staying:
             try:

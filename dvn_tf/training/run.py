@@ -138,7 +138,7 @@ class Run:
                 net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
             ).run(self.plan.stepped, progress, self.callbacks)
             record["calibration"] = calibrate(scorer, data, digests, progress)
-        else:
+        elif self.plan.tunable:
             tuner = Tuner(net, self.settings, cluster, self.run_dir, self.callbacks, progress)
             net, record["tuning"] = tuner.run(self.data)
             if net is not scorer.net:
@@ -147,7 +147,7 @@ class Run:
                     "architecture": net.architecture.to_json(),
                 }
                 scorer = Scorer(net, cluster)
-            state.seconds = time.monotonic() - started
+        state.seconds = state.seconds or time.monotonic() - started
 
         scored = [
             answers
@@ -226,6 +226,7 @@ class Run:
             "finished": False,
             "settings": {**self.choices, **settings},
             "default_batch_size": self.settings.batch_size is None,
+            "frozen_trunk": self.plan.tunable and (not self.parent or self.parent.frozen_trunk),
             "parent": self.parent.identity() if self.parent else None,
             "pretrained": self.pretrained.identity() if self.pretrained else None,
             "data": (self.parent.inherited_data() if self.parent else {}) | data,

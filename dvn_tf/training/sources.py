@@ -59,19 +59,19 @@ def training_data(
     settings: Settings,
     progress: Progress,
     image_shape: tuple[int, int, int] | None = None,
-    default_size: int | None = None,
+    default_sizes: Mapping[str, int | None] | None = None,
     run_dir: Path | None = None,
     in_colour: bool = False,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
-    `default_size` is for sources whose size nobody has chosen. Loaded data has its own.
+    `default_sizes` are for sources whose size nobody has chosen. Loaded data has its own.
     A run that was begun in `run_dir` keeps its reading of each source. With `in_colour`, grey
     images get three channels, so that one frame can feed every task.
     """
     found, begun = {}, runs.find_record(run_dir)
     for name, source in sources.items():
-        size = None if isinstance(source, Data) else default_size
+        size = None if isinstance(source, Data) else (default_sizes or {}).get(name)
         size = settings.image_size or size
         with naming(name):
             load = functools.partial(

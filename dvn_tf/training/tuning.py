@@ -34,6 +34,8 @@ from dvn_tf.training.solving import fit_heads, related
 LEAST_IMAGES = 1000
 VALIDATION_PARTS, MOST_VALIDATION_IMAGES = 7, 2000
 LEARNING_RATE, HEAD_RATE = 3e-4, 0.1
+# The fitted head is sure of every training image, and so would leave the blocks nothing to learn.
+SOFTENING = 0.25
 EPOCHS, MOST_IMAGES_SEEN = 8, 40_000
 
 _log = logging.getLogger(__name__)
@@ -49,9 +51,9 @@ def check_tuning(
     plan: Plan, settings: Settings, data: Mapping[str, Data], callbacks: Sequence[object]
 ) -> None:
     """Refuses what cannot apply, and says which settings of steps will have no use."""
-    if plan.stepped and settings.tune == "always":
+    if not plan.tunable and settings.tune == "always":
         raise DvnError("tune=always is for the method exits, as with pretrained=mobilenetv2")
-    if plan.stepped or tasks_to_tune(settings.tune, data):
+    if plan.stepped or (plan.tunable and tasks_to_tune(settings.tune, data)):
         return
     if callbacks:
         raise DvnError(
@@ -91,13 +93,13 @@ class Tuner:
         with self.cluster.strategy.scope():
             return with_levels(self.net, kept) if kept else self.net, rows
 
-    def _tune(self, task: int, data: Data) -> tuple[VirtualNetwork, dict[str, Any]]:
+    def _tune(self, task: int, whole: Data) -> tuple[VirtualNetwork, dict[str, Any]]:
         name, tuned = self.net.tasks[task - 1].name, self._copy(task)
-        train, validation = _divided(data.train, self.settings.seed)
+        train, validation = _divided(whole.train, self.settings.seed)
         # Only callbacks have a use for scores between the epochs.
         watched = validation.select(np.arange(len(validation) if self.callbacks else 0))
         data, scorer = (
-            dataclasses.replace(data, train=train, held_out=watched),
+            dataclasses.replace(whole, train=train, held_out=watched),
             Scorer(tuned, self.cluster),
         )
         recipe = self._recipe(len(train))
@@ -106,13 +108,19 @@ class Tuner:
             *(*tuned.layout.spans[-1], name, tuned.compute_dtype),
             *(recipe.epochs, len(train), len(validation)),
         )
-        fit_heads(scorer, 1, data, self.settings.seed, self.progress)
-        before = scorer.score(1, validation, self.progress)[0].picked == validation.labels
+        before = self._fit_head(scorer, data, validation).argmax(1) == validation.labels
+        self._adjust_head(tuned, SOFTENING)
         self._take_steps(task, scorer, data, recipe)
-        after = self._calibrated(scorer, train, validation) == validation.labels
+        logits = self._fit_head(scorer, data, validation)
+        after = logits.argmax(1) == validation.labels
 
         gains = is_gain(before, after)
-        kept = gains or self.settings.tune == "always"
+        if kept := gains or self.settings.tune == "always":
+            fit_heads(scorer, 1, whole, self.settings.seed, self.progress)
+            if len(set(validation.labels)) > 1:
+                # The blocks have seen the folds' images, so only these show how sure it may be.
+                counts = np.ones(len(data.classes))
+                self._adjust_head(tuned, calibrate(logits, validation.labels, counts)[1])
         shares = [float(each.mean()) if len(each) else None for each in (before, after)]
         frozen, now = (with_interval(s, len(after)) if s is not None else "unknown" for s in shares)
         outcome = (
@@ -152,7 +160,7 @@ class Tuner:
     def _recipe(self, images: int) -> Recipe:
         settings = self.settings
         epochs = settings.epochs or min(EPOCHS, math.ceil(MOST_IMAGES_SEEN / images))
-        rate = settings.learning_rate or LEARNING_RATE
+        rate = settings.learning_rate or (LEARNING_RATE if settings.recipe == "fine_tune" else None)
         settings = dataclasses.replace(settings, epochs=epochs, learning_rate=rate)
         return Recipe.of(settings, images, self.cluster.replicas)
 
@@ -184,19 +192,16 @@ class Tuner:
         )
         loop.run([Phase("tuning", [1], trains=trains, rate=rate)], progress, self.callbacks)
 
-    def _calibrated(self, scorer: Scorer, train: Split, validation: Split) -> np.ndarray:
-        """Calibrates the head on the validation images, and returns its answers for them."""
-        if not len(validation):
-            return validation.labels
-        head = scorer.net.body.head
-        logits = np.hstack(list(scorer.logits(1, len(validation), validation.take, self.progress)))[
-            0
-        ]
-        counts = np.bincount(train.labels, minlength=logits.shape[1])
-        _, sharpness, shift = calibrate(logits, validation.labels, counts)
-        kernel, bias = (sharpness * each.numpy() for each in head.read(1, 1))
-        self.cluster.set_by_chief(head.weights, lambda: head.assign(1, 1, [kernel, bias + shift]))
-        return (sharpness * logits + shift).argmax(1)
+    def _fit_head(self, scorer: Scorer, data: Data, validation: Split) -> np.ndarray:
+        """Fits the head to the blocks as they are, and returns its logits for `validation`."""
+        fit_heads(scorer, 1, data, self.settings.seed, self.progress)
+        batches = scorer.logits(1, len(validation), validation.take, self.progress)
+        return np.hstack([np.empty((1, 0, len(data.classes))), *batches])[0]
+
+    def _adjust_head(self, tuned: VirtualNetwork, factor: float) -> None:
+        head = tuned.body.head
+        scaled = [factor * each.numpy() for each in head.read(1, 1)]
+        self.cluster.set_by_chief(head.weights, lambda: head.assign(1, 1, scaled))
 
 
 def is_gain(before: np.ndarray, after: np.ndarray) -> bool:

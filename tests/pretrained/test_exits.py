@@ -103,6 +103,7 @@ def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
     assert net.layout.names == ("a", "b") and net.layout.spans[3] == (5, 11)
     assert [net.layout.units(task) for task in "ab"] == [(1, 4), (1, 2, 3)]
     assert facts["kept"] and facts["examples"] == 5
+    assert "5 validation images, and its level was kept" in (tuned / "report.html").read_text()
     assert_identical(outputs(tuned, "b") + outputs(tuned, "a")[:3], outputs(frozen, "b", "a"))
     weights = snapshot(net)
     last = max((name for name in weights if name.endswith("kernel_4_4")), key=len)
@@ -127,7 +128,9 @@ def test_tuning_resumes_to_the_same_weights_and_is_then_finished(frozen, tuned, 
 def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(tuning, "LEAST_IMAGES", 40)
     with caplog.at_level(logging.INFO):
-        rows = dvn.train(TASKS, tmp_path, pretrained=weights, **TUNED | {"tune": "auto"})
+        rows = dvn.train(
+            TASKS, tmp_path, pretrained=weights, **TUNED | {"tune": "auto", "recipe": "default"}
+        )
     assert len(rows) == 6 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
         False
     ]
@@ -159,6 +162,28 @@ def test_one_command_adds_replaces_and_drops(tuned, tmp_path, capsys):
     assert dvn.load(second).layout.names == ("b", "c") and len(dvn.load(second).layout.spans) == 3
     assert_identical(outputs(second, "b", "c"), outputs(first, "b", "c"))
     assert [row["accuracy"] for row in dvn.evaluate(second)] == [r["accuracy"] for r in rows[4:]]
+
+
+def test_a_replaced_task_keeps_its_size_and_forgets_its_images(weights, tmp_path):
+    (images, labels), first, second = toys.shades(), tmp_path / "first", tmp_path / "second"
+    halves = (images[:20], labels[:20]), (images[20:], labels[20:])
+    tasks = {"b": dvn.load_data(TASKS["b"], image_size=16), "a": dvn.load_data(halves)}
+    dvn.train(tasks, first, pretrained=weights, units=1)
+    rows = dvn.extend(first, {"a": halves[::-1]}, second, replace=True)
+    assert (rows[1]["examples"], rows[1]["seen"]) == (20, 0)
+    assert dvn.load(second).tasks[1].image_shape == (8, 8, 3)
+    with pytest.raises(dvn.DvnError, match="the list of tasks to train was"):
+        dvn.extend(first, {"a": halves[::-1], "b": TASKS["b"]}, second, replace=True)
+
+
+def test_a_solved_phase_fits_heads_to_any_backbone(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "LEAST_IMAGES", 1)
+
+    def probe(tasks, units):
+        return dvn.Plan(dvn.Layout([[[1]]]), [dvn.Phase("probe", [1], solved=True)])
+
+    (row,) = dvn.train({"a": TASKS["a"]}, tmp_path, backbone=toys.BACKBONE, method=probe)
+    assert row["accuracy"] == 1
 
 
 def test_fit_trains_the_heads_alone(weights):

@@ -96,3 +96,13 @@ def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
     monkeypatch.setattr(heads, "ENOUGH_TO_VALIDATE", 500)
     assert heads._along_principal_axes(x, np.random.default_rng(0))[0].shape == (len(x), 51)
     assert np.mean(probabilities(heads.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
+
+
+def test_no_fold_takes_all_of_a_class_that_lies_in_mixed_groups():
+    groups = np.repeat(np.arange(28), 2)
+    labels = groups % 2
+    labels[[1, 3]] = 2
+    for seed in range(100):
+        fold = heads.folds(labels, groups, 7, np.random.default_rng(seed))
+        assert (fold[::2] == fold[1::2]).all()
+        assert all((fold[labels == 2] != number).any() for number in range(7))
