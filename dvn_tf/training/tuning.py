@@ -33,7 +33,7 @@ from dvn_tf.training.solving import fit_heads, related
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
 LEAST_IMAGES = 1000
 VALIDATION_PARTS, MOST_VALIDATION_IMAGES = 7, 2000
-LEARNING_RATE, HEAD_RATE = 3e-4, 0.1
+LEARNING_RATE, HEAD_RATE = 6e-4, 0.1
 # The fitted head is sure of every training image, and so would leave the blocks nothing to learn.
 SOFTENING = 0.25
 EPOCHS, MOST_IMAGES_SEEN = 8, 40_000

@@ -9,6 +9,7 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf.cli.main import dispatch
+from dvn_tf.methods import exits
 from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.steps import Steps
@@ -26,6 +27,11 @@ TUNED = {"tune": "always", "epochs": 2, "batch_size": 8, "precision": "float32",
 IMAGES = np.random.default_rng(0).integers(0, 256, (4, 16, 16, 3))
 
 
+def shallow(tasks, exits=(1, 2, 4)):
+    """Few blocks trace quickly."""
+    return dvn.Layout.by_depth(tasks, exits)
+
+
 @pytest.fixture(scope="module")
 def weights(tmp_path_factory):
     return write_seeded(tmp_path_factory.mktemp("weights"))
@@ -34,7 +40,7 @@ def weights(tmp_path_factory):
 @pytest.fixture(scope="module")
 def frozen(tmp_path_factory, weights):
     run = tmp_path_factory.mktemp("frozen")
-    dvn.train(TASKS, run, pretrained=weights, **SIZE)
+    dvn.train(TASKS, run, pretrained=weights, layout=shallow(2), **SIZE)
     return run
 
 
@@ -62,6 +68,7 @@ def test_levels_are_nested_by_depth_on_one_untouched_trunk(frozen, weights):
     assert [row["accuracy"] for row in rows] == [1] * 6
     assert {task.image_shape for task in net.tasks} == {(16, 16, 3)}
     given = read_pretrained(weights).weights
+    given = {at: given[at] for at in net.architecture.positions(2, 3) if at in given}
     for at, arrays in given.items():
         assert_identical([each.numpy() for each in net.body.steps[at][0].read(2, 3)], arrays)
     trunk = sum(values.size for arrays in given.values() for values in arrays)
@@ -81,6 +88,11 @@ def test_each_level_costs_what_its_own_layers_hold_and_exports_as_it_computes(fr
     np.testing.assert_allclose(net.extract(2, 2)(IMAGES), logits, atol=1e-4 * np.abs(logits).max())
 
 
+@pytest.mark.parametrize(("units", "ends"), [(None, [7, 13, 17]), (1, [17]), (4, [7, 10, 14, 17])])
+def test_the_levels_end_at_the_backbones_exits(units, ends):
+    assert [last for _, last in exits.train(2, units).layout.spans] == ends
+
+
 def test_mobilenetv2_has_the_published_size():
     net = dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 3))], "mobilenetv2")
     # timm's 2,223,872 without a classifier, less its last convolution and that one's batch norm.
@@ -92,7 +104,7 @@ def test_mirror_images_are_learnt_unless_flip_is_off(weights, tmp_path):
     images[::2, :, 8:] += 200
     images[1::2] = images[::2, :, ::-1]  # Each class is the other's mirror image.
     tasks = {"flipped": (images, labels), "kept": dvn.load_data((images, labels), flip=False)}
-    dvn.train(tasks, tmp_path, pretrained=weights, units=1, **SIZE)
+    dvn.train(tasks, tmp_path, pretrained=weights, layout=shallow(2, [4]), **SIZE)
     net = dvn.load(tmp_path)
     right = [np.exp(keras.ops.log_softmax(net(images, t)))[range(80), labels].mean() for t in tasks]
     assert right[0] < 0.7 and right[1] > 0.9
@@ -100,14 +112,14 @@ def test_mirror_images_are_learnt_unless_flip_is_off(weights, tmp_path):
 
 def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
     net, (facts,) = dvn.load(tuned), runs.read_record(tuned)["tuning"]
-    assert net.layout.names == ("a", "b") and net.layout.spans[3] == (5, 11)
-    assert [net.layout.units(task) for task in "ab"] == [(1, 4), (1, 2, 3)]
+    assert net.layout.names == ("a", "b") and net.layout.spans[3] == (3, 4)
+    assert [net.layout.units(task) for task in "ab"] == [(1, 2, 4), (1, 2, 3)]
     assert facts["kept"] and facts["examples"] == 5
     assert "5 validation images, and its level was kept" in (tuned / "report.html").read_text()
     assert_identical(outputs(tuned, "b") + outputs(tuned, "a")[:3], outputs(frozen, "b", "a"))
     weights = snapshot(net)
     last = max((name for name in weights if name.endswith("kernel_4_4")), key=len)
-    shared = next(weights[n] for u in "23" if (n := last.replace("4_4", f"{u}_{u}")) in weights)
+    shared = weights[last.replace("4_4", "3_3")]
     assert 0 < np.abs(weights[last] - shared).max() < 0.01
 
 
@@ -129,9 +141,13 @@ def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, mo
     monkeypatch.setattr(tuning, "LEAST_IMAGES", 40)
     with caplog.at_level(logging.INFO):
         rows = dvn.train(
-            TASKS, tmp_path, pretrained=weights, **TUNED | {"tune": "auto", "recipe": "default"}
+            TASKS,
+            tmp_path,
+            pretrained=weights,
+            layout=shallow(2, [1]),
+            **TUNED | {"tune": "auto", "recipe": "default"},
         )
-    assert len(rows) == 6 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
+    assert len(rows) == 2 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
         False
     ]
     assert "Not tuning a:" in caplog.text and "no clear gain" in caplog.text
@@ -168,12 +184,12 @@ def test_a_replaced_task_keeps_its_size_and_forgets_its_images(weights, tmp_path
     (images, labels), first, second = toys.shades(), tmp_path / "first", tmp_path / "second"
     halves = (images[:20], labels[:20]), (images[20:], labels[20:])
     tasks = {"b": dvn.load_data(TASKS["b"], image_size=16), "a": dvn.load_data(halves)}
-    dvn.train(tasks, first, pretrained=weights, units=1)
+    dvn.train(tasks, first, pretrained=weights, layout=shallow(2, [1]))
     rows = dvn.extend(first, {"a": halves[::-1]}, second, replace=True)
     assert (rows[1]["examples"], rows[1]["seen"]) == (20, 0)
     assert dvn.load(second).tasks[1].image_shape == (8, 8, 3)
     with pytest.raises(dvn.DvnError, match="the list of tasks to train was"):
-        dvn.extend(first, {"a": halves[::-1], "b": TASKS["b"]}, second, replace=True)
+        dvn.extend(first, {"b": TASKS["b"], "a": halves[::-1]}, second, replace=True)
 
 
 def test_a_solved_phase_fits_heads_to_any_backbone(tmp_path, monkeypatch):
