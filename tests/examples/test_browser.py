@@ -62,6 +62,7 @@ def test_the_page_gives_the_networks_answers(browser, page, tmp_path, kind, task
             float(percent[:-1]), 100 * max(row["probabilities"].values()), atol=0.3
         )
 
+    browser.find_element("id", "least").clear()
     browser.find_element("id", "least").send_keys("100")
     assert {label for _, label, _ in table(browser)} == {"I don't know"}
     browser.find_element("id", "photo").send_keys(str(EXAMPLE / "package.json"))
