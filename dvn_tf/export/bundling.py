@@ -47,7 +47,7 @@ def write_bundle(
     ):
         for row, (task, level) in zip(levels, pairs, strict=True):
             row |= {"accuracy": accuracies.get((row["task"], level)), "stages": []}
-            for graph in Level(net.body, task, level).stages(int8):
+            for graph in Level(net.body, task, level).stages(pairs, int8):
                 row["stages"].append(_write_stage(archive, graph))
                 for name, tensors in graph.pieces.items():
                     pieces[name] = pieces.get(name) or _write_piece(weights, tensors)

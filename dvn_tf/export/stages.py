@@ -43,10 +43,13 @@ class Level:
         maps = self._write(graph, self._body.architecture.positions(*self._pair), {})
         return self._head(graph, dict([self._features(graph, self._read, maps)]))
 
-    def stages(self, int8: Int8 | None) -> Iterator[Graph]:
-        """Graphs that run in turn. Each takes earlier outputs by name. The last is the head."""
+    def stages(self, pairs: Sequence[Pair], int8: Int8 | None) -> Iterator[Graph]:
+        """Graphs that run in turn. Each takes earlier outputs by name. The last is the head.
+
+        `pairs` are all the levels of the bundle, which may share them.
+        """
         features: dict[str, list[int]] = {}
-        for run, users in self._runs():
+        for run, users in self._runs(pairs):
             features |= self._stage(graph := Graph(int8), run, users)
             yield graph
         graph = Graph(int8)
@@ -102,7 +105,7 @@ class Level:
                 parts.append(maps[first])
         return graph.join(parts, axis=1), list(itertools.chain(*groups.values()))
 
-    def _runs(self) -> Iterator[tuple[list[int], list[Pair]]]:
+    def _runs(self, pairs: Sequence[Pair]) -> Iterator[tuple[list[int], list[Pair]]]:
         """Each stage's steps, and the levels whose needs it must meet."""
         layout = self._body.layout
         if not layout.spans:
@@ -111,7 +114,7 @@ class Level:
                 yield run, [self._pair]
             return
         for unit in layout.units(*self._pair):
-            users = [pair for pair in layout.pairs() if unit in layout.units(*pair)]
+            users = [pair for pair in pairs if unit in layout.units(*pair)]
             start, end = layout.spans[unit - 1]
             needs, parts = [self._positions([pair]) for pair in users], defaultdict(list)
             for block, at in sorted((self._steps[at].block, at) for at in self._positions(users)):
