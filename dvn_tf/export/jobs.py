@@ -79,7 +79,7 @@ class Job:
             write_mediapipe(model, net.tasks[task - 1], path, self.int8)
             run = open_litert(path)
             return lambda images: run(np.repeat(images, 3 // images.shape[3], axis=3))
-        if self.int8 and net.layout.spans:  # Their heads cannot read maps that are rounded too.
+        if self.int8 and net.layout.spans:  # Rounding their maps too costs far more accuracy.
             from dvn_tf.export import litert
 
             write_litert(model, path)
