@@ -32,12 +32,12 @@ PEER = Path(__file__).parent / "benchmarks/timm_peer.py"
 
 
 def timed(command: Sequence[object], **environment: str) -> list[rows.Row]:
-    """The rows that a command prints, with its seconds."""
+    """The rows that a command prints. Its time is printed."""
     start = time.perf_counter()
     printed = subprocess.check_output(list(map(str, command)), env=os.environ | environment)
-    seconds = {"seconds": round(time.perf_counter() - start, 1)}
+    print(f"{time.perf_counter() - start:.1f} s from start to exit", flush=True)
     keys = ("task", "level", "parameters", "accuracy", "examples")
-    return [{key: row[key] for key in keys} | seconds for row in json.loads(printed)]
+    return [{key: row[key] for key in keys} for row in json.loads(printed)]
 
 
 def ours(folders: Sequence[Path], *options: str) -> list[rows.Row]:
@@ -101,11 +101,11 @@ def main(argv: Sequence[str]) -> None:
     """Runs, draws the plot, and prints the table."""
     folders = [Path(folder).expanduser().resolve() for folder in argv[1:]]
     for run in flags.FLAGS.only if folders else ():
+        print(run, flush=True)
         if run == USUAL:
             new = timed([flags.FLAGS.timm_python, PEER, "frozen", *folders])
         else:
             new = ours(folders, f"--pretrained={run}")
-        print(f"{run}: {new[0]['seconds']} s", flush=True)
         tasks = {row["task"] for row in new}
         kept = [row for row in rows.read(RESULTS) if row["run"] != run and row["task"] in tasks]
         rows.write(RESULTS, kept + [{"run": run} | row for row in new])

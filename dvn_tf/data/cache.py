@@ -13,6 +13,7 @@ from filelock import FileLock
 from platformdirs import user_cache_dir
 
 from dvn_tf.errors import DvnError
+from dvn_tf.storage.files import user_path
 
 # Raise it when an entry's files, or the pixels that an image decodes to, change.
 VERSION = 1
@@ -21,7 +22,7 @@ VERSION = 1
 def cache_folder() -> Path:
     """$DVN_CACHE, or dvn-tf in the user's cache folder; then the format's version."""
     folder = Path(os.environ.get("DVN_CACHE") or user_cache_dir("dvn-tf", appauthor=False))
-    return folder.expanduser().absolute() / f"v{VERSION}"
+    return user_path(folder).absolute() / f"v{VERSION}"
 
 
 def digest(parts: Iterable[object]) -> str:

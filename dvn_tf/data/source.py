@@ -7,12 +7,12 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from dvn_tf.data.listing import class_name
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import MAX_SIDE
+from dvn_tf.storage.files import user_path
 
 TFDS = "tfds:"
 TABLE_OPTIONS = ("label", "root", "path_column", "split_column", "encoding", "group")
@@ -98,7 +98,7 @@ def parse_source(text: str) -> Source:
 
 def absolute(path: str | os.PathLike[str]) -> str:
     """An absolute path. A link to a file stays one, since paths are relative to where it is."""
-    full = Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises on an unknown ~user)
+    full = user_path(path)
     return str(full.resolve() if os.path.isdir(full) else full.parent.resolve() / full.name)  # noqa: PTH112
 
 

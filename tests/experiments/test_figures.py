@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from experiments import figures, pretrained, rows, tables
+from experiments import figures, photos, pretrained, rows, tables, tuning
 from experiments.scenarios import SCENARIOS
 from experiments.verdicts import verdicts
 
@@ -12,9 +12,10 @@ def test_the_docs_tables_are_not_stale():
     assert written == figures.results_text(rows.RESULTS), "run: python -m experiments.figures"
 
 
-def test_nor_is_that_of_the_pretrained_start():
+@pytest.mark.parametrize("experiment", [photos, tuning, pretrained])
+def test_nor_are_those_of_the_pretrained_start(experiment):
     page = figures.PAGE.with_name("pretrained.md").read_text("utf-8")
-    assert pretrained.table(rows.read(pretrained.RESULTS)) in page
+    assert experiment.table(rows.read(experiment.RESULTS)) in page
 
 
 def scored(method, level, accuracies):

@@ -15,6 +15,7 @@ from pathlib import Path
 import dvn_tf as dvn
 from dvn_tf.errors import Stopped
 from tests import toys
+from tests.pretrained.timm_reference import write_seeded
 
 OLD = {"grey": toys.shades(names=["dark", "light"])}
 NEW = {"colour": toys.shades(3, (8, 8, 3))}
@@ -29,6 +30,15 @@ def train_classic(run, **more):
     """Other layers, and Adam's state."""
     options = OPTIONS | {"learning_rate": 0.001, "image_size": 16, "units": 1}
     return dvn.train(OLD, run, backbone="classic-18-0.03125", **options, **more)
+
+
+def train_exits(run):
+    """The first blocks of a mobile backbone, with a tuned level."""
+    run = run.absolute()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        options = OPTIONS | {"learning_rate": 0.001, "image_size": 16, "tune": "always"}
+        layout = dvn.Layout.by_depth(1, [1, 2])
+        dvn.train(OLD, run, pretrained=write_seeded(Path("weights")), layout=layout, **options)
 
 
 STOPPED = {"stopped": train, "classic": train_classic}
@@ -68,11 +78,13 @@ def main(folder):
     dvn.extend(dvn.load(folder / "first"), NEW, folder / "run", **OPTIONS)
     dvn.export_model(folder / "run", folder / "bundle", "bundle")
     recorded = {name: write_stopped(folder / name, job) for name, job in STOPPED.items()}
-    recorded["run"] = outputs(folder / "run")
+    train_exits(folder / "exits")
+    dvn.export_model(folder / "exits", folder / "int8", "bundle", quantize="int8", data=OLD)
+    recorded |= {name: outputs(folder / name) for name in ("run", "exits", "int8")}
     (folder / "outputs.json").write_text(json.dumps(recorded, indent=1) + "\n")
     for spare in ("first", "run/tensorboard"):
         shutil.rmtree(folder / spare)
-    for path in ("run/.lock", "run/report.html"):
+    for path in ("run/.lock", "run/report.html", "exits/.lock", "exits/report.html"):
         (folder / path).unlink()
 
 

@@ -33,6 +33,12 @@ def test_a_model_gives_its_recorded_outputs(stored, model):
     assert_recorded(stored, "run", stored / model)
 
 
+@pytest.mark.parametrize("stored", STORED[1:], ids=lambda path: path.name)
+@pytest.mark.parametrize("model", ["exits", "int8"])
+def test_so_do_the_kinds_that_format_1_lacks(stored, model):
+    assert_recorded(stored, model, stored / model, 1e-4)
+
+
 def test_keras_opens_the_model_too(stored):
     assert dvn.VirtualNetwork  # Using the class registers it with Keras.
     assert_recorded(stored, "run", keras.saving.load_model(stored / "run/model.keras"))

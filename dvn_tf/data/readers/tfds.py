@@ -17,6 +17,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.images.pixels import opened
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
+from dvn_tf.storage.files import user_path
 
 _log = logging.getLogger(__name__)
 
@@ -131,6 +132,6 @@ def _local_versions(name: str, data_dir: str | None) -> list[Path]:
     """Prepared copies, oldest first. Found here, since `tfds.builder` may ask the network first."""
     root = data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets"
     folder, _, version = name.partition(":")
-    notes = Path(root, folder).expanduser().glob(f"{version or '*'}/dataset_info.json")
+    notes = user_path(Path(root, folder)).glob(f"{version or '*'}/dataset_info.json")
     found = [file.parent for file in notes if re.fullmatch(r"\d+\.\d+\.\d+", file.parent.name)]
     return sorted(found, key=lambda path: tuple(map(int, path.name.split("."))))
