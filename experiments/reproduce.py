@@ -184,6 +184,9 @@ def main(argv: Sequence[str]) -> int:
             except dvn.DvnError as error:
                 print(f"{name}: {error}", file=sys.stderr)
                 status = 2
+            except dvn.Stopped as stop:
+                print(f"{name}: {stop}", file=sys.stderr)
+                return stop.status
     return status
 
 

@@ -108,6 +108,15 @@ def test_a_rerun_trains_keeps_its_own_rows_and_shows_them_beside_ours(
     assert rows.read(rows.RESULTS / "s1.jsonl") == published
 
 
+def test_a_signal_ends_the_whole_command_with_a_message(monkeypatch, tmp_path, capsys):
+    def stop(*_):
+        raise dvn.Stopped("saved", 15)
+
+    monkeypatch.setattr(reproduce, "reproduce", stop)
+    assert command(monkeypatch, tmp_path, scale="medium", data_dir="data") == 143
+    assert capsys.readouterr().err == "j1: saved\n"
+
+
 def test_a_dry_run_lists_every_run_without_data(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(estimates, "_step_seconds", lambda *_: 1.0)
     assert command(monkeypatch, tmp_path, scale="medium", dry_run=True) == 0
