@@ -81,7 +81,10 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path):
     for mistake, cause in (
         ("--run_dir=one/inside", "outside the old run"),
         ("--run_dir=two --units=2", "ends with 3 units"),
-        ("--run_dir=two --method=lwf --keep=exact", "must be dvn or narrowed with keep=exact"),
+        (
+            "--run_dir=two --method=lwf --keep=exact",
+            "must be dvn, exits or narrowed with keep=exact",
+        ),
     ):
         assert cause in dvn(f"{extend} {mistake}")[2]
     assert "outside" in dvn("extend one/model.keras --task=b=a.npz --run_dir=one/inside")[2]

@@ -1,4 +1,7 @@
-"""Runs `dvn` with SIGKILL at seeded random moments, and then lets it finish."""
+"""Runs `dvn` with SIGKILL at seeded random moments, and then lets it finish.
+
+The unbroken run is made here too, as pytest's process may have other threads, and so other sums.
+"""
 
 import os
 import random
@@ -29,11 +32,13 @@ def kill_while_it_writes(process, run):
         process.send(signal.SIGCONT)
 
 
-def main(kills, run, command):
+def main(kills, run, whole, command):
     def saved():
         return max((int(path.stem[5:]) for path in run.glob("checkpoints/step-*")), default=0)
 
-    rng = random.Random(0)
+    output, status = Fork(*command, f"--run_dir={whole}", "--checkpoint_seconds=300").ended()
+    assert status == 0, output
+    rng, command = random.Random(0), [*command, f"--run_dir={run}"]
     for kill in range(kills):
         goal, process = saved() + rng.randint(1, 30), Fork(*command)
         wait_for(process, lambda goal=goal: saved() >= goal, pause=0.01)
@@ -49,4 +54,4 @@ def main(kills, run, command):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])
+    main(int(sys.argv[1]), Path(sys.argv[2]), Path(sys.argv[3]), sys.argv[4:])

@@ -4,7 +4,6 @@ import os
 
 import pytest
 
-import dvn_tf as dvn
 from tests import toys
 from tests.export.networks import python
 from tests.training.test_resume import assert_same_run
@@ -15,10 +14,9 @@ KILLS = int(os.environ.get("DVN_KILLS", "3"))
 @pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path):
     tasks = {name: toys.source(tmp_path / f"{name}.npz", count=200) for name in "ab"}
-    options, run = toys.QUICK | {"backbone": toys.BACKBONE, "epochs": 3 * KILLS}, tmp_path / "run"
+    options = toys.QUICK | {"backbone": toys.BACKBONE, "epochs": 3 * KILLS}
     command = ["train", *(f"--task={name}={path}" for name, path in tasks.items())]
-    command += toys.flags(run_dir=run, checkpoint_seconds=0.02, **options)
-    python("-m", "tests.training.kills", KILLS, run, *command)
-    assert not list(run.rglob(".partial-*"))
-    dvn.train(tasks, tmp_path / "whole", **options)
-    assert_same_run(run, tmp_path / "whole")
+    command += toys.flags(checkpoint_seconds=0.02, **options)
+    python("-m", "tests.training.kills", KILLS, tmp_path / "run", tmp_path / "whole", *command)
+    assert not list(tmp_path.rglob(".partial-*"))
+    assert_same_run(tmp_path / "run", tmp_path / "whole")
