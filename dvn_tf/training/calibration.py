@@ -12,6 +12,7 @@ import numpy as np
 
 from dvn_tf.data import Data, Split, load_data
 from dvn_tf.data.source import parse_source
+from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.pretrained import heads
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
@@ -40,8 +41,7 @@ def calibrate(
         levels = np.concatenate(list(scorer.logits(task, count, split.take, progress)), axis=1)
         for level, logits in enumerate(levels, 1):
             factor = best_factor(logits, split.labels)
-            for view in net.body.head.views(task, level)[-2:]:
-                view.assign(view.tensor().numpy() * factor)
+            scale_logits(net, task, level, factor)
             rows.append(
                 {"task": name, "level": level, "temperature": 1 / factor, "examples": count}
             )
@@ -57,6 +57,12 @@ def calibrate(
 def best_factor(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
     return heads.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
+
+
+def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:
+    """Multiplies the kernel and the bias of a head's last layer."""
+    for view in net.body.head.views(task, level)[-2:]:
+        view.assign(view.tensor().numpy() * factor)
 
 
 def _validation(data: Data, progress: Progress) -> Split:

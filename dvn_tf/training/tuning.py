@@ -16,7 +16,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.exits import copy_trunk, with_levels
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.pretrained.heads import calibrate, folds
+from dvn_tf.pretrained.heads import folds
 from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part, Phase, Plan
@@ -25,6 +25,7 @@ from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints, hardware
+from dvn_tf.training.calibration import best_factor, scale_logits
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.scoring import Scorer
@@ -119,8 +120,7 @@ class Tuner:
             fit_heads(scorer, 1, whole, self.settings.seed, self.progress)
             if len(set(validation.labels)) > 1:
                 # The blocks have seen the folds' images, so only these show how sure it may be.
-                counts = np.ones(len(data.classes))
-                self._adjust_head(tuned, calibrate(logits, validation.labels, counts)[1])
+                self._adjust_head(tuned, best_factor(logits, validation.labels))
         shares = [float(each.mean()) if len(each) else None for each in (before, after)]
         frozen, now = (with_interval(s, len(after)) if s is not None else "unknown" for s in shares)
         outcome = (
@@ -199,9 +199,9 @@ class Tuner:
         return np.hstack([np.empty((1, 0, len(data.classes))), *batches])[0]
 
     def _adjust_head(self, tuned: VirtualNetwork, factor: float) -> None:
-        head = tuned.body.head
-        scaled = [factor * each.numpy() for each in head.read(1, 1)]
-        self.cluster.set_by_chief(head.weights, lambda: head.assign(1, 1, scaled))
+        self.cluster.set_by_chief(
+            tuned.body.head.weights, lambda: scale_logits(tuned, 1, 1, factor)
+        )
 
 
 def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
