@@ -30,6 +30,8 @@ setup(
     packages=find_packages(include=["dvn_tf*"]),
     package_data={"dvn_tf": ["py.typed", "report/templates/*", "data/sample/*"]},
     install_requires=[
+        # First, as uv decides in this order, and would give up new TensorFlows for a new h5py.
+        f"tensorflow{TENSORFLOW}",
         "absl-py>=2.0",
         "beautifulsoup4[charset-normalizer]>=4.13",
         "filelock>=3.15",
@@ -45,7 +47,6 @@ setup(
         "rich>=13",
         "safetensors>=0.4",
         "scipy>=1.13",
-        f"tensorflow{TENSORFLOW}",
         "tensorflow-datasets>=4.9.10",
         "threadpoolctl>=3.5",
     ],
