@@ -5,6 +5,7 @@ import functools
 import io
 import json
 import os
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import keras
@@ -114,6 +115,9 @@ class Cluster:
         except _LOST_PEER as error:
             if self.workers == 1:
                 raise
+            # A failed exchange leaves its thread pool open in these frames. Left to the garbage
+            # collector, the pool can end the process with a traceback of its own.
+            traceback.clear_frames(error.__traceback__)
             raise DvnError(
                 "another worker has stopped or cannot be reached; start all the workers again, "
                 f"and the run continues from its last checkpoint ({type(error).__name__})"
