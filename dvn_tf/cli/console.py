@@ -121,12 +121,12 @@ class _Handler(logging.Handler):
 
 
 @contextlib.contextmanager
-def showing_logs() -> Iterator[None]:
-    """Shows what the library logs."""
+def showing_logs(least: int = logging.INFO) -> Iterator[None]:
+    """Shows what the library logs, from this level up."""
     logger, handler = logging.getLogger("dvn_tf"), _Handler()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(least)
     logger.propagate = False
     try:
         yield

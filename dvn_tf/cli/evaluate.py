@@ -19,7 +19,7 @@ def define(values: flags.FlagValues) -> None:
     """Adds this command's flags."""
     training_flags.define_tasks(values)
     flags.DEFINE_string("by", None, "class: each class's recall and precision.", flag_values=values)
-    text = "Lists the images that were answered wrongly, the most confident first."
+    text = "Lists each level's wrong answers, its most confident first."
     flags.DEFINE_bool("mistakes", False, text, flag_values=values)
     text = "The run that a bundle or an export came from. It knows the sources and trained images."
     flags.DEFINE_string("run", None, text, flag_values=values)

@@ -12,6 +12,11 @@ def size(count: float) -> str:
     return f"{count:.3g} GB"
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, whose plural ends in s."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def percent(share: float) -> str:
     """A share of 1 as a percentage."""
     return f"{share:.1%}"

@@ -25,6 +25,7 @@ from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.words import counted
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.formats import RUN_FORMAT
@@ -177,10 +178,12 @@ class Run:
         return hardware.dtype_policy(self.settings.precision) if self.plan.stepped else "float32"
 
     def _announce(self, net: VirtualNetwork, recipe: Recipe) -> None:
-        steps = f"{recipe.epochs} epochs, batches of {recipe.batch_size}"
+        steps = f"{counted(recipe.epochs, 'epoch')}, batches of {recipe.batch_size}"
         _log.info(
-            "Training %s with %d units in %s, on %s: %s.",
-            *(net.architecture.backbone.name, len(net.layout.widths), net.compute_dtype),
+            "Training %s with %s in %s, on %s: %s.",
+            net.architecture.backbone.name,
+            counted(len(net.layout.widths), "unit"),
+            net.compute_dtype,
             hardware.in_words(self.cluster.replicas, self.cluster.workers),
             steps if self.plan.stepped else "heads on the frozen trunk",
         )

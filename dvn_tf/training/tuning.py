@@ -83,7 +83,7 @@ class Tuner:
         kept: dict[int, VirtualNetwork] = {}
         if self.settings.tune == "auto" and (few := [name for name in data if name not in tried]):
             _log.info(
-                "Not tuning %s: that is tried from %s training images on, or with --tune=always.",
+                "The trunk stays frozen for %s. Tuning needs %s training images, or --tune=always.",
                 *(", ".join(few), f"{LEAST_IMAGES:,}"),
             )
         for name in tried:

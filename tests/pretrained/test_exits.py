@@ -150,7 +150,7 @@ def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, mo
     assert len(rows) == 2 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
         False
     ]
-    assert "Not tuning a:" in caplog.text and "no clear gain" in caplog.text
+    assert "stays frozen for a." in caplog.text and "no clear gain" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_a_solved_phase_fits_heads_to_any_backbone(tmp_path, monkeypatch):
     def probe(tasks, units):
         return dvn.Plan(dvn.Layout([[[1]]]), [dvn.Phase("probe", [1], solved=True)])
 
-    (row,) = dvn.train({"a": TASKS["a"]}, tmp_path, backbone=toys.BACKBONE, method=probe)
+    (row,) = dvn.train({"a": TASKS["a"]}, tmp_path, backbone=toys.tiny(), method=probe)
     assert row["accuracy"] == 1
 
 
