@@ -37,17 +37,22 @@ def inputs(scenario: Scenario, scale: str) -> dict[str, Input]:
     return found
 
 
-def seconds(scenario: Scenario, scale: str, run: Run) -> float:
-    """A run's time in float32, from a few steps of one whole network on noise."""
+def seconds(scenario: Scenario, scale: str, run: Run, precision: str = "auto") -> float:
+    """A run's time, from a few steps of whole networks on noise."""
     size, tasks = scenario.size(scale), inputs(scenario, scale)
     steps = math.ceil(max(tasks[name].images for name in run.tasks) / size.batch_size)
     # Every input layer brings its images to about one size, so one task's step stands for all.
-    step = _step_seconds(size.backbone, size.batch_size, tasks[run.tasks[0]].side)
+    step = _step_seconds(size.backbone, size.batch_size, tasks[run.tasks[0]].side, precision)
     return run.work * size.epochs * steps * step
 
 
 @functools.cache
-def _step_seconds(backbone: str, batch_size: int, side: int) -> float:
-    task = dvn.Task("timed", 10, (side, side, 3))
-    net = dvn.VirtualNetwork([task], backbone, dvn.Layout([[[1]]]))
-    return statistics.median(fit_timer(net, random_batch([task], batch_size))(3))
+def _step_seconds(backbone: str, batch_size: int, side: int, precision: str) -> float:
+    """One network's share of a step of two, since a CPU runs a step's networks side by side."""
+    from dvn_tf.training.hardware import dtype_policy
+
+    tasks = [dvn.Task(name, 10, (side, side, 3)) for name in ("one", "other")]
+    net = dvn.VirtualNetwork(
+        tasks, backbone, dvn.Layout([[[1]]] * 2), dtype=dtype_policy(precision)
+    )
+    return statistics.median(fit_timer(net, random_batch(tasks, batch_size))(3)) / 2

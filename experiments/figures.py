@@ -15,18 +15,25 @@ from experiments.scenarios import SCENARIOS
 
 PAGE = Path(__file__).parents[1] / "docs/reproduction.md"
 MARKER = "<!-- python -m experiments.figures writes all that follows. -->\n"
+LEGEND = """# Your results
+
+Accuracies are in %, on the test images, as mean ± standard deviation over the seeds. `paper` is the
+paper's figure, at its own scale. `fit` is the accuracy on the training images. Density is a level's
+share of the whole network's parameters. A margin is DVN's mean over the tasks less the rival's.
+"""
 PLOTS = {plots.densities: ("j1", "j2", "j3", "h1"), plots.curves: ("j1",)}
 
 
 def _settings_text(own: Sequence[rows.Row]) -> str:
     size = own[0]["settings"]
     dtypes = sorted({row.get("dtype", "float32").removeprefix("mixed_") for row in own})
-    text = f"{size['backbone']}, {size['epochs']} epochs in batches of {size['batch_size']}"
-    text += f", in {' and '.join(dtypes)}"
+    text = f"{tables.schedule(size)}, in {' and '.join(dtypes)}"
     if size["options"]:
         text += f", with `{size['options']}`"
     if each := size.get("task_options"):
         text += f". The tasks have {', '.join(f'`{options}`' for options in each.values())}"
+    if own[0]["scale"] not in REAL_SCALES:
+        text += ". **This scale only shows that the code runs: its accuracies mean nothing**"
     return text + "."
 
 
@@ -58,9 +65,8 @@ def results_text(
             ]
             if results_dir.resolve() != rows.RESULTS.resolve():
                 published = rows.read(rows.RESULTS / f"{name}.jsonl")
-                parts.append(
-                    tables.beside_table(own, [r for r in published if r["scale"] == scale])
-                )
+                if published := [row for row in published if row["scale"] == scale]:
+                    parts += [tables.BESIDE, tables.beside_table(own, published)]
             has_dvn = any(row["method"] == DVN for row in own)
             for plot in (plot for plot, names in PLOTS.items() if name in names and has_dvn):
                 image = f"figures/{name}-{scale}-{plot.__name__}.png"
@@ -88,7 +94,7 @@ def write_page(results_dir: Path | None = None) -> Path:
         raise app.UsageError(f"{results_dir} has no rows; experiments.reproduce writes them")
     scales = list(dict.fromkeys(row["scale"] for row in found))
     page = results_dir / "results.md"
-    page.write_text("# Your results\n" + results_text(results_dir, results_dir, scales), "utf-8")
+    page.write_text(LEGEND + results_text(results_dir, results_dir, scales), "utf-8")
     return page
 
 

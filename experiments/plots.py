@@ -1,6 +1,7 @@
 """The paper's figures: J1's test curves, and accuracy against density."""
 
 import collections
+import itertools
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ STYLES = {
     BALANCED: "C3o-",
     SEPARATE: "ks--",
 }
+ADDED_STYLES = ("C6*:", "C8P:", "C9X:")
 
 
 def _panels(rows: Sequence[Row], x_label: str) -> tuple[Figure, dict[str, Any]]:
@@ -66,13 +68,14 @@ def curves(rows: Sequence[Row], path: Path) -> None:
 def densities(rows: Sequence[Row], path: Path) -> None:
     """Each method's accuracy against its share of a whole network's parameters."""
     figure, panels = _panels(rows, "density")
-    methods = [row["method"] for row in rows]
+    methods = {row["method"] for row in rows}
+    styles = STYLES | dict(zip(sorted(methods - STYLES.keys()), itertools.cycle(ADDED_STYLES)))
     for task, axes in panels.items():
         own = [row for row in rows if row["task"] == task]
         whole = max(row["parameters"] for row in own)
-        for method in (name for name in dict.fromkeys([*STYLES, *methods]) if name in methods):
+        for method in (name for name in styles if name in methods):
             cells = (row for row in own if row["method"] == method)
             points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
-            _draw(axes, points, method, fmt=STYLES.get(method, "*:"), markersize=5, capsize=2)
+            _draw(axes, points, method, fmt=styles[method], markersize=5, capsize=2)
         axes.set_xlim(0, 1.05)
     _save(figure, path)

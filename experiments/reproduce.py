@@ -8,8 +8,10 @@ Your rows go to runs/reproduce/results, and are printed beside the published one
 
 import dataclasses
 import datetime
+import functools
 import itertools
 import json
+import logging
 import math
 import sys
 import tempfile
@@ -20,6 +22,9 @@ from typing import Any
 from absl import app, flags
 
 import dvn_tf as dvn
+from dvn_tf.cli import console
+from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.words import counted
 from experiments import estimates, rows, sources, tables
 from experiments.scenario import DVN, REAL_SCALES, Run, Scenario, Size
 from experiments.scenarios import SCENARIOS
@@ -67,11 +72,13 @@ class Study:
             found += [(run, seed) for run in runs if run in wanted or run in starts]
         return found
 
-    def execute(self, run: Run, seed: int, data: Mapping[str, Any]) -> None:
+    def execute(
+        self, run: Run, seed: int, data: Mapping[str, Any], progress: Progress = silent
+    ) -> None:
         """Trains one run to its end, and adds its rows."""
         folder, size = self._folder(run, seed), self.size
         options = {"recipe": "paper", "epochs": size.epochs, "batch_size": size.batch_size}
-        options |= {"seed": seed, "precision": self.precision, **run.options}
+        options |= {"seed": seed, "precision": self.precision, "progress": progress, **run.options}
         tasks = {name: data[name] for name in run.tasks}
         if run.after:
             levels = dvn.extend(self._folder(run.after, seed), tasks, folder, **options)
@@ -127,30 +134,32 @@ def _fit(folder: Path, level: rows.Row) -> rows.Row:
 def reproduce(study: Study, seeds: Sequence[int], data_dir: Path) -> None:
     """Runs what a study still lacks, and shows its rows beside the published ones."""
     pending, scenario = study.pending(seeds), study.scenario
-    print(f"{study}: {len(pending)} runs to do", flush=True)
+    print(f"{study}: {counted(len(pending), 'run')} to do", flush=True)
     if pending:
         whole = study.scale in REAL_SCALES
         data = sources.load(scenario.sources(study.scale), study.size.options, data_dir, whole)
     for run, seed in pending:
         print(f"{study}: {run.name}, seed {seed}", flush=True)
-        study.execute(run, seed, data)
+        with console.showing_logs(logging.WARNING), console.progress() as progress:
+            study.execute(run, seed, data, progress)
     table = tables.beside_table(study.rows_in(study.results_dir), study.rows_in(rows.RESULTS))
-    print(f"\n{table}\n\nThe rows are in {study.results}\n", flush=True)
+    print(f"\n{table}\n\n{tables.BESIDE}\nThe rows are in {study.results}\n", flush=True)
 
 
 def dry_run(study: Study, seeds: Sequence[int], data_dir: Path | None) -> None:
     """Lists every run with its data, and the time of those that are not finished."""
     pending, scenario, size = study.pending(seeds), study.scenario, study.size
-    print(f"{study}: {size.backbone}, {size.epochs} epochs in batches of {size.batch_size}")
+    print(f"{study}: {tables.schedule(size.settings)}")
     for task, each in estimates.inputs(scenario, study.scale).items():
         print(f"  task {task}: {each} ({sources.origin(each.dataset, data_dir)})", flush=True)
     total = 0.0
     for seed, run in itertools.product(seeds, scenario.runs_at(study.scale)):
-        seconds = estimates.seconds(scenario, study.scale, run) if (run, seed) in pending else 0
+        to_do = (run, seed) in pending
+        seconds = estimates.seconds(scenario, study.scale, run, study.precision) if to_do else 0
         total += seconds
         what = f"{run.name}, seed {seed}"
         print(f"  {what:<30}{' + '.join(run.tasks):<32}{_about(seconds)}", flush=True)
-    print(f"  {'in all, on this machine in float32':<62}{_about(total)}")
+    print(f"  {'in all, on this machine':<62}{_about(total)}")
 
 
 def _about(seconds: float) -> str:
@@ -175,8 +184,12 @@ def main(argv: Sequence[str]) -> int:
         if scale == "smoke":
             write_stand_ins(data_dir)
         for name in names:
-            study = Study(SCENARIOS[name], scale, runs_dir, results_dir, values.precision)
             try:
+                console.load_tensorflow()
+                scenario = functools.reduce(
+                    Scenario.with_method, dict.fromkeys(values.method), SCENARIOS[name]
+                )
+                study = Study(scenario, scale, runs_dir, results_dir, values.precision)
                 if values.dry_run:
                     dry_run(study, seeds, data_dir if values.data_dir else None)
                 else:
@@ -199,5 +212,6 @@ if __name__ == "__main__":
     flags.DEFINE_string("runs_dir", "runs/reproduce", "For the run folders.")
     flags.DEFINE_string("results_dir", None, "For the rows: RUNS_DIR/results by default.")
     flags.DEFINE_string("precision", "auto", "As for dvn train. Each row says which was used.")
+    flags.DEFINE_multi_string("method", [], "MODULE:FUNCTION: a method of your own, to run too.")
     flags.DEFINE_bool("dry_run", False, "Lists the runs, their data and their time here.")
     app.run(main)

@@ -1,6 +1,8 @@
 """What a scenario is: tasks, a size for each scale, runs to compare, and the paper's figures."""
 
 import dataclasses
+import inspect
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -91,6 +93,31 @@ class Scenario:
         """The runs that one scale compares."""
         only = self.size(scale).runs
         return [run for run in self.runs if not only or run.name in only]
+
+    def with_method(self, name: str) -> "Scenario":
+        """Adds a run like DVN's, by the function MODULE:FUNCTION. Every scale has that run."""
+        try:
+            if ":" not in name:  # So it cannot be taken for a method of ours, either.
+                raise ValueError("it has no colon")
+            function = pkgutil.resolve_name(name)
+            takes = set(inspect.signature(function).parameters) - {"backbone"}
+        except (AttributeError, ImportError, TypeError, ValueError) as error:
+            raise dvn.DvnError(
+                f"--method must be MODULE:FUNCTION, such as mine:train for train in ./mine.py; "
+                f"got {name!r} ({error})"
+            ) from error
+        like = next(run for run in self.runs if run.method == DVN)
+        wanted = ["old_layout"] if like.after else ["tasks", "units"]
+        if len(takes) != len(wanted):
+            raise dvn.DvnError(f"in this scenario, {name} must take ({', '.join(wanted)})")
+        own = Run(
+            name.replace(":", "-"), name, like.tasks, like.work, {"method": function}, like.after
+        )
+        sizes = {
+            scale: dataclasses.replace(size, runs=size.runs and [*size.runs, own.name])
+            for scale, size in self.sizes.items()
+        }
+        return dataclasses.replace(self, runs=[*self.runs, own], sizes=sizes)
 
     def sources(self, scale: str) -> dict[str, Source]:
         """The tasks as one scale has them, which may be with fewer classes."""

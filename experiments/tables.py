@@ -2,13 +2,16 @@
 
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
+from dvn_tf.spec.words import counted
 from experiments.rows import Row
 from experiments.scenario import BALANCED, SEPARATE, Run, Scenario
 from experiments.verdicts import Verdict, verdicts
 
 PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
 PAPER_MILLISECONDS = (0.18, 0.38, 0.67, 1.05)
+BESIDE = "`published` is this project's result at the same scale, where it has one."
 
 
 def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
@@ -26,10 +29,17 @@ def spread(values: Sequence[float], sign: str = "") -> str:
     return f"{statistics.mean(values):{sign}.1f}{deviation}{count}"
 
 
+def schedule(settings: Mapping[str, Any]) -> str:
+    """A size's backbone and length, in words."""
+    epochs = counted(settings["epochs"], "epoch")
+    return f"{settings['backbone']}, {epochs} in batches of {settings['batch_size']}"
+
+
 def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
     """One line for each method and level, for the rows of one scale."""
     lines = []
-    for method in dict.fromkeys(run.method for run in scenario.runs if run.method):
+    ours = [run.method for run in scenario.runs if run.method]
+    for method in dict.fromkeys([*ours, *(row["method"] for row in rows)]):
         own = [row for row in rows if row["method"] == method]
         # A method may take a run for each task, and then it stores them all.
         stored = sum({row["run"]: row["stored_parameters"] for row in own}.values())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from experiments.rows import Row
 from experiments.scenario import DVN
+from experiments.scenarios import SCENARIOS
 
 LITTLE = 2.3  # points: the most that one unit loses anywhere in the paper's tables
 # Student's t for a two-sided 95% interval, by degrees of freedom. The last serves for more.
@@ -46,7 +47,9 @@ def _scores(rows: Sequence[Row], method: str, level: int | None) -> dict[int, fl
 def verdicts(rows: Sequence[Row]) -> Iterator[Verdict]:
     """For the rows of one scenario and scale, each claim that they bear on."""
     levels = sorted({row["level"] for row in rows if row["method"] == DVN})
-    rivals = ("independent", "NestedNet", "PackNet⁺", "LwF")
+    known = {run.method for scenario in SCENARIOS.values() for run in scenario.runs}
+    added = sorted({row["method"] for row in rows} - known)
+    rivals = ("independent", "NestedNet", "PackNet⁺", "LwF", *added)
     claims: list[tuple[str, int | None, str, int | None, float]] = [
         *((f"the top level beats {rival}", None, rival, None, 0) for rival in rivals),
         (f"the lowest level loses at most {LITTLE} points", 1, DVN, None, -LITTLE),

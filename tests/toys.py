@@ -23,6 +23,16 @@ def tiny(width=8):
     return dvn.Backbone("tiny", steps)
 
 
+def tiny_for(name):
+    """A stand-in for `dvn.train`, for callers that can only name a backbone."""
+    train = dvn.train
+
+    def instead(*arguments, backbone=None, **options):
+        return train(*arguments, backbone=tiny() if backbone == name else backbone, **options)
+
+    return instead
+
+
 def shades(classes=2, shape=(8, 8, 1), count=40, seed=0, names=None):
     """Noisy images whose class is their brightness. 20% of them get held out."""
     labels = np.arange(count) % classes

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+from pathlib import Path
 
 from absl import app, flags
 from absl.testing import flagsaver
@@ -15,12 +16,17 @@ def follow(page, monkeypatch, changes=None):
     """Runs a page's Python and shell blocks in order, and returns the program's names.
 
     `changes` replaces text, such as a download by a local folder. Installing is left out.
+    A Python block that starts with a file's name, as a comment, is saved as that file.
     """
     text, names = (ROOT / page).read_text("utf-8"), {}
     for old, new in (changes or {}).items():
         assert old in text
         text = text.replace(old, new)
     for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", text, re.DOTALL | re.M):
+        if file := re.match(r"# (\w+\.py)\n", code):
+            Path(file[1]).write_text(code, "utf-8")
+            monkeypatch.syspath_prepend(Path.cwd())
+            continue
         if language == "python":
             exec(code, names)
             continue
@@ -28,6 +34,8 @@ def follow(page, monkeypatch, changes=None):
             program, *arguments = shlex.split(line, comments=True)
             if program == "dvn":
                 assert dispatch(arguments) == 0, line
+            elif arguments[:2] == ["-m", "venv"]:
+                continue
             elif (program, arguments[0]) == ("python", "-m"):
                 run_module(arguments[1:], monkeypatch)
             else:

@@ -4,6 +4,8 @@ import pytest
 from PIL import Image
 
 import dvn_tf as dvn
+from experiments import estimates
+from experiments.scenario import SMOKE
 from experiments.scenarios import SCENARIOS
 from tests import toys
 from tests.docs.pages import follow
@@ -17,14 +19,19 @@ PHOTOS = {"flowers": ["daisy", "roses"], "trash": ["glass", "paper"]}
 def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
     (tmp_path / "dvn_tf").symlink_to(ROOT / "dvn_tf")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(dvn, "train", toys.tiny_for(SMOKE.backbone))
+    monkeypatch.setattr(estimates, "_step_seconds", lambda *_: 1.0)
     names = follow("docs/tutorial-research.md", monkeypatch)
     assert min(row["low"] for row in names["rows"]) > 1 / 5, "it must beat guessing"
     assert [row["units"] for row in names["rows"]] == [[1], [1, 2]] * 2
-    assert "one_order" in (tmp_path / "runs/comparison.html").read_text()
+    assert "tuned_heads" in (tmp_path / "runs/comparison.html").read_text()
     page = (tmp_path / "runs/reproduce/results/results.md").read_text()
-    for method in {run.method for run in SCENARIOS["s1"].runs} - {None}:
-        assert all(f"| {method} | {task} | 1 |" in page for task in ("first", "last"))
-    assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 7 * 3
+    for method in [*(run.method for run in SCENARIOS["j1"].runs), "mine:tuned_heads"]:
+        assert f"| {method} | 1 |" in page
+    assert "| the top level beats mine:tuned_heads |" in page and "mean nothing" in page
+    plots = {path.name for path in tmp_path.glob("runs/reproduce/results/figures/*")}
+    assert plots == {"j1-smoke-densities.png", "j1-smoke-curves.png"}
+    assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 8 * 3
 
 
 @pytest.mark.slow
@@ -41,7 +48,7 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
     shown = capsys.readouterr().out
     assert (tmp_path / "device/all.tflite").stat().st_size <= 1_000_000
     assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 +0", shown)) == 2
-    assert re.search(r"^flowers daisy \d+%$", shown, re.M)
+    assert re.search(r"^photos/flowers/daisy/0.jpg +flowers: daisy \d+%", shown, re.M)
 
 
 def test_the_readme_has_the_tutorials_commands_and_outputs():

@@ -83,9 +83,11 @@ def test_one_call_makes_a_reruns_page_and_plots_beside_the_published_rows(tmp_pa
     published = [r for r in rows.read(rows.RESULTS / "h1.jsonl") if r["scale"] == "small"]
     mine = [row | {"accuracy": 0.5} for row in published if (row["run"], row["seed"]) == ("dvn", 0)]
     rows.write(tmp_path / "h1.jsonl", mine + [row | {"method": "my own"} for row in mine])
-    assert (
-        "| DVN | fine | 2 | 50.0 (n=1) | 19.6 ± 0.2 |" in figures.write_page(tmp_path).read_text()
-    )
+    page = figures.write_page(tmp_path).read_text()
+    assert "| DVN | fine | 2 | 50.0 (n=1) | 19.6 ± 0.2 |" in page
+    assert "| my own | 2 | 322,800 | 50.0 (n=1) |" in page
+    assert "| the top level beats my own | +0.0 (n=1) | needs more seeds |" in page
+    assert "mean nothing" not in page
     assert (tmp_path / "figures/h1-small-densities.png").exists()
 
 

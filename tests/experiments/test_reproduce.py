@@ -8,8 +8,10 @@ import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.spec.architecture import Architecture
 from experiments import estimates, figures, reproduce, rows, sources
+from experiments.scenario import SMOKE
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
+from tests import toys
 
 CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
 # These are the same calls as in J1 or S1, so the smoke test makes them only there.
@@ -50,8 +52,10 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "s1"])  # a tutorial's
-def test_smoke(name, data_dir, tmp_path):
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "j1"])  # a tutorial's
+def test_smoke(name, data_dir, tmp_path, monkeypatch):
+    if name != "h1":  # One is enough on the scale's own backbone.
+        monkeypatch.setattr(dvn, "train", toys.tiny_for(SMOKE.backbone))
     runs = [run for run in SCENARIOS[name].runs if run.name not in REPEATS.get(name, ())]
     scenario = dataclasses.replace(SCENARIOS[name], runs=runs)
     study = reproduce.Study(scenario, "smoke", tmp_path, tmp_path, "float32")
@@ -64,7 +68,6 @@ def test_smoke(name, data_dir, tmp_path):
     text = figures.results_text(tmp_path, tmp_path, ["smoke"])
     assert all(f"| {method} | 1 |" in text for method in compared)
     assert (tmp_path / f"figures/{name}-smoke-densities.png").exists() == (name[0] != "s")
-    assert (tmp_path / f"figures/{name}-smoke-curves.png").exists() == (name == "j1")
 
 
 @pytest.mark.slow
@@ -80,7 +83,7 @@ def test_a_run_that_is_finished_twice_counts_once(data_dir, tmp_path):
 def command(monkeypatch, tmp_path, **given):
     """`main` with its flags' defaults, from a folder of the user's."""
     usual = dict.fromkeys(["data_dir", "seeds", "results_dir", "dry_run"])
-    usual |= {"scenario": ["all"], "runs_dir": "runs/reproduce", "precision": "auto"}
+    usual |= {"scenario": ["all"], "runs_dir": "runs/reproduce", "precision": "auto", "method": []}
     monkeypatch.setattr(reproduce, "flags", Namespace(FLAGS=Namespace(**usual | given)))
     monkeypatch.chdir(tmp_path)
     return reproduce.main(["reproduce"])
@@ -91,7 +94,7 @@ def test_a_rerun_trains_keeps_its_own_rows_and_shows_them_beside_ours(
 ):
     published = rows.read(rows.RESULTS / "s1.jsonl")
 
-    def execute(study, run, seed, data):
+    def execute(study, run, seed, data, progress):
         new = [
             r | {"accuracy": 0.5} for r in published if (r["run"], r["seed"]) == (run.name, seed)
         ]
@@ -125,6 +128,36 @@ def test_a_dry_run_lists_every_run_without_data(monkeypatch, tmp_path, capsys):
     # 20 epochs of 391 steps, for two whole networks.
     assert "independent, seed 2 cifar10 + cifar100 about 4:20:40" in lines
     assert lines[1].startswith("task cifar10: cifar10, 50,000 images of 32 px in 10 classes")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "function", "start"),
+    [("j1", "medium", "train", None), ("s1", "small", "extend", "half")],
+)
+def test_a_method_of_ones_own_gets_a_run_like_dvns(name, scale, function, start):
+    scenario = SCENARIOS[name].with_method(f"dvn_tf.methods.nestednet:{function}")
+    *others, own = scenario.runs_at(scale)
+    assert others == SCENARIOS[name].runs_at(scale)
+    assert own.options == {"method": methods.find("nestednet", function)[1]}
+    assert (own.after and own.after.name) == start
+    assert scenario.size(scale).settings == SCENARIOS[name].size(scale).settings
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        ("independent", "no colon"),
+        ("absent:train", "No module named 'absent'"),
+        ("math:absent", "no attribute 'absent'"),
+        ("math:pi", "not a callable"),
+        ("my methods/mine.py:train", "invalid format"),
+        ("dvn_tf.methods.nestednet:extend", "must take (tasks, units)"),
+    ],
+)
+def test_a_method_that_cannot_run_is_refused_first(method, cause, monkeypatch, tmp_path, capsys):
+    assert command(monkeypatch, tmp_path, scale="smoke", scenario=["j1"], method=[method]) == 2
+    assert cause in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
 
 
