@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,6 +8,9 @@ from selenium import webdriver
 
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Tests may import TensorFlow first.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+# Tracing makes objects by the million, and Python's default would search them all again and again.
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -48,7 +48,7 @@ def home(tmp_path_factory):
         save(number, home / f"photos/{label}/{number}.png")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "LEAST_CURVE_IMAGES", 3)
-        dvn.train({"a": home / "photos"}, home / "run", backbone=toys.BACKBONE, **toys.QUICK)
+        dvn.train({"a": home / "photos"}, home / "run", backbone=toys.tiny(), **toys.QUICK)
     return home
 
 
@@ -168,7 +168,7 @@ def test_a_run_that_began_on_a_leaking_split_continues_on_it(tmp_path, monkeypat
 
         monkeypatch.setattr(Run, "_train", stop)
         with pytest.raises(InterruptedError) as stopped:
-            dvn.train(tasks, run_dir, backbone=toys.BACKBONE, **toys.QUICK)
+            dvn.train(tasks, run_dir, backbone=toys.tiny(), **toys.QUICK)
         return stopped.value.args[0]
 
     twice = np.arange(120) % 60

@@ -7,13 +7,14 @@ import pytest
 import tensorflow as tf
 
 import dvn_tf as dvn
+from tests import toys
 from tests.network import dense
 
 TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", ["x", "y", "z"], (8, 8, 3))]
 
 
 def network(**options):
-    return dvn.VirtualNetwork(TASKS, "wrn-8-0.5", seed=0, **options)
+    return dvn.VirtualNetwork(TASKS, toys.tiny(), seed=0, **options)
 
 
 def brightness(count=8):
@@ -107,11 +108,12 @@ def test_sampling_reaches_every_level():
 
 @pytest.mark.parametrize("dtype", ["mixed_bfloat16", "mixed_float16"])
 def test_mixed_precision_takes_nearly_the_same_step(dtype):
-    data, net = dense.batch(TASKS, 16), network(dtype=dtype)
-    ours, exact = (
-        dense.step_gradients(net, data, decay=0.1),
-        dense.step_gradients(network(), data, decay=0.1),
+    data, layout = dense.batch(TASKS[:1], 16), dvn.Layout([[[1, 2]]])
+    net, full = (
+        dvn.VirtualNetwork(TASKS[:1], "wrn-8-0.5", layout, seed=0, dtype=each)
+        for each in (dtype, "float32")
     )
+    ours, exact = (dense.step_gradients(each, data, decay=0.1) for each in (net, full))
     assert isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer) == ("bf" not in dtype)
     assert net(data["a"][0], "a").dtype == tf.float32
     ours, exact = (np.concatenate([g.ravel() for g in each.values()]) for each in (ours, exact))

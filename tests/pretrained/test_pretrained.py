@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 
@@ -23,8 +24,8 @@ def weights(tmp_path_factory):
     return timm_like.write(tmp_path_factory.mktemp("weights") / "tiny.safetensors")
 
 
-def train(run, weights, **options):
-    loaded = {name: dvn.load_data(source, image_size=16) for name, source in TASKS.items()}
+def train(run, weights, names=TASKS, **options):
+    loaded = {name: dvn.load_data(TASKS[name], image_size=16) for name in names}
     return dvn.train(loaded, run, pretrained=weights, **toys.QUICK | options)
 
 
@@ -46,15 +47,16 @@ def test_a_run_starts_from_the_weights_with_their_own_defaults(trained, weights)
     assert 0 < np.abs(moved).max() < 0.01
 
 
-def test_it_resumes_from_the_same_weights_wherever_they_lie(trained, weights, tmp_path):
-    run = tmp_path / "run"
-    stop(lambda run, progress: train(run, weights, progress=progress), run, 3)
+def test_it_resumes_from_the_same_weights_wherever_they_lie(weights, tmp_path):
+    run, one_level = tmp_path / "run", functools.partial(train, names=["a"], units=1)
+    stop(functools.partial(one_level, weights=weights), run, 3)
     with pytest.raises(dvn.DvnError, match="the pretrained weights"):
-        train(run, timm_like.write(tmp_path / "other.safetensors", seed=1))
+        one_level(run, timm_like.write(tmp_path / "other.safetensors", seed=1))
     with pytest.raises(dvn.DvnError, match="the pretrained weights"):
-        train(run, None, backbone="classic-18-0.0625")
-    train(run, shutil.copy(weights, tmp_path / "moved.safetensors"))
-    assert_same_run(run, trained)
+        one_level(run, None, backbone="classic-18-0.0625")
+    one_level(run, shutil.copy(weights, tmp_path / "moved.safetensors"))
+    one_level(tmp_path / "whole", weights)
+    assert_same_run(run, tmp_path / "whole")
 
 
 @pytest.mark.parametrize("keep", ["exact", "distill"])

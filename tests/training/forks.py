@@ -1,15 +1,16 @@
 """`dvn` in forks of a script's process, so that many runs share one import of TensorFlow."""
 
-import importlib
 import os
 import sys
 
+import dvn_tf
 from dvn_tf.cli import console
 from dvn_tf.cli.main import main
+from tests import toys
 
 os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # CUDA does not survive a fork.
 console.load_tensorflow()
-importlib.import_module("dvn_tf.api.train")
+dvn_tf.train = toys.tiny_for(toys.BACKBONE)
 
 
 class Fork:

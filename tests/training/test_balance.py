@@ -71,7 +71,7 @@ def test_a_sampled_level_counts_in_the_divisor_by_its_chance():
 @pytest.mark.parametrize(("recipe", "tied"), [("default", True), ("plain", False)])
 def test_only_input_layers_of_one_shape_are_tied(tmp_path, recipe, tied):
     tasks = {"a": toys.shades(), "b": toys.shades(3, seed=1), "c": toys.shades(2, (8, 8, 3))}
-    dvn.train(tasks, tmp_path, backbone=toys.BACKBONE, units=1, recipe=recipe, **toys.QUICK)
+    dvn.train(tasks, tmp_path, backbone=toys.tiny(), units=1, recipe=recipe, **toys.QUICK)
     a, b, c = (dense.snapshot(dvn.load(tmp_path))[f"input{n}_kernel_1"] for n in (1, 2, 3))
     assert np.array_equal(a, b) == tied
     assert c.shape != a.shape

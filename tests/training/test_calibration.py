@@ -56,7 +56,7 @@ def test_a_run_stores_the_temperature_that_suits_its_validation_images_best(tmp_
     images, labels = toys.shades(count=600)
     labels[np.random.default_rng(1).random(600) < 0.2] ^= 1
     data = dvn.load_data((images, labels), held_out=0.8)
-    [row] = dvn.train({"a": data}, tmp_path, backbone=toys.BACKBONE, units=1, **toys.QUICK)
+    [row] = dvn.train({"a": data}, tmp_path, backbone=toys.tiny(), units=1, **toys.QUICK)
     [fitted] = runs.read_record(tmp_path)["calibration"]
     logits = dvn.load(tmp_path).predict(data.held_out.take(range(len(data.held_out))), "a")
     assert abs(fitted["temperature"] - 1) > 0.1
