@@ -19,7 +19,12 @@ LEGEND = """# Your results
 
 Accuracies are in %, on the test images, as mean ± standard deviation over the seeds. `paper` is the
 paper's figure, at its own scale. `fit` is the accuracy on the training images. Density is a level's
-share of the whole network's parameters. A margin is DVN's mean over the tasks less the rival's.
+share of the whole network's parameters.
+
+`independent` is a separate network for each task. `one order` is DVN with one order of units for
+all tasks. `balanced` rows use this project's default recipe in place of the paper's.
+
+A margin is DVN's mean over the tasks less the rival's, or its lowest level's less its top one's.
 """
 PLOTS = {plots.densities: ("j1", "j2", "j3", "h1"), plots.curves: ("j1",)}
 
@@ -66,7 +71,7 @@ def results_text(
             if results_dir.resolve() != rows.RESULTS.resolve():
                 published = rows.read(rows.RESULTS / f"{name}.jsonl")
                 if published := [row for row in published if row["scale"] == scale]:
-                    parts += [tables.BESIDE, tables.beside_table(own, published)]
+                    parts += ["Beside this project's results:", tables.beside_table(own, published)]
             has_dvn = any(row["method"] == DVN for row in own)
             for plot in (plot for plot, names in PLOTS.items() if name in names and has_dvn):
                 image = f"figures/{name}-{scale}-{plot.__name__}.png"

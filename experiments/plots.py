@@ -61,7 +61,7 @@ def curves(rows: Sequence[Row], path: Path) -> None:
     for task, level in dict.fromkeys((row["task"], row["level"]) for row in ours):
         cell = [row for row in ours if (row["task"], row["level"]) == (task, level)]
         points = [point for row in cell for point in row["curve"]]
-        _draw(panels[task], points, f"level {level}", marker=".", markersize=3)
+        _draw(panels[task], points, f"DVN, level {level}", marker=".", markersize=3)
     _save(figure, path)
 
 

@@ -143,7 +143,7 @@ def reproduce(study: Study, seeds: Sequence[int], data_dir: Path) -> None:
         with console.showing_logs(logging.WARNING), console.progress() as progress:
             study.execute(run, seed, data, progress)
     table = tables.beside_table(study.rows_in(study.results_dir), study.rows_in(rows.RESULTS))
-    print(f"\n{table}\n\n{tables.BESIDE}\nThe rows are in {study.results}\n", flush=True)
+    print(f"\n{table}\n\nThe rows are in {study.results}\n", flush=True)
 
 
 def dry_run(study: Study, seeds: Sequence[int], data_dir: Path | None) -> None:

@@ -62,7 +62,9 @@ def origin(name: str, data_dir: Path | None) -> str:
     if data_dir and (local := _local(dataset, data_dir)):
         return str(local)
     other = "tensorflow-datasets downloads it" if dataset.tfds else f"get it from {dataset.home}"
-    return f"{dataset.names[0]} is not in {data_dir or '--data_dir'}; {other}"
+    if data_dir:
+        return f"{dataset.names[0]} is not in {data_dir}; {other}"
+    return f"unless --data_dir has {dataset.names[0]}, {other}"
 
 
 def _local(dataset: Dataset, data_dir: Path) -> Path | None:

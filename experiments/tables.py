@@ -11,7 +11,6 @@ from experiments.verdicts import Verdict, verdicts
 
 PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
 PAPER_MILLISECONDS = (0.18, 0.38, 0.67, 1.05)
-BESIDE = "`published` is this project's result at the same scale, where it has one."
 
 
 def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
@@ -43,8 +42,9 @@ def accuracy_table(scenario: Scenario, rows: Sequence[Row]) -> str:
         own = [row for row in rows if row["method"] == method]
         # A method may take a run for each task, and then it stores them all.
         stored = sum({row["run"]: row["stored_parameters"] for row in own}.values())
-        for level in sorted({row["level"] for row in own}):
-            line = [method, level, f"{stored:,}"]
+        levels = sorted({row["level"] for row in own})
+        for level in levels:
+            line = [method, level if levels[1:] else "–", f"{stored:,}"]
             for task in scenario.tasks:
                 cell = [row for row in own if (row["task"], row["level"]) == (task, level)]
                 line.append(spread([100 * row["accuracy"] for row in cell]))
@@ -69,8 +69,10 @@ def beside_table(yours: Sequence[Row], published: Sequence[Row]) -> str:
     def cell(rows: Sequence[Row], at: tuple[str, str, int]) -> str:
         return spread([100 * row["accuracy"] for row in rows if key(row) == at])
 
-    lines = ([*at, cell(yours, at), cell(published, at)] for at in dict.fromkeys(map(key, yours)))
-    return markdown(["method", "task", "level", "yours", "published"], lines)
+    columns = {"yours": yours} | ({"this project's": published} if published else {})
+    cells = dict.fromkeys(map(key, yours))
+    lines = ([*at, *(cell(rows, at) for rows in columns.values())] for at in cells)
+    return markdown(["method", "task", "level", *columns], lines)
 
 
 def unmeasured(runs: Sequence[Run], rows: Sequence[Row]) -> str:

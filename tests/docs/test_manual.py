@@ -27,7 +27,7 @@ def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
     assert "tuned_heads" in (tmp_path / "runs/comparison.html").read_text()
     page = (tmp_path / "runs/reproduce/results/results.md").read_text()
     for method in [*(run.method for run in SCENARIOS["j1"].runs), "mine:tuned_heads"]:
-        assert f"| {method} | 1 |" in page
+        assert re.search(rf"^\| {method} \| [1–] \| [\d,]+ \|", page, re.M)
     assert "| the top level beats mine:tuned_heads |" in page and "mean nothing" in page
     plots = {path.name for path in tmp_path.glob("runs/reproduce/results/figures/*")}
     assert plots == {"j1-smoke-densities.png", "j1-smoke-curves.png"}

@@ -99,7 +99,7 @@ def test_a_method_with_a_run_for_each_task_stores_them_all():
         for row in scored(method, 1, [60, 70])
     ]
     lines = tables.accuracy_table(SCENARIOS["j2"], found).splitlines()[2:]
-    assert [line.split(" | ")[2] for line in lines] == ["1,000", "4,000"]
+    assert [line.split(" | ")[1:3] for line in lines] == [["–", "1,000"], ["–", "4,000"]]
 
 
 def test_methods_without_rows_are_named():

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 from argparse import Namespace
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_smoke(name, data_dir, tmp_path, monkeypatch):
     assert found == {(method, task) for method in compared for task in study.scenario.tasks}
     assert study.pending([0, 1]) == [(run, 1) for run in study.scenario.runs]
     text = figures.results_text(tmp_path, tmp_path, ["smoke"])
-    assert all(f"| {method} | 1 |" in text for method in compared)
+    assert all(re.search(rf"^\| {method} \| [1–] \|", text, re.M) for method in compared)
     assert (tmp_path / f"figures/{name}-smoke-densities.png").exists() == (name[0] != "s")
 
 
