@@ -47,22 +47,29 @@ def _draw(axes: Any, points: Sequence[tuple[float, float]], label: str, **style:
     axes.errorbar(list(by_x), means, errors, label=label, elinewidth=0.7, **style)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def _save(figure: Figure, path: Path, columns: int = 4) -> None:
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, metadata={"Software": None})
 
 
 def curves(rows: Sequence[Row], path: Path) -> None:
-    """DVN's accuracy by epoch, at each level."""
+    """DVN's accuracy by epoch, at each level.
+
+    Only the last epoch is scored on the whole test set. A line to it would look like a change in
+    the network, so it stands apart.
+    """
     ours = [row for row in rows if row["method"] == DVN]
     figure, panels = _panels(ours, "epoch")
     for task, level in dict.fromkeys((row["task"], row["level"]) for row in ours):
         cell = [row for row in ours if (row["task"], row["level"]) == (task, level)]
-        points = [point for row in cell for point in row["curve"]]
-        _draw(panels[task], points, f"DVN, level {level}", marker=".", markersize=3)
-    _save(figure, path)
+        sampled = [point for row in cell for point in row["curve"][:-1]]
+        whole = [(row["settings"]["epochs"], row["accuracy"]) for row in cell]
+        name, colour = f"DVN, level {level}", f"C{level - 1}"
+        _draw(panels[task], sampled, f"{name}, on a sample", fmt=f"{colour}.-", markersize=3)
+        _draw(panels[task], whole, f"{name}, on all images", fmt=f"{colour}D", markersize=4)
+    _save(figure, path, columns=2)
 
 
 def densities(rows: Sequence[Row], path: Path) -> None:
