@@ -10,6 +10,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from dvn_tf.layers.lone_image import never_alone
+
 ONNX_OPSET = 17
 
 Outputs = dict[str, np.ndarray]
@@ -74,9 +76,12 @@ def _open_saved_model(path: Path) -> Runner:
     with tf.device("CPU"):
         loaded = tf.saved_model.load(str(path))
 
+    def serve(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        return loaded.signatures["serving_default"](images=images)
+
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            outputs = loaded.signatures["serving_default"](images=tf.constant(images))
+            outputs = never_alone(serve, tf.constant(images))
         return {name: value.numpy() for name, value in outputs.items()}
 
     _, given = loaded.signatures["serving_default"].structured_input_signature
@@ -93,7 +98,7 @@ def _open_keras(path: Path) -> Runner:
 
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            return {"logits": model(images).numpy()}
+            return {"logits": never_alone(model, images).numpy()}
 
     return Runner(tuple(model.input_shape[1:]), run)
 

@@ -10,6 +10,7 @@ import tensorflow as tf
 from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelHead, UnitLayer, activations
 from dvn_tf.layers.base import KINDS
+from dvn_tf.layers.lone_image import never_alone
 from dvn_tf.layers.passes import Pass, Site
 from dvn_tf.layers.slices import View, generator
 from dvn_tf.spec.architecture import Architecture
@@ -107,8 +108,11 @@ class Body:
             y = self.step(position, x, task, level, training=training, shared=shared)
             return self.activate(position, y)
 
-        read = self.walk(images, task, level, apply, shared.done)
-        return tf.squeeze(tf.concat(read, axis=3), axis=(1, 2))
+        def through(images: tf.Tensor) -> tf.Tensor:
+            read = self.walk(images, task, level, apply, shared.done)
+            return tf.squeeze(tf.concat(read, axis=3), axis=(1, 2))
+
+        return through(images) if training else never_alone(through, images)
 
     def exact_features(self, images: tf.Tensor, task: int) -> Sequence[tf.Tensor]:
         """Every level's features, in float32 throughout. What levels share is computed once."""
