@@ -24,6 +24,8 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import percent, size
 
 SECONDS_BETWEEN_PLAIN_LINES = 15
+# Long enough to span some scoring between epochs, and short enough to forget a pause.
+SECONDS_THAT_GIVE_THE_SPEED = 300
 PAGE_ROWS = 1000
 Row = Mapping[str, Any]
 
@@ -139,51 +141,41 @@ def showing_logs(least: int = logging.INFO) -> Iterator[None]:
 @contextlib.contextmanager
 def progress() -> Iterator[Progress]:
     """A bar with the time left on a terminal, and a plain line now and then elsewhere."""
-    if not sys.stderr.isatty():
-        yield _PlainLines()
-        return
-    columns = (
+    on_terminal = sys.stderr.isatty()
+    bars = rich.progress.Progress(
         rich.progress.TextColumn("{task.description}", markup=False),
         rich.progress.BarColumn(),
         rich.progress.MofNCompleteColumn(),
         rich.progress.TimeRemainingColumn(),
         rich.progress.TextColumn("left"),
-    )
-    console = rich.console.Console(stderr=True)
-    with rich.progress.Progress(
-        *columns,
-        console=console,
+        console=rich.console.Console(stderr=True),
         transient=True,
         refresh_per_second=4,
         redirect_stdout=sys.stdout.isatty(),
-    ) as bars:
-        shown: dict[str, rich.progress.TaskID] = {}
+        speed_estimate_period=SECONDS_THAT_GIVE_THE_SPEED,
+        get_time=time.monotonic,
+    )
+    shown: dict[str, rich.progress.TaskID] = {}
+    quiet_since = time.monotonic()
 
-        def advance(label: str, done: int, total: int) -> None:
-            if label not in shown:
-                shown[label] = bars.add_task(printable(label), total=total, completed=done)
-            bars.update(shown[label], completed=done, total=total)
-            if done >= total:
-                bars.remove_task(shown.pop(label))
-
-        yield advance
-
-
-class _PlainLines:
-    def __init__(self) -> None:
-        self.starts: dict[str, tuple[float, int]] = {}
-        self.last_line = time.monotonic()
-
-    def __call__(self, label: str, done: int, total: int) -> None:
+    def advance(label: str, done: int, total: int) -> None:
+        nonlocal quiet_since
         now = time.monotonic()
-        started, first = self.starts.setdefault(label, (now, done))
+        if label not in shown:
+            shown[label] = bars.add_task(printable(label), total=total, completed=done)
+            quiet_since = now
+        bars.update(shown[label], completed=done, total=total)
         if done >= total:
-            del self.starts[label]
-        elif done > first and now - max(started, self.last_line) >= SECONDS_BETWEEN_PLAIN_LINES:
-            seconds = round((now - started) * (total - done) / (done - first))
-            left = datetime.timedelta(seconds=seconds)
-            print(f"{printable(label)}: {done:,} of {total:,}, {left} left", file=sys.stderr)
-            self.last_line = now
+            bars.remove_task(shown.pop(label))
+        elif not on_terminal and now - quiet_since >= SECONDS_BETWEEN_PLAIN_LINES:
+            task = next(task for task in bars.tasks if task.id == shown[label])
+            seconds = task.time_remaining
+            left = "" if seconds is None else f", {datetime.timedelta(seconds=seconds)} left"
+            print(f"{task.description}: {done:,} of {total:,}{left}", file=sys.stderr)
+            quiet_since = now
+
+    with bars if on_terminal else contextlib.nullcontext():
+        yield advance
 
 
 def load_engine_for(model: str) -> None:
