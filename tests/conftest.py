@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 
@@ -6,11 +5,10 @@ import pytest
 from hypothesis import settings
 from selenium import webdriver
 
+from tests import graphs
+
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Tests may import TensorFlow first.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-
-# Tracing makes objects by the million, and Python's default would search them all again and again.
-gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -27,6 +25,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
     os.environ["DVN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    with graphs.optimised(False):
+        yield
 
 
 @pytest.fixture(scope="module")

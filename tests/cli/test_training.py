@@ -68,7 +68,8 @@ def test_a_mistake_is_named_and_leaves_nothing(dvn, tmp_path, line, cause):
 
 
 @pytest.mark.slow
-def test_train_evaluate_extend_and_compare(dvn, tmp_path):
+def test_train_evaluate_extend_and_compare(dvn, tmp_path, monkeypatch):
+    monkeypatch.setattr("dvn_tf.train", toys.tiny_for(toys.BACKBONE))
     quick = " ".join(toys.flags(**toys.QUICK))
     (tmp_path / "flags").write_text(f"--task=a=a.npz,flip=false\n--backbone={toys.BACKBONE}\n")
     status, out, err = dvn(f"train --flagfile=flags --run_dir=one {quick}")

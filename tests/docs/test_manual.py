@@ -7,7 +7,7 @@ import dvn_tf as dvn
 from experiments import estimates
 from experiments.scenario import SMOKE
 from experiments.scenarios import SCENARIOS
-from tests import toys
+from tests import graphs, toys
 from tests.docs.pages import follow
 from tests.export.networks import ROOT
 from tests.pretrained.timm_reference import write_seeded
@@ -21,7 +21,8 @@ def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(dvn, "train", toys.tiny_for(SMOKE.backbone))
     monkeypatch.setattr(estimates, "_step_seconds", lambda *_: 1.0)
-    names = follow("docs/tutorial-research.md", monkeypatch)
+    with graphs.optimised(False):
+        names = follow("docs/tutorial-research.md", monkeypatch)
     assert min(row["low"] for row in names["rows"]) > 1 / 5, "it must beat guessing"
     assert [row["units"] for row in names["rows"]] == [[1], [1, 2]] * 2
     assert "tuned_heads" in (tmp_path / "runs/comparison.html").read_text()

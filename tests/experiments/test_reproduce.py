@@ -14,13 +14,14 @@ from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 from tests import toys
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
-# These are the same calls as in J1 or S1, so the smoke test makes them only there.
+# These are the same calls as in J1, in S1 or for another task, so the smoke test leaves them out.
 REPEATS = {
-    "j2": ["independent", "nestednet", "packnet", "one_order"],
-    "j3": ["nestednet", "one_order"],
+    "j2": ["independent", "nestednet", "packnet", "one_order", "alone_tiny2", "alone_tiny3"],
+    "j3": ["independent", "nestednet", "one_order"],
     "h1": ["independent", "one_order", "balanced", "independent_balanced"],
-    "s2": ["nestednet", "feature_extraction", "da_cnn"],
+    "s2": ["nestednet", "whole", "lwf", "feature_extraction", "da_cnn"],
 }
 
 
@@ -55,8 +56,7 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "j1"])  # a tutorial's
 def test_smoke(name, data_dir, tmp_path, monkeypatch):
-    if name != "h1":  # One is enough on the scale's own backbone.
-        monkeypatch.setattr(dvn, "train", toys.tiny_for(SMOKE.backbone))
+    monkeypatch.setattr(dvn, "train", toys.tiny_for(SMOKE.backbone))
     runs = [run for run in SCENARIOS[name].runs if run.name not in REPEATS.get(name, ())]
     scenario = dataclasses.replace(SCENARIOS[name], runs=runs)
     study = reproduce.Study(scenario, "smoke", tmp_path, tmp_path, "float32")
@@ -64,7 +64,12 @@ def test_smoke(name, data_dir, tmp_path, monkeypatch):
     assert {row["dtype"] for row in rows.read(study.results)} == {"float32"}
     found = {(row["method"], row["task"]) for row in rows.read(study.results)}
     compared = {run.method for run in study.scenario.runs} - {None}
-    assert found == {(method, task) for method in compared for task in study.scenario.tasks}
+    assert found == {
+        (run.method, task)
+        for run in runs
+        if run.method
+        for task in (run.tasks if run.name.startswith("alone") else scenario.tasks)
+    }
     assert study.pending([0, 1]) == [(run, 1) for run in study.scenario.runs]
     text = figures.results_text(tmp_path, tmp_path, ["smoke"])
     assert all(re.search(rf"^\| {method} \| [1–] \|", text, re.M) for method in compared)
@@ -72,7 +77,7 @@ def test_smoke(name, data_dir, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_run_that_is_finished_twice_counts_once(data_dir, tmp_path):
+def test_a_run_on_the_scales_own_backbone_counts_once_when_finished_twice(data_dir, tmp_path):
     study = reproduce.Study(SCENARIOS["j1"], "smoke", tmp_path, tmp_path)
     run = next(run for run in study.scenario.runs if run.name == "independent")
     data = sources.load(study.scenario.tasks, "", data_dir)

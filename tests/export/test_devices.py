@@ -117,6 +117,7 @@ def test_levels_nested_by_depth_share_their_stages_and_their_work(tmp_path, monk
 
 MEDIAPIPE = """
 import json, sys
+sys.modules["tensorflow"] = None  # A device has none, and MediaPipe would load it.
 import mediapipe as mp, numpy as np
 for path, photo in zip(sys.argv[1::2], sys.argv[2::2]):
     with mp.tasks.vision.ImageClassifier.create_from_model_path(path) as classifier:

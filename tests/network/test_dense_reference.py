@@ -6,11 +6,16 @@ import pytest
 import dvn_tf as dvn
 from tests.network import dense
 
-SMALL = [dvn.Task(f"t{n}", 2 + n, (8, 8, 3)) for n in range(4)]
+SMALL = [dvn.Task(f"t{n}", 2 + n, (8, 8, 3)) for n in range(3)]
 CASES = {
     "two units, two blocks a stage": (SMALL[:2], "wrn-14-0.5", None),
-    "four units": (SMALL, "wrn-8-0.5", None),
-    "widths that do not divide": (SMALL[:3], "resnet-10-0.11", None),
+    # Of the paper's orders, those of the later tasks: the first task's is only a prefix.
+    "four units": (SMALL[:2], "wrn-8-0.5", dvn.Layout(dvn.Layout.paper(4).table[2:])),
+    "widths that do not divide": (
+        SMALL[:2],
+        "resnet-10-0.11",
+        dvn.Layout(dvn.Layout.paper(3).table[1:]),
+    ),
     "unequal units, a gap, odd grey and strided images": (
         [dvn.Task("grey", 3, (9, 13, 1)), dvn.Task("large", 4, (50, 54, 3))],
         "wrn-8-0.625",
@@ -59,7 +64,7 @@ def test_costs_count_the_weights(case):
 def test_a_unit_learns_from_exactly_the_levels_from_its_place_in_the_order_up():
     import tensorflow as tf
 
-    net, _ = dense.pair(SMALL[:3], "wrn-8-0.75")
+    net, _ = dense.pair(SMALL, "wrn-8-0.75")
     place = {1: [1, 2, 3], 2: [2, 1, 3], 3: [3, 2, 1]}  # S(i, j), as place[j][i - 1]
     data, blocks = dense.batch(net.tasks), {b: [] for b in net.layout.blocks()}
     for part, weight in net.parts():

@@ -15,12 +15,12 @@ from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.steps import Steps
 from dvn_tf.storage import runs
 from dvn_tf.training import tuning
-from tests import toys
+from tests import graphs, toys
 from tests.network.dense import snapshot
 from tests.pretrained.timm_reference import write_seeded
 from tests.training.test_resume import stop
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 SIZE = {"image_size": 16}
 TASKS = {"a": toys.shades(), "b": toys.shades(3, (8, 8, 3), 60)}
 TUNED = {"tune": "always", "epochs": 2, "batch_size": 8, "precision": "float32", **SIZE}
@@ -139,7 +139,7 @@ def test_tuning_resumes_to_the_same_weights_and_is_then_finished(frozen, tuned, 
 
 def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(tuning, "LEAST_IMAGES", 40)
-    with caplog.at_level(logging.INFO):
+    with caplog.at_level(logging.INFO), graphs.optimised(True):  # One tuning is as users have it.
         rows = dvn.train(
             TASKS,
             tmp_path,

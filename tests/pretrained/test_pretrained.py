@@ -15,8 +15,8 @@ from tests import timm_like, toys
 from tests.network.dense import snapshot
 from tests.training.test_resume import assert_same_run, stop
 
-pytestmark = pytest.mark.slow
-TASKS = {"a": toys.shades(), "b": toys.shades(3, (8, 8, 3))}
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+TASKS = {"a": toys.shades(), "b": toys.shades(3)}
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import sys
 import dvn_tf
 from dvn_tf.cli import console
 from dvn_tf.cli.main import main
-from tests import toys
+from tests import graphs, toys  # noqa: F401 (The first makes tracing quicker.)
 
 os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # CUDA does not survive a fork.
 console.load_tensorflow()

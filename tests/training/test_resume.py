@@ -17,7 +17,7 @@ from dvn_tf.training import checkpoints, folder, hardware
 from tests import toys
 from tests.network.dense import snapshot
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 TASKS = {"a": toys.shades(), "tiny": toys.shades(count=6)}  # the second is smaller than a batch
 OPTIONS = toys.QUICK | {"epochs": 3}
 
@@ -77,7 +77,7 @@ def test_the_three_newest_checkpoints_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["packnet", "sampled", "extend", "float16", "bfloat16"])
-def test_so_does_one_stopped_in_or_between_phases(unbroken, tmp_path, kind):
+def test_so_does_one_stopped_in_or_between_phases(tmp_path, kind):
     options = {
         "packnet": {"method": "packnet"},
         "sampled": {"units": 4, "sample_levels": True, "tasks": {"a": TASKS["a"]}},
@@ -85,9 +85,14 @@ def test_so_does_one_stopped_in_or_between_phases(unbroken, tmp_path, kind):
         "bfloat16": {"precision": "bfloat16", "tasks": {"a": TASKS["a"]}},
     }
 
+    old = dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], toys.tiny(), dvn.Layout([[[1]]]))
+    old.save(tmp_path / "old.keras")
+
     def job(run, **more):
         if kind == "extend":
-            return dvn.extend(unbroken, {"c": toys.shades(3)}, run, method="lwf", **OPTIONS | more)
+            return dvn.extend(
+                tmp_path / "old.keras", {"c": toys.shades(3)}, run, method="lwf", **OPTIONS | more
+            )
         return train(run, **options[kind] | more)
 
     job(tmp_path / "whole")

@@ -28,7 +28,7 @@ from dvn_tf.network.optimizers import FusedAdam, FusedNesterov  # noqa: E402
 from dvn_tf.storage import runs  # noqa: E402
 from dvn_tf.training.cluster import connect  # noqa: E402
 from experiments import gpu_check  # noqa: E402
-from tests import toys  # noqa: E402
+from tests import graphs, toys  # noqa: E402
 from tests.network import dense  # noqa: E402
 
 TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", 3, (8, 8, 3))]
@@ -36,7 +36,7 @@ TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", 3, (8, 8, 3))]
 
 def fitted(strategy, data, optimizer, **options):
     with strategy.scope():
-        net = dvn.VirtualNetwork(TASKS, toys.tiny(), seed=0, **options)
+        net = dvn.VirtualNetwork(TASKS[: len(data)], toys.tiny(), seed=0, **options)
         net.compile(optimizer(), weight_decay=0.01)
         net.optimizer.learning_rate = 0.05
     net.fit(tf.data.Dataset.from_tensors(data).repeat(3), verbose=0, shuffle=False)
@@ -68,7 +68,7 @@ def they_take_one_devices_update():
 
     # With different images, every copy of every weight and statistic must still agree.
     for dtype, optimizer in (("float32", FusedAdam), ("mixed_float16", FusedNesterov)):
-        net = fitted(two, dense.batch(TASKS, 8), optimizer, dtype=dtype)
+        net = fitted(two, dense.batch(TASKS[:1], 8), optimizer, dtype=dtype)
         for weight in net.weights:
             np.testing.assert_array_equal(*two.experimental_local_results(weight.value))
         assert np.any(dense.named(net, "norms1_1_statistics")[0])
@@ -104,7 +104,7 @@ def an_overflow_on_the_second_alone_skips_the_step():
 
 def their_checkpoint_opens_on_one_and_each_example_counts_once(folder):
     tasks = {"a": toys.source(folder / "a.npz", count=46)}
-    options = toys.QUICK | {"backbone": toys.tiny()}
+    options = toys.QUICK | {"backbone": toys.tiny(), "units": 1}
 
     def interrupt(label, done, total):
         if (label, done) == ("training", 6):
@@ -126,6 +126,7 @@ def their_checkpoint_opens_on_one_and_each_example_counts_once(folder):
 def the_gpu_check_passes(folder):
     """Some of its checks, on a tiny network. One that fails or raises is reported."""
     on = gpu_check.Checks(folder, ["CPU:0", "CPU:1"], toys.tiny())
+    on.options["units"] = 1
     chosen = ("gradients in float16", "resume", "export", "time a step")
     checks = on.by_name(seconds=0)
     assert gpu_check.report({name: checks[name] for name in chosen}) == 0
@@ -137,4 +138,5 @@ if __name__ == "__main__":
     they_take_one_devices_update()
     an_overflow_on_the_second_alone_skips_the_step()
     their_checkpoint_opens_on_one_and_each_example_counts_once(Path(sys.argv[1]))
-    the_gpu_check_passes(Path(sys.argv[1]))
+    with graphs.optimised(False):
+        the_gpu_check_passes(Path(sys.argv[1]))

@@ -12,6 +12,9 @@ from dvn_tf.storage import runs
 from tests import toys
 from tests.training.forks import Fork
 
+# isort: split
+from dvn_tf.training import loop
+
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 
 
@@ -20,7 +23,8 @@ def main(folder):
     with socket.socket() as control:
         fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
     task = f"--task=a={toys.source(folder / 'a.npz', count=206)}"
-    options = toys.QUICK | {"backbone": toys.BACKBONE, "units": 1, "epochs": 20}
+    options = toys.QUICK | {"backbone": toys.BACKBONE, "units": 1, "epochs": 20, "batch_size": 32}
+    loop.LEAST_STEPS_BETWEEN_SCORES = 1  # Each epoch then prints the line that is awaited.
 
     def workers():
         cluster = {"worker": ["127.0.0.1:2222", "127.0.0.1:2223"]}
