@@ -28,8 +28,10 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def unoptimised():
-    with graphs.optimised(False):
+def quick_runs():
+    """For tests of what surrounds a step. Reports are written, but their charts are not drawn."""
+    with graphs.optimised(False), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dvn_tf.report.charts.chart", lambda *_: "data:,")
         yield
 
 

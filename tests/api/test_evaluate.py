@@ -25,7 +25,7 @@ from dvn_tf.training.held_out import History
 from dvn_tf.training.run import Run
 from tests import toys
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 IMAGES, LABELS = toys.shades(count=60, names=["dark", "light"])
 IMAGES[:, 0, 0, 0] = np.arange(60)  # An image says which one it is.
 

@@ -14,13 +14,15 @@ from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 from tests import toys
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("quick_runs")
 CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
-# These are the same calls as in J1, in S1 or for another task, so the smoke test leaves them out.
+# The smoke test leaves out runs that differ from another only in their task or their method's name.
+# The tutorial's J1 and tests/methods run every method.
 REPEATS = {
     "j2": ["independent", "nestednet", "packnet", "one_order", "alone_tiny2", "alone_tiny3"],
     "j3": ["independent", "nestednet", "one_order"],
     "h1": ["independent", "one_order", "balanced", "independent_balanced"],
+    "s1": ["nestednet", "feature_extraction", "da_cnn"],
     "s2": ["nestednet", "whole", "lwf", "feature_extraction", "da_cnn"],
 }
 

@@ -47,7 +47,7 @@ def test_every_level_gives_the_networks_outputs(tmp_path, kind, format, suffix, 
 
 SERVE = """
 import json, sys
-sys.modules["dvn_tf"] = None
+sys.modules["dvn_tf"] = sys.modules["keras"] = None
 import numpy as np, tensorflow as tf
 model = tf.saved_model.load(sys.argv[1])
 outputs = model.signatures["serving_default"](images=np.load(sys.argv[2]))

@@ -16,7 +16,7 @@ from dvn_tf.training.scoring import Scorer
 from tests import toys
 from tests.network import dense
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 OPTIONS = toys.QUICK | {"weight_decay": 0.01}
 
 

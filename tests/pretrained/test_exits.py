@@ -20,7 +20,7 @@ from tests.network.dense import snapshot
 from tests.pretrained.timm_reference import write_seeded
 from tests.training.test_resume import stop
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 SIZE = {"image_size": 16}
 TASKS = {"a": toys.shades(), "b": toys.shades(3, (8, 8, 3), 60)}
 TUNED = {"tune": "always", "epochs": 2, "batch_size": 8, "precision": "float32", **SIZE}

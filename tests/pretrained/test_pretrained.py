@@ -15,7 +15,7 @@ from tests import timm_like, toys
 from tests.network.dense import snapshot
 from tests.training.test_resume import assert_same_run, stop
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 TASKS = {"a": toys.shades(), "b": toys.shades(3)}
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 
 import dvn_tf
 from dvn_tf.cli import console
@@ -11,6 +12,10 @@ from tests import graphs, toys  # noqa: F401 (The first makes tracing quicker.)
 os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # CUDA does not survive a fork.
 console.load_tensorflow()
 dvn_tf.train = toys.tiny_for(toys.BACKBONE)
+
+
+def saved_step(run):
+    return max((int(path.stem[5:]) for path in run.glob("checkpoints/step-*")), default=0)
 
 
 class Fork:
@@ -30,6 +35,13 @@ class Fork:
 
     def send(self, number):
         os.kill(self.pid, number)
+
+    def wait_for(self, seen, pause=0.0002):
+        deadline = time.monotonic() + 300
+        while not seen():
+            assert not os.waitpid(self.pid, os.WNOHANG)[0], self.output.read()
+            assert time.monotonic() < deadline
+            time.sleep(pause)
 
     def ended(self):
         """Waits for the rest of its output, and its exit status."""

@@ -10,21 +10,13 @@ import sys
 import time
 from pathlib import Path
 
-from tests.training.forks import Fork
-
-
-def wait_for(process, seen, pause=0.0002):
-    deadline = time.monotonic() + 300
-    while not seen():
-        assert not os.waitpid(process.pid, os.WNOHANG)[0], process.output.read()
-        assert time.monotonic() < deadline
-        time.sleep(pause)
+from tests.training.forks import Fork, saved_step
 
 
 def kill_while_it_writes(process, run):
     """Freezes the process until a checkpoint is caught half written."""
     while True:
-        wait_for(process, lambda: any(run.glob("checkpoints/.partial-*")))
+        process.wait_for(lambda: any(run.glob("checkpoints/.partial-*")))
         process.send(signal.SIGSTOP)
         os.waitpid(process.pid, os.WUNTRACED)
         if any(run.glob("checkpoints/.partial-*")):
@@ -33,15 +25,12 @@ def kill_while_it_writes(process, run):
 
 
 def main(kills, run, whole, command):
-    def saved():
-        return max((int(path.stem[5:]) for path in run.glob("checkpoints/step-*")), default=0)
-
     output, status = Fork(*command, f"--run_dir={whole}", "--checkpoint_seconds=300").ended()
     assert status == 0, output
     rng, command = random.Random(0), [*command, f"--run_dir={run}"]
     for kill in range(kills):
-        goal, process = saved() + rng.randint(1, 30), Fork(*command)
-        wait_for(process, lambda goal=goal: saved() >= goal, pause=0.01)
+        goal, process = saved_step(run) + rng.randint(1, 30), Fork(*command)
+        process.wait_for(lambda goal=goal: saved_step(run) >= goal, pause=0.01)
         if kill % 2:
             kill_while_it_writes(process, run)
         else:

@@ -17,7 +17,7 @@ from dvn_tf.training import checkpoints, folder, hardware
 from tests import toys
 from tests.network.dense import snapshot
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 TASKS = {"a": toys.shades(), "tiny": toys.shades(count=6)}  # the second is smaller than a batch
 OPTIONS = toys.QUICK | {"epochs": 3}
 

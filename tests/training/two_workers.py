@@ -10,10 +10,7 @@ from pathlib import Path
 
 from dvn_tf.storage import runs
 from tests import toys
-from tests.training.forks import Fork
-
-# isort: split
-from dvn_tf.training import loop
+from tests.training.forks import Fork, saved_step
 
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 
@@ -24,7 +21,6 @@ def main(folder):
         fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
     task = f"--task=a={toys.source(folder / 'a.npz', count=206)}"
     options = toys.QUICK | {"backbone": toys.BACKBONE, "units": 1, "epochs": 20, "batch_size": 32}
-    loop.LEAST_STEPS_BETWEEN_SCORES = 1  # Each epoch then prints the line that is awaited.
 
     def workers():
         cluster = {"worker": ["127.0.0.1:2222", "127.0.0.1:2223"]}
@@ -41,11 +37,8 @@ def main(folder):
         ]
 
     def after_an_epoch(chief):
-        seen, epochs = [], 0
-        while epochs < 2:
-            seen.append(chief.output.readline())
-            assert seen[-1], seen
-            epochs += seen[-1].startswith("epoch ")
+        before = saved_step(folder / "run0")
+        chief.wait_for(lambda: saved_step(folder / "run0") > before, pause=0.01)
 
     for victim in (1, 0):
         pair = workers()
