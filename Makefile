@@ -1,25 +1,26 @@
-# Each target sets up its own environment in .venv.
+# Each target sets up its own environment in VENV.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 # Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick oldest lint docs
 
-demo: .venv/base
+demo: $(VENV)/base
 	$(BIN)/dvn demo
 
-test: .venv/dev
+test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The layers, the paper's losses, and the files of earlier releases.
-quick: .venv/dev
+quick: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 tests/spec tests/layers tests/stored tests/methods/test_reductions.py \
 		tests/runtime/test_planner.py
 
 # The core, on the oldest TensorFlow and Keras that setup.py allows. They need Python 3.11 or 3.12.
-OLDEST ?= .venv/oldest
+OLDEST ?= $(VENV)/oldest
 oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/pip install --quiet --editable . tensorflow==2.19.0 keras==3.10.0 \
@@ -30,22 +31,22 @@ oldest:
 # setup.py keeps MkDocs below 2, which is what these two notices are about.
 docs: export NO_MKDOCS_2_WARNING = 1
 docs: export DISABLE_MKDOCS_2_WARNING = true
-docs: .venv/dev
+docs: $(VENV)/dev
 	$(BIN)/mkdocs build --strict --site-dir build/site
 
-lint: .venv/dev docs
+lint: $(VENV)/dev docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/base: setup.py | $(BIN)/pip
+$(VENV)/base: setup.py | $(BIN)/pip
 	$(PIP) --editable .
 	touch $@
 
-.venv/dev: setup.py | $(BIN)/pip
+$(VENV)/dev: setup.py | $(BIN)/pip
 	$(PIP) --editable ".[dev]"
-	touch $@ .venv/base
+	touch $@ $(VENV)/base
