@@ -8,13 +8,13 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.evaluation.predictions import Answers
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
-from dvn_tf.training.answers import Answers
 
 if TYPE_CHECKING:
     from dvn_tf.export.converters import Runner
@@ -45,8 +45,8 @@ def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
             for name, levels in planner.levels.items()
             for task in [planner.architecture.task(name)]
         ]
+    from dvn_tf.evaluation.scoring import Scorer
     from dvn_tf.network.loading import as_network
-    from dvn_tf.training.scoring import Scorer
 
     scorer = Scorer(as_network(model))
     return [

@@ -9,14 +9,14 @@ import numpy as np
 
 from dvn_tf.api.classifiers import classifiers
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.held_out import History, Unseen
+from dvn_tf.evaluation.predictions import Row
 from dvn_tf.export.finding import find_exports
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task, task_number
 from dvn_tf.spec.words import some
 from dvn_tf.storage import runs
-from dvn_tf.training.answers import Row
-from dvn_tf.training.held_out import History, Unseen
 from dvn_tf.training.sources import naming
 
 if TYPE_CHECKING:

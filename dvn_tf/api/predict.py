@@ -154,7 +154,7 @@ def _classifier(
         return
     import tensorflow as tf
 
-    from dvn_tf.layers.passes import Pass
+    from dvn_tf.layers.contexts import Pass
     from dvn_tf.network.loading import as_network
 
     net = as_network(model)

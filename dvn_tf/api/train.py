@@ -10,8 +10,8 @@ import keras
 from dvn_tf import methods
 from dvn_tf.api.requests import checked_plan, recorded_choices, settings_for, usable_run_dir
 from dvn_tf.errors import DvnError
+from dvn_tf.pretrained.loading import check_fits
 from dvn_tf.pretrained.timm import backbone_for, read_pretrained
-from dvn_tf.pretrained.transplanting import check_fits
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout, check_unit_count
 from dvn_tf.spec.progress import Progress, silent

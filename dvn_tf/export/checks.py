@@ -9,11 +9,11 @@ import tensorflow as tf
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.export.converters import Outputs, probabilities
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
-from dvn_tf.training.scoring import Scorer
 
 TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
 NOTABLE_LOSS = 0.015

@@ -9,9 +9,9 @@ import numpy as np
 
 from dvn_tf.data import Data, load_data
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.held_out import History, Unseen
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
-from dvn_tf.training.held_out import History, Unseen
 
 CALIBRATION_IMAGES = 300
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.evaluation.held_out import History
 from dvn_tf.export import placing, quantizing
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
@@ -21,7 +22,6 @@ from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task, either
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.files import user_path
-from dvn_tf.training.held_out import History
 
 FORMATS = (*CONVERTERS, "mediapipe", "bundle")
 Row = dict[str, Any]

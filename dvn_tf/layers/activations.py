@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from dvn_tf.layers.passes import Graph
+from dvn_tf.layers.contexts import Graph
 
 ONNX: dict[str, Callable[[Graph, str], str]] = {
     "relu": lambda graph, x: graph.node("Relu", x),

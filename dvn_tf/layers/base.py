@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from dvn_tf.environment import check_keras
 from dvn_tf.errors import DvnError
-from dvn_tf.layers.passes import Affine, Graph, Pass, Site
+from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
 from dvn_tf.layers.slices import Sliced, View
 from dvn_tf.spec.layout import Layout, Units
 from dvn_tf.spec.phases import Part

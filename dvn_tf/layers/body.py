@@ -10,8 +10,8 @@ import tensorflow as tf
 from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelHead, UnitLayer, activations
 from dvn_tf.layers.base import KINDS
+from dvn_tf.layers.contexts import Pass, Site
 from dvn_tf.layers.lone_image import never_alone
-from dvn_tf.layers.passes import Pass, Site
 from dvn_tf.layers.slices import View, generator
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.phases import Part

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable, with_weights
-from dvn_tf.layers.passes import Affine, Graph, Pass, Site
+from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
 from dvn_tf.layers.slices import Seed, Sliced, generator, widest, xavier
 from dvn_tf.layers.windows import FLOAT32, stock_padded
 from dvn_tf.spec.layout import Layout

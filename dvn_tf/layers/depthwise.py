@@ -6,8 +6,8 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable, with_weights
+from dvn_tf.layers.contexts import Graph, Pass, Site
 from dvn_tf.layers.conv import hold_scale_and_offset
-from dvn_tf.layers.passes import Graph, Pass, Site
 from dvn_tf.layers.slices import Seed, Sliced, generator, xavier
 from dvn_tf.layers.windows import FLOAT32, padded, stock_padded
 from dvn_tf.spec.layout import Layout

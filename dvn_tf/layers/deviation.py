@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.passes import Graph, Pass
+from dvn_tf.layers.contexts import Graph, Pass
 
 _EPSILON = 1e-6  # The root has no gradient at 0.
 

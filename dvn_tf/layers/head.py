@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import Pair, UnitLayer, serializable, with_weights
-from dvn_tf.layers.passes import Graph, Pass
+from dvn_tf.layers.contexts import Graph, Pass
 from dvn_tf.layers.slices import Seed, Sliced, generator, owners, xavier
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout

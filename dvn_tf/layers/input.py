@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import Pair, serializable
+from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
 from dvn_tf.layers.conv import ONNX_ORDER, stock_conv
-from dvn_tf.layers.passes import Affine, Graph, Pass, Site
 from dvn_tf.layers.pixels import Pixels
 from dvn_tf.layers.slices import Seed, Sliced, View, generator, widest, xavier
 from dvn_tf.layers.windows import convolve

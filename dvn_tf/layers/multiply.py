@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.passes import Graph, Pass
+from dvn_tf.layers.contexts import Graph, Pass
 from dvn_tf.layers.windows import FLOAT32
 
 

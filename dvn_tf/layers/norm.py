@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.base import Pair, UnitLayer, serializable, with_weights
-from dvn_tf.layers.passes import Affine, Graph, Pass, Site
+from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
 from dvn_tf.layers.slices import Sliced, owners
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout

@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.passes import Graph, Pass, Site
+from dvn_tf.layers.contexts import Graph, Pass, Site
 from dvn_tf.layers.windows import FLOAT32, padded, stock_padded
 from dvn_tf.spec.layout import Layout
 

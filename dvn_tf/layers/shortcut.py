@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.passes import Graph, Pass, Site
+from dvn_tf.layers.contexts import Graph, Pass, Site
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dvn_tf.layers.base import with_weights
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.passes import Affine
+from dvn_tf.layers.contexts import Affine
 from dvn_tf.layers.windows import FLOAT32
 
 

@@ -12,13 +12,13 @@ from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.base import serializable
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.passes import Pass
+from dvn_tf.layers.contexts import Pass
 from dvn_tf.network import extraction
 from dvn_tf.network.batches import checked_images
 from dvn_tf.network.cpu.threads import prefer_whole_ops
 from dvn_tf.network.trainer import Trainer
+from dvn_tf.pretrained.loading import check_fits, transplant
 from dvn_tf.pretrained.timm import backbone_for, read_pretrained
-from dvn_tf.pretrained.transplanting import check_fits, transplant
 from dvn_tf.spec.architecture import Architecture, Cost
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from dvn_tf import layers
-from dvn_tf.layers.passes import Pass
+from dvn_tf.layers.contexts import Pass
 from dvn_tf.layers.slices import View
 from dvn_tf.network import sampling
 from dvn_tf.network.batches import Batch, ByTask

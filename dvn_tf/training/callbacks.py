@@ -9,10 +9,10 @@ import tensorflow as tf
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.scoring import MOST_BATCH
 from dvn_tf.network import fitting, losses
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.scores import log_name
-from dvn_tf.training.scoring import MOST_BATCH
 
 _log = logging.getLogger(__name__)
 

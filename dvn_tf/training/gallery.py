@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from PIL import Image
 
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.predictions import Answers, Row
 from dvn_tf.images.pixels import read_image
-from dvn_tf.training.answers import Answers, Row
 
 MOST_FOR_A_TASK = 18
 MOST_IN_ALL = 72  # A photo adds up to 25 kB to the page.

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError, Stopped
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
@@ -29,7 +30,6 @@ from dvn_tf.training import checkpoints
 from dvn_tf.training.callbacks import Callbacks
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.folder import MetricsLog
-from dvn_tf.training.scoring import Scorer
 from dvn_tf.training.signals import caught_signals
 
 # Curves should cost a few per cent of a run: short epochs are scored only now and then, and a

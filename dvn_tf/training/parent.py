@@ -10,6 +10,9 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.held_out import History, Unseen
+from dvn_tf.evaluation.predictions import Answers
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.batches import refit
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.spec.accuracy import change
@@ -17,9 +20,6 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.files import user_path
-from dvn_tf.training.answers import Answers
-from dvn_tf.training.held_out import History, Unseen
-from dvn_tf.training.scoring import Scorer
 
 _log = logging.getLogger(__name__)
 

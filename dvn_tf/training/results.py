@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dvn_tf.evaluation.predictions import Answers
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.training import folder
-from dvn_tf.training.answers import Answers
 from dvn_tf.training.gallery import gallery
 
 

@@ -14,10 +14,13 @@ import keras
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
-from dvn_tf.network.exits import regrouped
+from dvn_tf.evaluation.calibration import calibrate
+from dvn_tf.evaluation.held_out import digests_of
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.growth import grow
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
+from dvn_tf.network.trunks import regrouped
 from dvn_tf.pretrained.timm import Pretrained
 from dvn_tf.report.page import write_report
 from dvn_tf.spec.architecture import Architecture
@@ -30,16 +33,13 @@ from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.formats import RUN_FORMAT
 from dvn_tf.training import checkpoints, folder, hardware
-from dvn_tf.training.calibration import calibrate
 from dvn_tf.training.cluster import Cluster
-from dvn_tf.training.held_out import digests_of
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
+from dvn_tf.training.phases.linear_probe import fit_heads
+from dvn_tf.training.phases.tuning import Tuner, check_tuning
 from dvn_tf.training.results import write_results
-from dvn_tf.training.scoring import Scorer
-from dvn_tf.training.solving import fit_heads
 from dvn_tf.training.splits import split_for_run, to_score
-from dvn_tf.training.tuning import Tuner, check_tuning
 from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)

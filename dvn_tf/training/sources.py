@@ -13,11 +13,11 @@ import numpy as np
 from dvn_tf.data import Data, load_data
 from dvn_tf.data.source import absolute, parse_source
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.held_out import find_again
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
 from dvn_tf.storage import runs
-from dvn_tf.training.held_out import find_again
 
 _log = logging.getLogger(__name__)
 _MOST_NAMED = 12

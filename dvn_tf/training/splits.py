@@ -7,10 +7,10 @@ from pathlib import Path
 
 from dvn_tf.data import Data
 from dvn_tf.data.leaks import share_split
+from dvn_tf.evaluation.held_out import Unseen
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.training.cluster import Cluster
-from dvn_tf.training.held_out import Unseen
 
 _log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import tensorflow as tf
 from dvn_tf.data import Data
 from dvn_tf.data.batches import training_batches
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.pretrained.loading import transplant
 from dvn_tf.pretrained.timm import Pretrained
-from dvn_tf.pretrained.transplanting import transplant
 from dvn_tf.spec.progress import Progress
 from dvn_tf.training.cluster import Cluster
 

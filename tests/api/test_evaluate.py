@@ -16,12 +16,12 @@ from dvn_tf.api import evaluate
 from dvn_tf.api.classifiers import Classifier
 from dvn_tf.cli.main import dispatch
 from dvn_tf.data import decoding, leaks
+from dvn_tf.evaluation.held_out import History
+from dvn_tf.evaluation.predictions import Answers
 from dvn_tf.export import quantizing
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import digests, runs
 from dvn_tf.training import loop
-from dvn_tf.training.answers import Answers
-from dvn_tf.training.held_out import History
 from dvn_tf.training.run import Run
 from tests import toys
 

@@ -7,8 +7,8 @@ from PIL import Image
 from dvn_tf.data import load_data
 from dvn_tf.data.leaks import share_split
 from dvn_tf.data.sides import families
+from dvn_tf.evaluation.held_out import Unseen, digests_of
 from dvn_tf.storage.digests import Digests
-from dvn_tf.training.held_out import Unseen, digests_of
 
 
 def images(numbers, side=6):

@@ -7,12 +7,12 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf import methods
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.growth import grow
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.parent import Parent
-from dvn_tf.training.scoring import Scorer
 from tests import toys
 from tests.network import dense
 

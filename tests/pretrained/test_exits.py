@@ -14,7 +14,7 @@ from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.steps import Steps
 from dvn_tf.storage import runs
-from dvn_tf.training import tuning
+from dvn_tf.training.phases import tuning
 from tests import graphs, toys
 from tests.network.dense import snapshot
 from tests.pretrained.timm_reference import write_seeded

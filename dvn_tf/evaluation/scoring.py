@@ -8,10 +8,10 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Split
+from dvn_tf.evaluation.predictions import Answers, Row
 from dvn_tf.network.cpu.threads import on_every_core
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.training.answers import Answers, Row
 from dvn_tf.training.cluster import Cluster, connect
 
 # Large images go in small batches, whose maps stay in the CPU's cache.

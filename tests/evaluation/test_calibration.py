@@ -3,11 +3,11 @@ import pytest
 from PIL import Image
 
 import dvn_tf as dvn
+from dvn_tf.evaluation import calibration
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
-from dvn_tf.training import calibration
-from dvn_tf.training.scoring import Scorer
 from tests import toys
 from tests.export.networks import softmax
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from dvn_tf.data import Data, Split, load_data
 from dvn_tf.data.source import parse_source
+from dvn_tf.evaluation.held_out import Unseen
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.pretrained import heads
+from dvn_tf.pretrained import linear_probe
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
 from dvn_tf.storage.digests import Digests
-from dvn_tf.training.held_out import Unseen
-from dvn_tf.training.scoring import Scorer
 
 LEAST_IMAGES = 50
 MOST_IMAGES = 1000
@@ -56,7 +56,7 @@ def calibrate(
 
 def best_factor(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
-    return heads.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
+    return linear_probe.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
 
 
 def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:

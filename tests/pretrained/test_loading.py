@@ -6,8 +6,8 @@ from safetensors.numpy import save_file
 import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.pretrained import shrinking
+from dvn_tf.pretrained.loading import transplant
 from dvn_tf.pretrained.timm import read_pretrained
-from dvn_tf.pretrained.transplanting import transplant
 from dvn_tf.spec.progress import silent
 from tests import timm_like
 

@@ -8,10 +8,10 @@ import numpy as np
 from dvn_tf.data import Data, Split, cache
 from dvn_tf.data.sides import families
 from dvn_tf.errors import DvnError
-from dvn_tf.pretrained.heads import fit_head
+from dvn_tf.evaluation.scoring import Scorer
+from dvn_tf.pretrained.linear_probe import fit_head
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
 from dvn_tf.spec.progress import Progress
-from dvn_tf.training.scoring import Scorer
 
 _log = logging.getLogger(__name__)
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from dvn_tf.data import Data, Split
 from dvn_tf.errors import DvnError
+from dvn_tf.evaluation.calibration import best_factor, scale_logits
+from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.cpu.threads import on_cpu
-from dvn_tf.network.exits import copy_trunk, with_levels
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.pretrained.heads import folds
+from dvn_tf.network.trunks import copy_trunk, with_levels
+from dvn_tf.pretrained.linear_probe import folds
 from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part, Phase, Plan
@@ -25,11 +27,9 @@ from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints, hardware
-from dvn_tf.training.calibration import best_factor, scale_logits
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop
-from dvn_tf.training.scoring import Scorer
-from dvn_tf.training.solving import fit_heads, related
+from dvn_tf.training.phases.linear_probe import fit_heads, related
 
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
 LEAST_IMAGES = 1000

@@ -1,0 +1,1 @@
+"""Which images may be scored, and how: metrics, cross-validation and calibration."""
