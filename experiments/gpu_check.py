@@ -32,7 +32,7 @@ import tensorflow as tf
 
 # A gradient's distance from the CPU's in float32, over its length. A wrong one is near 1.
 TOLERANCES = {"float32": 0.01, "bfloat16": 0.3, "float16": 0.15}
-LEAST_ACCURACY = 0.9
+MIN_ACCURACY = 0.9
 Outcome = tuple[bool, str]
 
 
@@ -148,7 +148,7 @@ def _flat(net: keras.Model) -> np.ndarray:
 
 def _learnt(rows: list[dict[str, Any]]) -> Outcome:
     least = min(row["accuracy"] for row in rows)
-    return least >= LEAST_ACCURACY, f"accuracy {least:.0%}"
+    return least >= MIN_ACCURACY, f"accuracy {least:.0%}"
 
 
 def find_devices() -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.evaluation.predictions import Answers
+from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.bundle import is_bundle
@@ -28,7 +28,7 @@ class Classifier(NamedTuple):
     """A task, and the call that gives each of its levels' answers for some images."""
 
     task: Task
-    score: Callable[[Split], list[Answers]]
+    score: Callable[[Split], list[Predictions]]
 
 
 def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
@@ -57,13 +57,15 @@ def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
 
 def _bundled(
     bundle: "Model", task: Task, levels: Sequence[int], progress: Progress, images: Split
-) -> list[Answers]:
+) -> list[Predictions]:
     found = []
     with Runtime(bundle) as runtime:  # type: ignore[arg-type]
         for level in levels:
             runtime.activate({task.name: level})
             predict = functools.partial(runtime.predict, task.name)
-            found.append(Answers(task, level, images, *_answer(predict, task, images, progress)))
+            found.append(
+                Predictions(task, level, images, *_answer(predict, task, images, progress))
+            )
     return found
 
 
@@ -80,7 +82,7 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
         ) from error
     task = Task(files[0].task, classes, _opened(files[0]).image_shape)
 
-    def score_file(file: Export, images: Split) -> Answers:
+    def score_file(file: Export, images: Split) -> Predictions:
         run = _opened(file).of_task(task.name) if file.together else _opened(file)
         if run.image_shape != task.image_shape:
             raise DvnError(
@@ -98,7 +100,7 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
             return answers
 
         found = _answer(predict, task, images, progress)
-        return Answers(task, file.level, images, *found, file=str(file.path))
+        return Predictions(task, file.level, images, *found, file=str(file.path))
 
     return Classifier(task, lambda images: [score_file(file, images) for file in files])
 
@@ -129,10 +131,10 @@ def _answer(
     predict: Callable[[np.ndarray], np.ndarray], task: Task, images: Split, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each image's likeliest class, and its probability."""
-    picked, confidence = np.empty(len(images), int), np.empty(len(images))
+    predicted, confidence = np.empty(len(images), int), np.empty(len(images))
     for start in range(0, len(images), _BATCH):
         places = np.arange(start, min(start + _BATCH, len(images)))
         probabilities = predict(images.take(places))
-        picked[places], confidence[places] = probabilities.argmax(1), probabilities.max(1)
+        predicted[places], confidence[places] = probabilities.argmax(1), probabilities.max(1)
         progress(f"scoring {task.name}", int(places[-1]) + 1, len(images))
-    return picked, confidence
+    return predicted, confidence

@@ -9,7 +9,7 @@ import numpy as np
 
 from dvn_tf.api.classifiers import classifiers
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.held_out import History, Unseen
+from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
 from dvn_tf.evaluation.predictions import Row
 from dvn_tf.export.finding import find_exports
 from dvn_tf.runtime.bundle import is_bundle
@@ -17,7 +17,7 @@ from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task, task_number
 from dvn_tf.spec.words import some
 from dvn_tf.storage import runs
-from dvn_tf.training.sources import naming
+from dvn_tf.training.sources import task_in_errors
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
@@ -65,7 +65,7 @@ def evaluate(
     if run is not None:
         _check_origin(run, known)
     origin = run if run is not None else None if shipped else model
-    history = History(origin, progress, skip_unreadable)
+    history = DataHistory(origin, progress, skip_unreadable)
     given = {known[task_number(list(found), key) - 1]: each for key, each in (tasks or {}).items()}
     stored = isinstance(origin, str | os.PathLike)
     trained = runs.read_architecture(origin).tasks if stored else known  # type: ignore[arg-type]
@@ -103,15 +103,17 @@ def _check_origin(run: runs.PathLike, tasks: Sequence[Task]) -> None:
             )
 
 
-def _given(history: History, sources: Mapping[Task, object]) -> dict[str, Unseen]:
+def _given(history: DataHistory, sources: Mapping[Task, object]) -> dict[str, UnseenImages]:
     images = {}
     for task, source in sources.items():
-        with naming(task.name):
+        with task_in_errors(task.name):
             images[task.name] = _some_left(task, history.given(task, source))
     return images
 
 
-def _recorded(history: History, tasks: Sequence[Task], lacks_run: bool) -> dict[str, Unseen]:
+def _recorded(
+    history: DataHistory, tasks: Sequence[Task], lacks_run: bool
+) -> dict[str, UnseenImages]:
     images, missing = {}, []
     for task in tasks:
         try:
@@ -127,7 +129,7 @@ def _recorded(history: History, tasks: Sequence[Task], lacks_run: bool) -> dict[
     return images
 
 
-def _some_left(task: Task, unseen: Unseen) -> Unseen:
+def _some_left(task: Task, unseen: UnseenImages) -> UnseenImages:
     if not len(unseen.images):
         raise DvnError(
             "the model trained on every one of these images, so nothing is left to score; "

@@ -154,7 +154,7 @@ def _classifier(
         return
     import tensorflow as tf
 
-    from dvn_tf.layers.contexts import Pass
+    from dvn_tf.layers.contexts import CallContext
     from dvn_tf.network.loading import as_network
 
     net = as_network(model)
@@ -165,7 +165,7 @@ def _classifier(
         for task, level in levels.items():
             shape, pair = net.architecture.task(task).image_shape, net.layout.locate(task, level)
             images = tf.constant(pixels[shape], tf.float32)
-            logits = net.body.logits(images, *pair, shared=Pass(done=done[shape]))
+            logits = net.body.logits(images, *pair, shared=CallContext(done=done[shape]))
             answers.append(tf.nn.softmax(logits).numpy())
         return answers
 

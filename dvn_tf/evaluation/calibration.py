@@ -12,7 +12,7 @@ import numpy as np
 
 from dvn_tf.data import Data, Split, load_data
 from dvn_tf.data.source import parse_source
-from dvn_tf.evaluation.held_out import Unseen
+from dvn_tf.evaluation.held_out import UnseenImages
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.pretrained import linear_probe
@@ -20,8 +20,8 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
 from dvn_tf.storage.digests import Digests
 
-LEAST_IMAGES = 50
-MOST_IMAGES = 1000
+MIN_IMAGES = 50
+MAX_IMAGES = 1000
 
 _log = logging.getLogger(__name__)
 
@@ -32,15 +32,15 @@ def calibrate(
     """Calibrates each task that has validation images. Returns a row for each of their levels."""
     net, rows, left = scorer.net, [], []
     for name, each in data.items():
-        split = Unseen(_validation(each, progress), 0).without(name, digests).images
-        if len(split) < LEAST_IMAGES:
+        split = UnseenImages(_validation(each, progress), 0).without(name, digests).images
+        if len(split) < MIN_IMAGES:
             left.append(name)
             continue
-        split = split.select(np.random.default_rng(0).permutation(len(split))[:MOST_IMAGES])
+        split = split.select(np.random.default_rng(0).permutation(len(split))[:MAX_IMAGES])
         task, count = net.layout.locate(name)[0], len(split)
         levels = np.concatenate(list(scorer.logits(task, count, split.take, progress)), axis=1)
         for level, logits in enumerate(levels, 1):
-            factor = best_factor(logits, split.labels)
+            factor = inverse_temperature_for(logits, split.labels)
             scale_logits(net, task, level, factor)
             rows.append(
                 {"task": name, "level": level, "temperature": 1 / factor, "examples": count}
@@ -49,12 +49,12 @@ def calibrate(
         _log.info(
             "The probabilities of %s are not calibrated: that takes %d validation images, and a "
             "test part is never used. The option held_out=0.2 draws some from the training part.",
-            *(some(left), LEAST_IMAGES),
+            *(some(left), MIN_IMAGES),
         )
     return rows
 
 
-def best_factor(logits: np.ndarray, labels: np.ndarray) -> float:
+def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
     return linear_probe.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
 

@@ -24,19 +24,19 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Unseen:
+class UnseenImages:
     """Images to score. `seen` others were left out; it is None where we cannot tell."""
 
     images: Split
     seen: int | None
 
-    def without(self, task: str, digests: Digests) -> "Unseen":
+    def without(self, task: str, digests: Digests) -> "UnseenImages":
         """Leaves out what the model trained on, and any other image of the same `group=`."""
         images = self.images
         seen = digests.was_trained(images.digests)
         seen |= np.isin(images.groups, images.groups[seen]) & (images.groups >= 0)
         count = (self.seen or 0) + int(seen.sum()) if task in digests.trained else None
-        return Unseen(images.select(np.flatnonzero(~seen)), count)
+        return UnseenImages(images.select(np.flatnonzero(~seen)), count)
 
 
 def digests_of(data: Mapping[str, Data]) -> Digests:
@@ -62,7 +62,7 @@ def find_again(
     return None
 
 
-class History:
+class DataHistory:
     """What a model can tell of its tasks' images: their digests, and its run's sources."""
 
     def __init__(self, model: object, progress: Progress, skip_unreadable: bool = False) -> None:
@@ -93,11 +93,11 @@ class History:
             self.digests |= digests_of({task.name: data})
             self._found[task.name] = data.source
 
-    def given(self, task: Task, source: object) -> Unseen:
+    def given(self, task: Task, source: object) -> UnseenImages:
         """A source's held-out part, or all of it where it has none."""
-        return Unseen(self._load(source, task).held_out, 0).without(task.name, self.digests)
+        return UnseenImages(self._load(source, task).held_out, 0).without(task.name, self.digests)
 
-    def recorded(self, task: Task) -> Unseen:
+    def recorded(self, task: Task) -> UnseenImages:
         """The images that the run held out, with whatever its source has gained since."""
         entry = self._entry(task)
         if not entry.get("source"):
@@ -123,7 +123,7 @@ class History:
             _log.warning('The source of task "%s" has changed since the run.', task.name)
         # The run's own training part was never offered for scoring, so it does not count as seen.
         start = -entry["train"] if whole and same else 0
-        return Unseen(images, start).without(task.name, self.digests)
+        return UnseenImages(images, start).without(task.name, self.digests)
 
     def _entry(self, task: Task) -> Mapping[str, Any]:
         return self.record["data"].get(task.name, {}) if self.record else {}

@@ -14,8 +14,8 @@ Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Answers:
-    """For each image, the class that was `picked`, and the probability given to it.
+class Predictions:
+    """For each image, the class that was `predicted`, and the probability given to it.
 
     `file` is the export that answered, if one did. Its name may not tell its level.
     """
@@ -23,13 +23,13 @@ class Answers:
     task: Task
     level: int | None
     images: Split
-    picked: np.ndarray
+    predicted: np.ndarray
     confidence: np.ndarray
     file: str | None = None
 
     def accuracy(self) -> Row:
         """The accuracy, with its interval and count."""
-        right = self.picked == self.images.labels
+        right = self.predicted == self.images.labels
         return self._row(**measured(float(right.mean()) if len(right) else None, len(right)))
 
     def by_class(self) -> list[Row]:
@@ -37,7 +37,7 @@ class Answers:
         labels, count = self.images.labels, len(self.task.classes)
         examples, answered, right = (
             np.bincount(classes, minlength=count).tolist()
-            for classes in (labels, self.picked, labels[self.picked == labels])
+            for classes in (labels, self.predicted, labels[self.predicted == labels])
         )
         rows = []
         for name, total, times, hits in zip(
@@ -53,7 +53,7 @@ class Answers:
 
     def wrong(self) -> np.ndarray:
         """The positions of the mistakes, from the most confident down."""
-        wrong = np.flatnonzero(self.picked != self.images.labels)
+        wrong = np.flatnonzero(self.predicted != self.images.labels)
         return wrong[np.argsort(-self.confidence[wrong], kind="stable")]
 
     def mistakes(self) -> list[Row]:
@@ -63,15 +63,15 @@ class Answers:
             {"path": self.images.names[at]}
             | self._row(
                 label=names[self.images.labels[at]],
-                answer=names[self.picked[at]],
+                answer=names[self.predicted[at]],
                 confidence=float(self.confidence[at]),
             )
             for at in self.wrong()
         ]
 
     def confusion(self) -> list[list[int]]:
-        """[true class, picked class, count] for each cell that is not 0."""
-        pairs = zip(self.images.labels.tolist(), self.picked.tolist(), strict=True)
+        """[true class, predicted class, count] for each cell that is not 0."""
+        pairs = zip(self.images.labels.tolist(), self.predicted.tolist(), strict=True)
         return [[*cell, count] for cell, count in sorted(collections.Counter(pairs).items())]
 
     def _row(self, **values: object) -> Row:

@@ -8,14 +8,14 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Split
-from dvn_tf.evaluation.predictions import Answers, Row
-from dvn_tf.network.cpu.threads import on_every_core
+from dvn_tf.evaluation.predictions import Predictions, Row
+from dvn_tf.network.cpu.threads import split_across_cores
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.training.cluster import Cluster, connect
 
 # Large images go in small batches, whose maps stay in the CPU's cache.
-BATCH_PIXELS, LEAST_BATCH, MOST_BATCH = 400_000, 8, 100
+BATCH_PIXELS, MIN_BATCH, MAX_BATCH = 400_000, 8, 100
 Take = Callable[[np.ndarray], np.ndarray | tf.Tensor]
 
 
@@ -36,7 +36,7 @@ class Scorer:
             self.net.tasks[task - 1],
         )
         size = 2 * round(BATCH_PIXELS / 2 / math.prod(known.image_shape[:2]))
-        size = min(max(size, LEAST_BATCH), MOST_BATCH) * replicas
+        size = min(max(size, MIN_BATCH), MAX_BATCH) * replicas
 
         for start in range(0, count, size):
             # The last image fills up the last batch, so that no replica's share is empty.
@@ -64,14 +64,14 @@ class Scorer:
         found: list[np.ndarray] = [np.empty((2, len(self.net.layout.levels(task)), 0))]
         for logits in self.logits(task, count, take, progress):
             found.append(np.stack([logits.argmax(2), tf.reduce_max(tf.nn.softmax(logits), 2)]))
-        picked, confidence = np.concatenate(found, axis=2)
-        return picked.astype(int), confidence
+        predicted, confidence = np.concatenate(found, axis=2)
+        return predicted.astype(int), confidence
 
-    def score(self, task: int, split: Split, progress: Progress = silent) -> list[Answers]:
+    def score(self, task: int, split: Split, progress: Progress = silent) -> list[Predictions]:
         """Each level's answers for every image."""
         found = zip(*self.answers(task, len(split), split.take, progress), strict=True)
         known = self.net.tasks[task - 1]
-        return [Answers(known, level, split, *each) for level, each in enumerate(found, 1)]
+        return [Predictions(known, level, split, *each) for level, each in enumerate(found, 1)]
 
     def rows(
         self, task: int, split: Split, most: int | None = None, progress: Progress = silent
@@ -86,12 +86,12 @@ class Scorer:
         net, strategy = self.net, self.cluster.strategy
 
         def features(images: tf.Tensor) -> Sequence[tf.Tensor]:
-            return net.body.exact_features(images, task)
+            return net.body.float32_features(images, task)
 
         def everywhere(images: Any) -> list[tf.Tensor]:
             # Levels that are nested by depth are one chain of operations.
             levels = strategy.run(
-                on_every_core(features) if net.layout.spans else features, (images,)
+                split_across_cores(features) if net.layout.spans else features, (images,)
             )
             return [strategy.gather(each, axis=0) for each in levels]
 

@@ -97,7 +97,7 @@ class Checker:
             ramp = np.linspace(0, 255, noise.size).reshape(noise.shape)
             images = np.stack([noise, ramp, (noise + ramp[::-1]) / 2]).astype(np.float32)
             with tf.device("CPU"):  # A GPU's float32 convolutions may round to fewer bits.
-                logits = self.net.body.exact_logits(tf.constant(images), task, level)
+                logits = self.net.body.float32_logits(tf.constant(images), task, level)
             self._probes[task, level] = images, np.asarray(logits)
         return self._probes[task, level]
 

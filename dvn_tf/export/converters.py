@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.layers.lone_image import never_alone
+from dvn_tf.layers.lone_image import pad_lone_image
 
 ONNX_OPSET = 17
 
@@ -81,7 +81,7 @@ def _open_saved_model(path: Path) -> Runner:
 
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            outputs = never_alone(serve, tf.constant(images))
+            outputs = pad_lone_image(serve, tf.constant(images))
         return {name: value.numpy() for name, value in outputs.items()}
 
     _, given = loaded.signatures["serving_default"].structured_input_signature
@@ -98,7 +98,7 @@ def _open_keras(path: Path) -> Runner:
 
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            return {"logits": never_alone(model, images).numpy()}
+            return {"logits": pad_lone_image(model, images).numpy()}
 
     return Runner(tuple(model.input_shape[1:]), run)
 

@@ -8,7 +8,7 @@ import numpy as np
 from onnx import AttributeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
 from dvn_tf.export.rounding import Int8
-from dvn_tf.layers.slices import View
+from dvn_tf.layers.slices import WeightView
 from dvn_tf.runtime.bundle import tensor_name
 from dvn_tf.spec.phases import Part
 
@@ -65,7 +65,7 @@ class Graph:
         return str(self._constants[key].name)
 
     def weight(
-        self, view: View, values: np.ndarray | None = None, order: Sequence[int] = ()
+        self, view: WeightView, values: np.ndarray | None = None, order: Sequence[int] = ()
     ) -> str:
         order, names = list(order or range(len(view.shape))), []
         blocks = view.variables if values is None else view.split(values)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dvn_tf.data import Data, load_data
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.held_out import History, Unseen
+from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
 
@@ -18,7 +18,7 @@ CALIBRATION_IMAGES = 300
 _log = logging.getLogger(__name__)
 
 
-def task_data(task: Task, given: Any, history: History, progress: Progress) -> Data:
+def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) -> Data:
     """Training images to calibrate on, and held-out ones that the model did not train on."""
     data = _loaded(task, given, history.record, progress)
     history.recover(task, given)
@@ -26,7 +26,7 @@ def task_data(task: Task, given: Any, history: History, progress: Progress) -> D
     if given is None and known:
         unseen = history.recorded(task)
     else:
-        unseen = Unseen(data.held_out, 0).without(task.name, history.digests)
+        unseen = UnseenImages(data.held_out, 0).without(task.name, history.digests)
     if not len(unseen.images):
         raise DvnError(
             f"int8 is scored on held-out images, and the model trained on all those of task "

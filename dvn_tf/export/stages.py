@@ -35,7 +35,10 @@ class Level:
         self._pooled = {
             at
             for at, step in enumerate(self._steps)
-            if body.steps[at][0].POOLS and step.read and not step.activation and at not in consumed
+            if body.steps[at][0].IS_GLOBAL_POOLING
+            and step.read
+            and not step.activation
+            and at not in consumed
         }
 
     def whole(self, graph: Graph) -> str:

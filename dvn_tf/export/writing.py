@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.evaluation.held_out import History
+from dvn_tf.evaluation.held_out import DataHistory
 from dvn_tf.export import placing, quantizing
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
@@ -79,7 +79,9 @@ def export_model(
         targets = _targets(format, together, tasks, pairs, folder)
     given = {planner.architecture.layout.locate(key)[0]: s for key, s in (data or {}).items()}
     images = {
-        number: quantizing.task_data(known, given.get(number), History(model, progress), progress)
+        number: quantizing.task_data(
+            known, given.get(number), DataHistory(model, progress), progress
+        )
         for number, known in tasks.items()
         if quantize
     }

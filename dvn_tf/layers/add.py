@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.contexts import Graph, Pass
+from dvn_tf.layers.contexts import CallContext, Graph
 from dvn_tf.layers.windows import FLOAT32
 
 
@@ -16,7 +16,7 @@ class Add(UnitLayer, kind="add"):
     """The sum of a pair of maps."""
 
     def call(
-        self, x: Sequence[tf.Tensor], task: int, level: int, shared: Pass | None = None
+        self, x: Sequence[tf.Tensor], task: int, level: int, shared: CallContext | None = None
     ) -> tf.Tensor:
         return x[0] + x[1]
 

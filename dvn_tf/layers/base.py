@@ -11,8 +11,8 @@ import tensorflow as tf
 
 from dvn_tf.environment import check_keras
 from dvn_tf.errors import DvnError
-from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
-from dvn_tf.layers.slices import Sliced, View
+from dvn_tf.layers.contexts import Affine, BuildContext, CallContext, Graph
+from dvn_tf.layers.slices import SlicedWeight, WeightView
 from dvn_tf.spec.layout import Layout, Units
 from dvn_tf.spec.phases import Part
 from dvn_tf.spec.tasks import is_whole
@@ -34,9 +34,9 @@ class UnitLayer(keras.layers.Layer):
     examples/own_backbone.py has one.
     """
 
-    FOLDS: ClassVar[bool] = False
+    FOLDS_BATCH_NORM: ClassVar[bool] = False
     """Whether `stock` takes `then`, a gain and shift to fold into the weights."""
-    POOLS: ClassVar[bool] = False
+    IS_GLOBAL_POOLING: ClassVar[bool] = False
     """Whether it sums up each channel alone, with no weights, so that maps can be joined first."""
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -50,20 +50,22 @@ class UnitLayer(keras.layers.Layer):
             raise DvnError(f"layout must be a Layout, such as Layout.paper(2); got {layout!r}")
         super().__init__(**kwargs)
         self.layout = layout
-        self.slices: list[Sliced] = []
+        self.slices: list[SlicedWeight] = []
         # The weights that a (task, level) has to itself. TensorFlow cannot save a plain dictionary
         # with such keys.
-        self.levels: collections.UserDict[Pair, list[Sliced]] = collections.UserDict()
+        self.levels: collections.UserDict[Pair, list[SlicedWeight]] = collections.UserDict()
         self.stored_by_network = False
         self.built = True
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         """The layer of one step. `kwargs` go to Keras."""
         return cls(site.layout, **kwargs)
 
     @classmethod
-    def for_sites(cls, sites: Sequence[Site], **kwargs: Any) -> list[tuple[Self, dict[str, int]]]:
+    def for_sites(
+        cls, sites: Sequence[BuildContext], **kwargs: Any
+    ) -> list[tuple[Self, dict[str, int]]]:
         """For each of a backbone's steps of this kind, a layer and the keywords of its calls."""
         return [(cls.from_site(s, name=f"{s.step.kind}{s.position}", **kwargs), {}) for s in sites]
 
@@ -85,7 +87,13 @@ class UnitLayer(keras.layers.Layer):
         return None
 
     def hold(
-        self, sliced: Sliced, key: Units, part: Part, name: str, values: np.ndarray, **options: Any
+        self,
+        sliced: SlicedWeight,
+        key: Units,
+        part: Part,
+        name: str,
+        values: np.ndarray,
+        **options: Any,
     ) -> keras.Variable:
         """Adds a block, in float32. Its name follows the layer's, and is part of the formats."""
         sliced.parts[key] = part
@@ -101,14 +109,14 @@ class UnitLayer(keras.layers.Layer):
             self.slices.append(sliced)
         return sliced.blocks[key]
 
-    def views(self, task: int, level: int) -> list[View]:
+    def views(self, task: int, level: int) -> list[WeightView]:
         """The weights that a level uses."""
         if self.levels:
-            return [View(sliced, ()) for sliced in self.levels[task, level]]
+            return [WeightView(sliced, ()) for sliced in self.levels[task, level]]
         units = tuple(sorted(self.layout.units(task, level)))
-        return [View(sliced, units) for sliced in self.slices if units]
+        return [WeightView(sliced, units) for sliced in self.slices if units]
 
-    def read(self, task: int, level: int, shared: Pass | None = None) -> Sequence[tf.Tensor]:
+    def read(self, task: int, level: int, shared: CallContext | None = None) -> Sequence[tf.Tensor]:
         """Those weights, as dense float32 tensors."""
         if shared and self.name in shared.weights:
             return shared.weights[self.name]

@@ -10,9 +10,9 @@ import tensorflow as tf
 from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelHead, UnitLayer, activations
 from dvn_tf.layers.base import KINDS
-from dvn_tf.layers.contexts import Pass, Site
-from dvn_tf.layers.lone_image import never_alone
-from dvn_tf.layers.slices import View, generator
+from dvn_tf.layers.contexts import BuildContext, CallContext
+from dvn_tf.layers.lone_image import pad_lone_image
+from dvn_tf.layers.slices import WeightView, generator
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.phases import Part
 from dvn_tf.spec.tasks import either
@@ -34,7 +34,7 @@ class Body:
         self.steps: dict[int, tuple[UnitLayer, dict[str, int]]] = {}
         for kind in dict.fromkeys(step.kind for step in described):
             positions = architecture.backbone.positions(kind)
-            sites = [Site(architecture, position, rng) for position in positions]
+            sites = [BuildContext(architecture, position, rng) for position in positions]
             built = KINDS[kind].for_sites(sites, dtype=dtype, autocast=False)
             self.steps |= dict(zip(positions, built, strict=True))
         tasks = architecture.tasks
@@ -65,7 +65,7 @@ class Body:
         """Every weight, with the part that it belongs to."""
         return [each for layer in self.layers for each in layer.parts()]
 
-    def views(self, task: int, level: int) -> dict[str, list[View]]:
+    def views(self, task: int, level: int) -> dict[str, list[WeightView]]:
         """The weights that a level uses, by layer name."""
         return {layer.name: views for layer in self.layers if (views := layer.views(task, level))}
 
@@ -83,7 +83,7 @@ class Body:
         """
         steps, done = self.architecture.backbone.steps, {} if done is None else done
         maps: dict[int, Maps] = {}
-        for position, key in self.architecture.computations(task, level).items():
+        for position, key in self.architecture.output_keys(task, level).items():
             if key not in done:
                 inputs = [maps[at] for at in steps[position].inputs] or [images]
                 done[key] = apply(position, inputs if inputs[1:] else inputs[0])
@@ -100,7 +100,7 @@ class Body:
         return keras.activations.get(self.architecture.backbone.steps[position].activation)(y)
 
     def features(
-        self, images: tf.Tensor, task: int, level: int, training: bool, shared: Pass
+        self, images: tf.Tensor, task: int, level: int, training: bool, shared: CallContext
     ) -> tf.Tensor:
         """[batch, n] in float32: what a level's head reads."""
 
@@ -112,13 +112,13 @@ class Body:
             read = self.walk(images, task, level, apply, shared.done)
             return tf.squeeze(tf.concat(read, axis=3), axis=(1, 2))
 
-        return through(images) if training else never_alone(through, images)
+        return through(images) if training else pad_lone_image(through, images)
 
-    def exact_features(self, images: tf.Tensor, task: int) -> Sequence[tf.Tensor]:
+    def float32_features(self, images: tf.Tensor, task: int) -> Sequence[tf.Tensor]:
         """Every level's features, in float32 throughout. What levels share is computed once."""
         done: dict[object, tf.Tensor] = {}
         return [
-            self.features(images, task, level, False, Pass(dtype="float32", done=done))
+            self.features(images, task, level, False, CallContext(dtype="float32", done=done))
             for level in self.layout.levels(task)
         ]
 
@@ -128,16 +128,16 @@ class Body:
         task: int,
         level: int,
         training: bool = False,
-        shared: Pass | None = None,
+        shared: CallContext | None = None,
     ) -> tf.Tensor:
         """A level's logits. In training, `shared` gets the batch's statistics, for `update`."""
-        shared = shared or Pass()
+        shared = shared or CallContext()
         features = self.features(images, task, level, training, shared)
         return self.head(features, task, level, shared=shared)
 
-    def exact_logits(self, images: tf.Tensor, task: int, level: int) -> tf.Tensor:
+    def float32_logits(self, images: tf.Tensor, task: int, level: int) -> tf.Tensor:
         """A level's logits in float32 throughout, whatever the network trains in."""
-        return self.logits(images, task, level, shared=Pass(dtype="float32"))
+        return self.logits(images, task, level, shared=CallContext(dtype="float32"))
 
     def update(
         self, task: int, level: int, statistics: dict[str, tf.Tensor], ran: tf.Tensor | None = None

@@ -8,18 +8,18 @@ from typing import Any, Protocol
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.layers.slices import View
+from dvn_tf.layers.slices import WeightView
 from dvn_tf.layers.windows import convolve
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
-from dvn_tf.spec.steps import Step
+from dvn_tf.spec.steps import LayerSpec
 
 Affine = tuple[np.ndarray, np.ndarray]
 """A gain and a shift for each channel."""
 
 
 @dataclass(frozen=True)
-class Site:
+class BuildContext:
     """A step's place in a network, from which its layer is built."""
 
     architecture: Architecture
@@ -27,7 +27,7 @@ class Site:
     rng: np.random.Generator
 
     @property
-    def step(self) -> Step:
+    def step(self) -> LayerSpec:
         """Its description."""
         return self.architecture.backbone.steps[self.position]
 
@@ -49,12 +49,12 @@ class Site:
 
 
 @dataclass(eq=False)
-class Pass:
+class CallContext:
     """One batch's way through one (task, level). A layer that stands alone needs none.
 
     Attributes:
         dtype: What to compute in, if not the layers' own policy.
-        live_from: In training, batch norm keeps the stored statistics of the units below this.
+        first_updated_unit: In training, batch norm freezes the statistics of the units before it.
         weights: Dense weights that stand in for the layers' own, by layer name.
         convolve: How to convolve. Any other way must give the same sums.
         notes: What a layer that serves several steps keeps between them, by layer name.
@@ -63,7 +63,7 @@ class Pass:
     """
 
     dtype: str | None = None
-    live_from: float = -math.inf
+    first_updated_unit: float = -math.inf
     weights: Mapping[str, Sequence[tf.Tensor]] = field(default_factory=dict)
     convolve: Callable[[tf.Tensor, tf.Tensor, int, bool], tf.Tensor] = convolve
     notes: dict[str, Any] = field(default_factory=dict)
@@ -81,7 +81,7 @@ class Graph(Protocol):
         """Values that follow from the network's shape alone."""
 
     def weight(
-        self, view: View, values: np.ndarray | None = None, order: Sequence[int] = ()
+        self, view: WeightView, values: np.ndarray | None = None, order: Sequence[int] = ()
     ) -> str:
         """A weight, or dense `values` that are worked out from it, with its axes in `order`."""
 

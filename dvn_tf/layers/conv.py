@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable, with_weights
-from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
-from dvn_tf.layers.slices import Seed, Sliced, generator, widest, xavier
-from dvn_tf.layers.windows import FLOAT32, stock_padded
+from dvn_tf.layers.contexts import Affine, BuildContext, CallContext, Graph
+from dvn_tf.layers.slices import Seed, SlicedWeight, generator, widest, xavier
+from dvn_tf.layers.windows import FLOAT32, keras_padded
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
@@ -29,7 +29,7 @@ class UnitConv2D(UnitLayer, kind="conv"):
     scale and an offset, which is what a batch norm with frozen statistics comes to.
     """
 
-    FOLDS = True
+    FOLDS_BATCH_NORM = True
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class UnitConv2D(UnitLayer, kind="conv"):
         self.in_filters, self.filters, self.scaled = in_filters, filters, scaled
         self.kernel_size, self.strides, self.centred = kernel_size, strides, centred
         inputs, outputs = layout.channels(in_filters), layout.channels(filters)
-        kernel, rng = Sliced({2: inputs, 3: outputs}), generator(seed)
+        kernel, rng = SlicedWeight({2: inputs, 3: outputs}), generator(seed)
         for i, o in layout.blocks():
             fans = sum(widest(layout.table, (i, o), side) for side in (inputs, outputs))
             shape = (kernel_size, kernel_size, inputs[i], outputs[o])
@@ -61,18 +61,20 @@ class UnitConv2D(UnitLayer, kind="conv"):
             hold_scale_and_offset(self, filters)
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         kwargs |= {"scaled": bool(site.step.per_channel), "seed": site.rng}
         return cls(site.layout, site.in_filters, site.step.width, **site.window, **kwargs)
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         kernel, *bias = (tf.cast(each, x.dtype) for each in self._folded(task, level, shared))
         self.check_channels(x, task, level, kernel.shape[2])
-        y = (shared or Pass()).convolve(x, kernel, self.strides, self.centred)
+        y = (shared or CallContext()).convolve(x, kernel, self.strides, self.centred)
         return tf.nn.bias_add(y, *bias) if bias else y
 
     def stock(self, x: Any, task: int, level: int, then: Affine | None = None) -> keras.KerasTensor:
-        return stock_conv(x, self._folded(task, level), self.strides, self.centred, then)
+        return keras_conv(x, self._folded(task, level), self.strides, self.centred, then)
 
     def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
         (kernel, *others), folded = self.views(task, level), self._folded(task, level)[0]
@@ -80,7 +82,7 @@ class UnitConv2D(UnitLayer, kind="conv"):
         window = graph.window(x, self.kernel_size, self.strides, self.centred)
         return graph.node("Conv", x, *weights, **window)
 
-    def _folded(self, task: int, level: int, shared: Pass | None = None) -> list[tf.Tensor]:
+    def _folded(self, task: int, level: int, shared: CallContext | None = None) -> list[tf.Tensor]:
         kernel, *affine = self.read(task, level, shared)
         return [kernel * affine[0], affine[1]] if affine else [kernel]
 
@@ -89,19 +91,19 @@ def hold_scale_and_offset(layer: UnitLayer, filters: int) -> None:
     """Gives a layer those two for each output channel. Each unit holds its own."""
     channels = layer.layout.channels(filters)
     for name, first in (("scale", 1), ("offset", 0)):
-        sliced = Sliced({0: channels})
+        sliced = SlicedWeight({0: channels})
         for unit in layer.layout.used_units():
             values = np.full(channels[unit], first)
             layer.hold(sliced, (unit,), Part("block", (unit, unit)), f"_{name}_{unit}", values)
 
 
-def stock_conv(
+def keras_conv(
     x: Any, weights: Sequence[tf.Tensor], stride: int, centred: bool, then: Affine | None
 ) -> keras.KerasTensor:
     """A `Conv2D` with this kernel and any bias, and with any gain and shift folded into them."""
     side, _, _, filters = weights[0].shape
     if then:
         weights = [weights[0] * then[0], sum(weights[1:]) * then[0] + then[1]]
-    x, mode = stock_padded(x, side, stride, centred)
+    x, mode = keras_padded(x, side, stride, centred)
     conv = keras.layers.Conv2D(filters, side, stride, mode, use_bias=len(weights) > 1, **FLOAT32)
     return with_weights(conv, x, weights)

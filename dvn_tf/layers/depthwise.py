@@ -6,10 +6,10 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable, with_weights
-from dvn_tf.layers.contexts import Graph, Pass, Site
+from dvn_tf.layers.contexts import BuildContext, CallContext, Graph
 from dvn_tf.layers.conv import hold_scale_and_offset
-from dvn_tf.layers.slices import Seed, Sliced, generator, xavier
-from dvn_tf.layers.windows import FLOAT32, padded, stock_padded
+from dvn_tf.layers.slices import Seed, SlicedWeight, generator, xavier
+from dvn_tf.layers.windows import FLOAT32, keras_padded, padded
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
@@ -38,17 +38,19 @@ class UnitDepthwiseConv2D(UnitLayer, kind="depthwise"):
         self.filters, self.centred = filters, centred
         self.kernel_size, self.strides = kernel_size, strides
         channels, rng = layout.channels(filters), generator(seed)
-        kernel = Sliced({2: channels})
+        kernel = SlicedWeight({2: channels})
         for unit in layout.used_units():
             values = xavier(rng, (kernel_size, kernel_size, channels[unit], 1), 2 * kernel_size**2)
             self.hold(kernel, (unit,), Part("block", (unit, unit)), f"_kernel_{unit}", values)
         hold_scale_and_offset(self, filters)
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         return cls(site.layout, site.step.width, **site.window, seed=site.rng, **kwargs)
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         kernel, offset = (tf.cast(each, x.dtype) for each in self._folded(task, level, shared))
         self.check_channels(x, task, level, kernel.shape[2])
         x, mode = padded(x, self.kernel_size, self.strides, self.centred)
@@ -56,7 +58,7 @@ class UnitDepthwiseConv2D(UnitLayer, kind="depthwise"):
         return tf.nn.bias_add(y, offset)
 
     def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:
-        x, mode = stock_padded(x, self.kernel_size, self.strides, self.centred)
+        x, mode = keras_padded(x, self.kernel_size, self.strides, self.centred)
         conv = keras.layers.DepthwiseConv2D(self.kernel_size, self.strides, mode, **FLOAT32)
         return with_weights(conv, x, self._folded(task, level))
 
@@ -66,6 +68,6 @@ class UnitDepthwiseConv2D(UnitLayer, kind="depthwise"):
         window = graph.window(x, self.kernel_size, self.strides, self.centred)
         return graph.node("Conv", x, *weights, group=kernel.shape[2], **window)
 
-    def _folded(self, task: int, level: int, shared: Pass | None = None) -> list[tf.Tensor]:
+    def _folded(self, task: int, level: int, shared: CallContext | None = None) -> list[tf.Tensor]:
         kernel, scale, offset = self.read(task, level, shared)
         return [kernel * scale[:, None], offset]

@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.contexts import Graph, Pass
+from dvn_tf.layers.contexts import CallContext, Graph
 
 _EPSILON = 1e-6  # The root has no gradient at 0.
 
@@ -15,9 +15,11 @@ _EPSILON = 1e-6  # The root has no gradient at 0.
 class GlobalDeviation(UnitLayer, kind="deviation"):
     """Each channel's standard deviation, as [batch, 1, 1, channels], always in float32."""
 
-    POOLS = True
+    IS_GLOBAL_POOLING = True
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         return self.stock(tf.cast(x, tf.float32), task, level)
 
     def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:

@@ -11,13 +11,13 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import Pair, UnitLayer, serializable, with_weights
-from dvn_tf.layers.contexts import Graph, Pass
-from dvn_tf.layers.slices import Seed, Sliced, generator, owners, xavier
+from dvn_tf.layers.contexts import CallContext, Graph
+from dvn_tf.layers.slices import Seed, SlicedWeight, channel_units, generator, xavier
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
-_LEAST_SQUARED_NORM = 1e-12  # as in tf.math.l2_normalize
+_MIN_SQUARED_NORM = 1e-12  # as in tf.math.l2_normalize
 
 
 @serializable
@@ -56,11 +56,13 @@ class LevelHead(UnitLayer):
                 first[f"kernel_{index}"] = xavier(rng, shape, sum(shape))
                 first[f"bias_{index}"] = np.zeros(shape[1])
             part = Part("head", layout.units(task, level), task, level)
-            self.levels[task, level] = [Sliced({}) for _ in first]
+            self.levels[task, level] = [SlicedWeight({}) for _ in first]
             for sliced, (name, values) in zip(self.levels[task, level], first.items(), strict=True):
                 self.hold(sliced, (), part, f"{task}_{level}_{name}", values)
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         x, weights = tf.cast(x, tf.float32), list(self.read(task, level, shared))
         self.check_channels(x, task, level, weights[0].shape[0])
         if self.hidden[task - 1]:
@@ -92,7 +94,7 @@ class LevelHead(UnitLayer):
             weights.append(graph.weight(view, values, order=range(len(view.shape))[::-1]))
         if self.hidden[task - 1]:
             squares = graph.node("ReduceSumSquare", x, axes=[1])
-            squares = graph.node("Max", squares, graph.constant(_LEAST_SQUARED_NORM))
+            squares = graph.node("Max", squares, graph.constant(_MIN_SQUARED_NORM))
             x = graph.node("Mul", graph.node("Div", x, graph.node("Sqrt", squares)), weights.pop(0))
         for at in range(0, len(weights), 2):
             x = graph.node("Relu", x) if at else x
@@ -103,7 +105,7 @@ class LevelHead(UnitLayer):
         """For a level that a task gains: the features that it adds count for nothing at first."""
         if source[0] != target[0]:
             return
-        have, want = old._owners(*source), self._owners(*target)
+        have, want = old._channel_units(*source), self._channel_units(*target)
         reading_features = 2 if self.hidden[target[0] - 1] else 1
         for at, (given, view) in enumerate(
             zip(old.read(*source), self.views(*target), strict=True)
@@ -117,9 +119,11 @@ class LevelHead(UnitLayer):
     def _features(self, task: int, level: int) -> int:
         by_level: Any = self.in_filters
         return (
-            by_level[task - 1][level - 1] if self.layout.spans else len(self._owners(task, level))
+            by_level[task - 1][level - 1]
+            if self.layout.spans
+            else len(self._channel_units(task, level))
         )
 
-    def _owners(self, task: int, level: int) -> np.ndarray:
+    def _channel_units(self, task: int, level: int) -> np.ndarray:
         units, widths = self.layout.units(task, level), np.atleast_1d(self.in_filters).tolist()
-        return np.concatenate([owners(self.layout, units, width) for width in widths])
+        return np.concatenate([channel_units(self.layout, units, width) for width in widths])

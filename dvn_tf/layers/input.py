@@ -8,10 +8,10 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import Pair, serializable
-from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
-from dvn_tf.layers.conv import ONNX_ORDER, stock_conv
+from dvn_tf.layers.contexts import Affine, BuildContext, CallContext, Graph
+from dvn_tf.layers.conv import ONNX_ORDER, keras_conv
 from dvn_tf.layers.pixels import Pixels
-from dvn_tf.layers.slices import Seed, Sliced, View, generator, widest, xavier
+from dvn_tf.layers.slices import Seed, SlicedWeight, WeightView, generator, widest, xavier
 from dvn_tf.layers.windows import convolve
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
@@ -28,7 +28,7 @@ class TaskConv2D(Pixels, kind="input"):
     (pixel - mean) / scale; with three values for these, grey counts as three equal colours.
     """
 
-    FOLDS = True
+    FOLDS_BATCH_NORM = True
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class TaskConv2D(Pixels, kind="input"):
         for task, (row, (side, _, colours)) in enumerate(
             zip(layout.table, windows, strict=True), 1
         ):
-            kernel = Sliced({3: outputs})
+            kernel = SlicedWeight({3: outputs})
             for unit in sorted(set().union(*row)):
                 fans = side**2 * (colours + widest([row], (unit,), outputs))
                 values = xavier(rng, (side, side, colours, outputs[unit]), fans)
@@ -59,17 +59,19 @@ class TaskConv2D(Pixels, kind="input"):
                 self.hold(kernel, (unit,), part, f"{task}_kernel_{unit}", values)
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         backbone = site.architecture.backbone
         windows = [backbone.input_layer(task) for task in site.architecture.tasks]
         kwargs |= {"name": "input", "mean": backbone.pixel_mean, "scale": backbone.pixel_scale}
         kwargs |= {"centred": backbone.centred, "seed": site.rng}
         return cls(site.layout, site.step.width, windows, **kwargs)
 
-    def views(self, task: int, level: int) -> list[View]:
+    def views(self, task: int, level: int) -> list[WeightView]:
         return [super().views(task, level)[task - 1]]
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         (kernel,) = self.read(task, level, shared)
         x = super().call(x, task, level, shared)
         self.check_channels(x, task, level, kernel.shape[2])
@@ -77,7 +79,7 @@ class TaskConv2D(Pixels, kind="input"):
 
     def stock(self, x: Any, task: int, level: int, then: Affine | None = None) -> keras.KerasTensor:
         x, stride = super().stock(x, task, level), self.windows[task - 1][1]
-        return stock_conv(x, self.read(task, level), stride, self.centred, then)
+        return keras_conv(x, self.read(task, level), stride, self.centred, then)
 
     def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
         side, stride, _ = self.windows[task - 1]

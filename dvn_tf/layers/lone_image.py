@@ -11,7 +11,7 @@ from typing import Any
 import tensorflow as tf
 
 
-def never_alone(run: Callable[[tf.Tensor], Any], images: tf.Tensor) -> Any:
+def pad_lone_image(run: Callable[[tf.Tensor], Any], images: tf.Tensor) -> Any:
     """`run(images)`, where a lone image has a blank one beside it. Images must not interact."""
     count = images.shape[0]
     if count is None:

@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.base import Pair, UnitLayer, serializable, with_weights
-from dvn_tf.layers.contexts import Affine, Graph, Pass, Site
-from dvn_tf.layers.slices import Sliced, owners
+from dvn_tf.layers.contexts import Affine, BuildContext, CallContext, Graph
+from dvn_tf.layers.slices import SlicedWeight, channel_units
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
-SETTLED_RATE = 0.1
+FINAL_UPDATE_RATE = 0.1
 
 
 @serializable
@@ -47,7 +47,9 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         for task, level in layout.pairs():
             part = Part("norm", layout.units(task, level), task, level)
             ones, name = np.ones(sum(self.sizes(task, level))), f"{task}_{level}"
-            scale, offset, statistics = self.levels[task, level] = [Sliced({}) for _ in range(3)]
+            scale, offset, statistics = self.levels[task, level] = [
+                SlicedWeight({}) for _ in range(3)
+            ]
             self.hold(scale, (), part, f"{name}_scale", ones)
             self.hold(offset, (), part, f"{name}_offset", 0 * ones)
             self.hold(
@@ -58,7 +60,9 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
             )
 
     @classmethod
-    def for_sites(cls, sites: Sequence[Site], **kwargs: Any) -> list[tuple[Self, dict[str, int]]]:
+    def for_sites(
+        cls, sites: Sequence[BuildContext], **kwargs: Any
+    ) -> list[tuple[Self, dict[str, int]]]:
         widths, epsilon = [s.step.width for s in sites], sites[0].architecture.backbone.norm_epsilon
         layer = cls(sites[0].layout, widths, epsilon, name="norms", **kwargs)
         return [(layer, {"index": index}) for index in range(len(sites))]
@@ -74,18 +78,22 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         task: int,
         level: int,
         training: bool = False,
-        shared: Pass | None = None,
+        shared: CallContext | None = None,
         index: int = 0,
     ) -> tf.Tensor:
-        own = shared or Pass()
+        own = shared or CallContext()
         if self.name not in own.notes:
             scale, offset, statistics = self.read(task, level, own)
             whole, sizes = (scale, offset, *tf.unstack(statistics)), self.sizes(task, level)
             own.notes[self.name] = list(zip(*(tf.split(v, sizes) for v in whole), strict=True)), []
         each, seen = own.notes[self.name]
         self.check_channels(x, task, level, each[index][0].shape[0])
-        units = owners(self.layout, self.layout.units(task, level), self.widths[index])
-        stored = int(np.sum(units < own.live_from)) if training and self.trainable else len(units)
+        units = channel_units(self.layout, self.layout.units(task, level), self.widths[index])
+        stored = (
+            int(np.sum(units < own.first_updated_unit))
+            if training and self.trainable
+            else len(units)
+        )
         y, *moments = _normalise(x, each[index], stored, self.epsilon)
         seen.append(moments)
         if len(seen) == len(each) and stored < len(units):
@@ -100,13 +108,13 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         view, rate = self.views(task, level)[2], tf.convert_to_tensor(self.rates[task, level].value)
         stored, step = view.tensor(), rate if ran is None else rate * ran
         view.variables[0].assign(stored + step * (seen - stored))
-        self.rates[task, level].assign(tf.maximum(SETTLED_RATE, rate / (1 + step / 2)))
+        self.rates[task, level].assign(tf.maximum(FINAL_UPDATE_RATE, rate / (1 + step / 2)))
 
     def restore_rates(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Format 1 stores no rates. There, statistics that have ever moved count as settled."""
         for pair, rate in self.rates.items():
             moved = np.any(self.read(*pair)[2][0])
-            rate.assign(arrays.get(rate.name, SETTLED_RATE if moved else 1.0))
+            rate.assign(arrays.get(rate.name, FINAL_UPDATE_RATE if moved else 1.0))
 
     def arrays(self, task: int, level: int, index: int = 0) -> np.ndarray:
         """One norm's scale, offset, mean and variance, as rows."""
@@ -117,7 +125,7 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         rows = np.vstack(self.read(task, level))
         rows[:, self._span(task, level, index)] = arrays
         super().assign(task, level, [rows[0], rows[1], rows[2:]])
-        self.rates[task, level].assign(SETTLED_RATE)
+        self.rates[task, level].assign(FINAL_UPDATE_RATE)
 
     def affine(self, task: int, level: int, index: int = 0) -> Affine:
         scale, offset, mean, variance = self.arrays(task, level, index)
@@ -136,7 +144,9 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
 
     def inherit(self, old: Self, source: Pair, target: Pair) -> None:
         have, want = (
-            np.concatenate([owners(n.layout, n.layout.units(*pair), width) for width in n.widths])
+            np.concatenate(
+                [channel_units(n.layout, n.layout.units(*pair), width) for width in n.widths]
+            )
             for n, pair in ((old, source), (self, target))
         )
         for given, view in zip(old.read(*source), self.views(*target), strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.contexts import Graph, Pass, Site
+from dvn_tf.layers.contexts import BuildContext, CallContext, Graph
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 
@@ -28,11 +28,13 @@ class Pixels(UnitLayer, kind="pixels"):
         self.mean, self.scale = mean, scale
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         backbone = site.architecture.backbone
         return cls(site.layout, backbone.pixel_mean, backbone.pixel_scale, **kwargs)
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         x = (tf.cast(x, tf.float32) - np.asarray(self.mean)) / np.asarray(self.scale)
         return tf.cast(x, (shared and shared.dtype) or self.compute_dtype)
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.base import UnitLayer, serializable
-from dvn_tf.layers.contexts import Graph, Pass, Site
+from dvn_tf.layers.contexts import BuildContext, CallContext, Graph
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 
@@ -30,10 +30,12 @@ class UnitShortcut(UnitLayer, kind="shortcut"):
             raise DvnError(f"a shortcut cannot narrow a unit; got {in_filters} to {filters}")
 
     @classmethod
-    def from_site(cls, site: Site, **kwargs: Any) -> Self:
+    def from_site(cls, site: BuildContext, **kwargs: Any) -> Self:
         return cls(site.layout, site.in_filters, site.step.width, **kwargs)
 
-    def call(self, x: tf.Tensor, task: int, level: int, shared: Pass | None = None) -> tf.Tensor:
+    def call(
+        self, x: tf.Tensor, task: int, level: int, shared: CallContext | None = None
+    ) -> tf.Tensor:
         self.check_channels(x, task, level, sum(self._sizes(task, level)[0]))
         x, (before, after) = tf.nn.avg_pool2d(x, 2, 2, "SAME"), self._sizes(task, level)
         if len({*zip(before, after, strict=True)}) > 1 or None in x.shape[1:]:

@@ -16,7 +16,7 @@ Seed = int | np.random.Generator | None
 
 
 @dataclass(eq=False)
-class Sliced:
+class SlicedWeight:
     """One weight. `axes` has each unit's channels, for each axis that is cut by unit.
 
     A block's key has a unit for each such axis. A weight that is not cut has the one key ().
@@ -28,10 +28,10 @@ class Sliced:
 
 
 @dataclass(frozen=True)
-class View:
+class WeightView:
     """The dense weight of some units alone: the paper's h(W), for one layer."""
 
-    sliced: Sliced
+    sliced: SlicedWeight
     units: Units
 
     @property
@@ -75,7 +75,7 @@ class View:
             variable.assign(piece)
 
 
-def owners(layout: Layout, units: Sequence[int], width: int) -> np.ndarray:
+def channel_units(layout: Layout, units: Sequence[int], width: int) -> np.ndarray:
     """The unit of each channel that these units have, in a layer of `width`."""
     sizes = layout.channels(width)
     return np.repeat(sorted(units), [sizes[unit] for unit in sorted(units)])

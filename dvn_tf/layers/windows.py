@@ -25,7 +25,7 @@ def padded(x: tf.Tensor, side: int, stride: int, centred: bool) -> tuple[tf.Tens
     return (tf.pad(x, [(0, 0), *sides, (0, 0)]), "VALID") if sides else (x, "SAME")
 
 
-def stock_padded(
+def keras_padded(
     x: keras.KerasTensor, side: int, stride: int, centred: bool
 ) -> tuple[keras.KerasTensor, str]:
     """`padded`, from stock layers."""

@@ -10,7 +10,7 @@ from dvn_tf.spec.phases import Phase, parts_of_level
 LABEL_SMOOTHING = 0.1
 LOWER_LEVEL_WEIGHT = 0.5
 # A task's weight follows its number of classes only over the range in which that was measured.
-FEWEST_CLASSES, MOST_CLASSES = 10, 100
+MIN_CLASSES, MAX_CLASSES = 10, 100
 
 
 class Balance:
@@ -28,7 +28,7 @@ class Balance:
         self.weights: dict[tuple[int, int], float] = {}
         squares: dict[object, float] = collections.defaultdict(float)
         for task in (*phase.labelled, *phase.distilled):
-            classes = min(max(len(architecture.task(task).classes), FEWEST_CLASSES), MOST_CLASSES)
+            classes = min(max(len(architecture.task(task).classes), MIN_CLASSES), MAX_CLASSES)
             levels = layout.levels(task)
             for level in levels:
                 weight = (1 if level == levels[-1] else LOWER_LEVEL_WEIGHT) / math.log10(classes)

@@ -84,7 +84,7 @@ def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
 
 
 @contextlib.contextmanager
-def naming_bad_labels() -> Iterator[None]:
+def explaining_bad_labels() -> Iterator[None]:
     """Turns the check of labels, which runs inside the graph, into a message."""
     try:
         yield
@@ -99,7 +99,7 @@ def classes_of(labels: tf.Tensor) -> tf.Tensor:
     return labels if labels.shape.rank == 1 else tf.argmax(labels, 1, tf.int32)
 
 
-def refit(images: tf.Tensor, shape: tuple[int, int, int]) -> tf.Tensor:
+def resize_images(images: tf.Tensor, shape: tuple[int, int, int]) -> tf.Tensor:
     """Brings the new task's images to an old task's size and colours."""
     images = tf.cast(images, tf.float32)
     for axis, size in ((1, shape[0]), (2, shape[1])):

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import tensorflow as tf
 
-from dvn_tf.layers.slices import Sliced, View
+from dvn_tf.layers.slices import SlicedWeight, WeightView
 from dvn_tf.network.objective import Gradients
 
 
@@ -16,12 +16,12 @@ class DenseWeights:
     A view whose units are a run of a wider view's is a slice of that one.
     """
 
-    def __init__(self, views: Iterable[View]) -> None:
+    def __init__(self, views: Iterable[WeightView]) -> None:
         self._constant = functools.cache(tf.constant)
-        self.values: dict[View, tf.Tensor] = {}
-        self._cut_from: dict[View, tuple[View, list[int]]] = {}
-        self._summands: dict[View, list[tf.Tensor]] = collections.defaultdict(list)
-        wider: dict[Sliced, list[View]] = collections.defaultdict(list)
+        self.values: dict[WeightView, tf.Tensor] = {}
+        self._cut_from: dict[WeightView, tuple[WeightView, list[int]]] = {}
+        self._summands: dict[WeightView, list[tf.Tensor]] = collections.defaultdict(list)
+        wider: dict[SlicedWeight, list[WeightView]] = collections.defaultdict(list)
         for view in sorted(dict.fromkeys(views), key=lambda view: -len(view.units)):
             for other in reversed(wider[view.sliced]):
                 if start := _start(view, other):
@@ -36,7 +36,7 @@ class DenseWeights:
                 self.values[view] = view.tensor()
             wider[view.sliced].append(view)
 
-    def add(self, view: View, gradient: tf.Tensor) -> None:
+    def add(self, view: WeightView, gradient: tf.Tensor) -> None:
         """Takes one term's gradient."""
         self._summands[view].append(gradient)
 
@@ -57,7 +57,7 @@ class DenseWeights:
         return found
 
 
-def _start(view: View, other: View) -> list[int] | None:
+def _start(view: WeightView, other: WeightView) -> list[int] | None:
     """Where a view begins on each axis of a wider one, if it lies there in one piece."""
     for at in range(len(other.units)):
         if other.units[at : at + len(view.units)] == view.units:

@@ -78,6 +78,6 @@ def _folds(body: Body, task: int, level: int) -> dict[int, Affine]:
         layer, options = body.steps[position]
         for source in steps[position].inputs[:1]:
             alone = readers[source] == 1 and not (steps[source].activation or steps[source].read)
-            if alone and body.steps[source][0].FOLDS:
+            if alone and body.steps[source][0].FOLDS_BATCH_NORM:
                 found[source] = layer.affine(task, level, **options)
     return {source: affine for source, affine in found.items() if affine}

@@ -12,12 +12,12 @@ from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.base import serializable
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.contexts import Pass
+from dvn_tf.layers.contexts import CallContext
 from dvn_tf.network import extraction
 from dvn_tf.network.batches import checked_images
-from dvn_tf.network.cpu.threads import prefer_whole_ops
+from dvn_tf.network.cpu.threads import prefer_inter_op_threads
 from dvn_tf.network.trainer import Trainer
-from dvn_tf.pretrained.loading import check_fits, transplant
+from dvn_tf.pretrained.loading import check_fits, load_pretrained
 from dvn_tf.pretrained.timm import backbone_for, read_pretrained
 from dvn_tf.spec.architecture import Architecture, Cost
 from dvn_tf.spec.layout import Layout
@@ -60,7 +60,7 @@ class VirtualNetwork(Trainer):
     ) -> None:
         weights = None if pretrained is None else read_pretrained(pretrained)
         architecture = Architecture.of(tasks, backbone_for(backbone, weights), layout)
-        prefer_whole_ops()
+        prefer_inter_op_threads()
         super().__init__(**{"name": "virtual_network", "autocast": False} | kwargs)
         self.architecture = architecture
         self.body = Body(architecture, seed, self.dtype_policy.name)
@@ -69,7 +69,7 @@ class VirtualNetwork(Trainer):
         self.built = True
         if weights:
             check_fits(architecture)
-            transplant(self.body, weights.weights, _no_images, silent)
+            load_pretrained(self.body, weights.weights, _no_images, silent)
             for layer, _ in self.body.steps.values() if self.layout.spans else ():
                 layer.trainable = False
 
@@ -103,7 +103,11 @@ class VirtualNetwork(Trainer):
     ) -> tf.Tensor:
         """The float32 logits of a batch. No level means the task's top one."""
         task, level = self.layout.locate(task, level)
-        shared = Pass(live_from=self.objective.live_from(task, level)) if self.compiled else Pass()
+        shared = (
+            CallContext(first_updated_unit=self.objective.first_updated_unit(task, level))
+            if self.compiled
+            else CallContext()
+        )
         images = checked_images(self.tasks[task - 1], x)
         logits = self.body.logits(images, task, level, training, shared)
         self.body.update(task, level, shared.statistics)
@@ -115,7 +119,7 @@ class VirtualNetwork(Trainer):
         """[batch, n] in float32: what a level's head reads."""
         task, level = self._locate(task, level)
         images = checked_images(self.tasks[task - 1], images)
-        return self.body.features(images, task, level, False, Pass())
+        return self.body.features(images, task, level, False, CallContext())
 
     def predict(
         self,

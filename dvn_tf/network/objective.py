@@ -11,14 +11,14 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.slices import View
+from dvn_tf.layers.slices import WeightView
 from dvn_tf.network import losses
 from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
-from dvn_tf.network.batches import Batch, ByTask, classes_of, refit
+from dvn_tf.network.batches import Batch, ByTask, classes_of, resize_images
 from dvn_tf.network.losses import Logits
 from dvn_tf.spec.phases import Part, Phase
 
-Gradients = dict[View, tuple[tf.Tensor, tf.Tensor]]
+Gradients = dict[WeightView, tuple[tf.Tensor, tf.Tensor]]
 """Some dense weights' gradients, each with its weight's value. Views may overlap."""
 
 
@@ -54,7 +54,7 @@ class Objective:
         """By name, what the optimizer gets. So neither decay nor momentum moves the rest."""
         return {w.name: w for part, w in self.body.parts() if w.trainable and part in self._parts}
 
-    def live_from(self, task: int, level: int) -> float:
+    def first_updated_unit(self, task: int, level: int) -> float:
         """The first unit whose batch norm takes the batch's statistics."""
         if self.old and task in self.phase.distilled:
             return len(self.old.layout.widths) + 1  # The new images are not this task's.
@@ -70,8 +70,8 @@ class Objective:
         for name in self.distilled:
             assert self.old
             (new,), shape = batch.images.values(), self.old.architecture.task(name).image_shape
-            images[name] = refit(new, shape)
-            targets[name] = self.old.exact_logits(images[name], *self.old.layout.locate(name))
+            images[name] = resize_images(new, shape)
+            targets[name] = self.old.float32_logits(images[name], *self.old.layout.locate(name))
         return Batch(images, targets, weights)
 
     def weight(self, task: str, level: int) -> float:

@@ -13,7 +13,7 @@ SQUARES_MOMENTUM = 0.999
 EPSILON = 1e-7
 
 
-class Fused(keras.optimizers.Optimizer):
+class FusedOptimizer(keras.optimizers.Optimizer):
     """An optimizer whose weights may each have their own multiple of the learning rate."""
 
     SLOTS: tuple[str, ...]
@@ -49,7 +49,7 @@ class Fused(keras.optimizers.Optimizer):
         raise NotImplementedError
 
 
-class FusedNesterov(Fused):
+class FusedNesterov(FusedOptimizer):
     """SGD with Nesterov momentum."""
 
     SLOTS = ("momentum",)
@@ -64,7 +64,7 @@ class FusedNesterov(Fused):
         )
 
 
-class FusedAdam(Fused):
+class FusedAdam(FusedOptimizer):
     """Adam."""
 
     SLOTS = ("momentum", "squares")
@@ -83,12 +83,12 @@ class FusedAdam(Fused):
         )
 
 
-def for_recipe(name: str) -> type[Fused]:
+def for_recipe(name: str) -> type[FusedOptimizer]:
     """A recipe's kind of optimizer."""
     return FusedAdam if name == "fine_tune" else FusedNesterov
 
 
-def agreeing(
+def sync_overflow(
     optimizer: keras.optimizers.Optimizer, gradients: list[tuple[tf.Tensor, keras.Variable]]
 ) -> list[tuple[tf.Tensor, keras.Variable]]:
     """Makes an overflow on any replica show on all: Keras' loss scaler asks only the first."""

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from dvn_tf import layers
-from dvn_tf.layers.contexts import Pass
-from dvn_tf.layers.slices import View
+from dvn_tf.layers.contexts import CallContext
+from dvn_tf.layers.slices import WeightView
 from dvn_tf.network import sampling
 from dvn_tf.network.batches import Batch, ByTask
 from dvn_tf.network.cpu import lanes, winograd
@@ -38,7 +38,7 @@ class Result(NamedTuple):
     ran: dict[Pair, tf.Tensor]
 
 
-class Terms:
+class TermGradients:
     """Differentiates an objective, and moves the statistics of batch norm.
 
     With `jit`, XLA compiles each term. Unlike a whole step, a term holds no exchange between
@@ -68,7 +68,7 @@ class Terms:
             awaited: list[tf.Tensor] = []
             for task, level in lane:
                 name, own = layout.names[task - 1], views[task, level]
-                flat: list[View] = tf.nest.flatten(own)
+                flat: list[WeightView] = tf.nest.flatten(own)
                 wanted = tuple(any(v.name in trained for v in view.variables) for view in flat)
                 weights = tf.nest.map_structure(dense.values.get, own)
                 given = [[part[name]] if name in part else [] for part in batch]
@@ -106,7 +106,10 @@ class Terms:
         key = (
             tuple((spec.dtype, tuple(spec.shape)) for spec in tf.nest.flatten(specs)),
             tuple(tuple(layout.level_channels(task, level, width)) for width in sorted(widths)),
-            sum(unit < objective.live_from(task, level) for unit in layout.units(task, level)),
+            sum(
+                unit < objective.first_updated_unit(task, level)
+                for unit in layout.units(task, level)
+            ),
             (architecture.input_layer(task), tuple(specs[3]), wanted),
             (name in objective.distilled, objective.losses.get(name)),
             None if ours else (task, level),  # Another's layer may depend on them in any way.
@@ -136,7 +139,9 @@ class Terms:
     ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor], ByTask]:
         name = self.body.layout.names[task - 1]
         sources = list(itertools.compress(tf.nest.flatten(weights), wanted))
-        shared = Pass(None, self.objective.live_from(task, level), weights, winograd.Convolver())
+        shared = CallContext(
+            None, self.objective.first_updated_unit(task, level), weights, winograd.Convolver()
+        )
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(sources)
             logits = self.body.logits(images[0], task, level, True, shared)
@@ -149,7 +154,7 @@ class Terms:
 
 
 def _if_chosen(
-    chosen: tf.Tensor, term: Any, arguments: Any, learning: list[View], classes: int
+    chosen: tf.Tensor, term: Any, arguments: Any, learning: list[WeightView], classes: int
 ) -> Any:
     """Calls a term, or gives zeros in place of all that it returns."""
     statistics = term.get_concrete_function().structured_outputs[3]

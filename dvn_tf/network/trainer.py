@@ -11,14 +11,14 @@ import tensorflow as tf
 from dvn_tf.errors import DvnError
 from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.slices import Sliced, View
+from dvn_tf.layers.slices import SlicedWeight, WeightView
 from dvn_tf.network import fitting, optimizers, options, sampling
 from dvn_tf.network.balance import Balance
-from dvn_tf.network.batches import Batch, ByTask, naming_bad_labels, unpack
+from dvn_tf.network.batches import Batch, ByTask, explaining_bad_labels, unpack
 from dvn_tf.network.losses import Logits
 from dvn_tf.network.objective import Objective
 from dvn_tf.network.scores import Scores
-from dvn_tf.network.terms import Result, Terms
+from dvn_tf.network.terms import Result, TermGradients
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
@@ -89,17 +89,19 @@ class Trainer(keras.Model):
         given |= {"recipe": recipe, "jit_compile": jit_compile, **chosen, **kwargs}
         # As a function, since Keras would track the metrics in a dictionary.
         self._compiled_with, self._scheduled = given.copy, scheduled
-        self.minimise(objective)
+        self.set_objective(objective)
 
-    def minimise(self, objective: Objective, tie: bool = False, jit_terms: bool = False) -> None:
+    def set_objective(
+        self, objective: Objective, tie: bool = False, jit_terms: bool = False
+    ) -> None:
         """Makes `train_step` follow an objective, such as a later phase's.
 
-        For `tie` see `Balance`, and for `jit_terms`, `Terms`.
+        For `tie` see `Balance`, and for `jit_terms`, `TermGradients`.
         """
         if self._compiled_with()["recipe"] == "balanced":
             objective.balance = Balance(self.body, objective.phase, objective.sample_levels, tie)
         self.objective, self.train_function = objective, None
-        self.terms = Terms(objective, jit_terms)
+        self.terms = TermGradients(objective, jit_terms)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Keras' `fit`, on {task: (images, labels)}. `class_weight` is {task: {class: weight}}."""
@@ -121,14 +123,14 @@ class Trainer(keras.Model):
             if self._scheduled:
                 given["callbacks"] = [fitting.Schedule(recipe), *callbacks]
             if objective.balance and self._is_untrained():
-                self.minimise(objective, tie=True)
+                self.set_objective(objective, tie=True)
                 objective.balance.equalise()
-        with naming_bad_labels():
+        with explaining_bad_labels():
             return super().fit(**given)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         """Keras' `evaluate`, on the batches of `fit`."""
-        with naming_bad_labels():
+        with explaining_bad_labels():
             return super().evaluate(*args, **kwargs)
 
     def compute_loss(
@@ -157,7 +159,7 @@ class Trainer(keras.Model):
         else:
             result = self._on_one_tape(batch, scale)
         if gradients := objective.finish(result.gradients, scale):
-            optimizer.apply_gradients(optimizers.agreeing(optimizer, gradients))
+            optimizer.apply_gradients(optimizers.sync_overflow(optimizer, gradients))
         else:
             warnings.warn("The batch reaches no trainable weight.", stacklevel=1)
         self.scores.update(batch, result.logits, result.loss, objective.distilled, result.ran)
@@ -208,7 +210,7 @@ class Trainer(keras.Model):
         weights = self.objective.trained()
         gradients = tape.gradient(loss, {name: w.value for name, w in weights.items()}, scale)
         found = {
-            View(Sliced({}, {(): weight}), ()): (gradients[name], weight.value)
+            WeightView(SlicedWeight({}, {(): weight}), ()): (gradients[name], weight.value)
             for name, weight in weights.items()
             if gradients[name] is not None
         }

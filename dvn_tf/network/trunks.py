@@ -13,7 +13,7 @@ def copy_trunk(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair, 
     steps = {
         key: (position, target)
         for target in sources
-        for position, key in net.architecture.computations(*target).items()
+        for position, key in net.architecture.output_keys(*target).items()
     }
     for position, target in steps.values():
         given = old.body.steps[position][0].read(*sources[target])

@@ -9,7 +9,7 @@ from scipy import linalg, optimize, special
 from threadpoolctl import threadpool_limits
 
 FOLDS = 5
-ENOUGH_TO_VALIDATE = 4000  # rows; once some folds hold so many, the others are not fitted
+MAX_VALIDATION_ROWS = 4000  # rows; once some folds hold so many, the others are not fitted
 PENALTIES = (
     2,
     0.25,
@@ -18,12 +18,12 @@ PENALTIES = (
     5e-4,
     6e-5,
 )  # of L2 on standardised features, until the loss rises
-UNVALIDATED_PENALTY = 0.03
+DEFAULT_PENALTY = 0.03
 # The search takes place along the principal axes of some rows. That is exact if they are all the
 # rows, and the second limit keeps any number of photos within 1 GiB.
-AXES_FROM_ROWS, MOST_VALUES = 2048, 2**28
+MAX_PCA_ROWS, MAX_VALUES = 2048, 2**28
 # Many channels follow a photo's brightness or contrast. No such axis may drown out the others.
-LOUDEST_VARIANCE = 8
+MAX_EIGENVALUE = 8
 _CHUNK_VALUES = 2**22
 
 
@@ -51,17 +51,17 @@ def fit_head(
     """
     groups = np.arange(len(labels)) if groups is None else groups
     # On small matrices, the threads of NumPy's and SciPy's BLAS spend their time on each other.
-    with threadpool_limits(1 if len(labels) <= AXES_FROM_ROWS else None, "blas"):
+    with threadpool_limits(1 if len(labels) <= MAX_PCA_ROWS else None, "blas"):
         return _fit(features, labels, classes, groups, np.random.default_rng(seed))
 
 
 def _fit(
     features: Any, labels: np.ndarray, classes: int, groups: np.ndarray, rng: np.random.Generator
 ) -> Head:
-    x, mean, axes = _along_principal_axes(features, rng)
+    x, mean, axes = _whitened(features, rng)
     fold = folds(labels, groups, FOLDS, rng)
     used = np.searchsorted(
-        np.cumsum(np.bincount(fold[fold >= 0], minlength=FOLDS)), ENOUGH_TO_VALIDATE
+        np.cumsum(np.bincount(fold[fold >= 0], minlength=FOLDS)), MAX_VALIDATION_ROWS
     )
     tested = rng.permutation(np.flatnonzero((fold >= 0) & (fold <= used)))
     tested = np.sort(tested[: _CHUNK_VALUES // classes])
@@ -69,25 +69,26 @@ def _fit(
     weights: np.ndarray = np.zeros((x.shape[1], min(int(used) + 1, FOLDS), classes), np.float32)
     trains = fold[:, None] != np.arange(weights.shape[1])
 
-    best: tuple[Any, ...] = np.inf, UNVALIDATED_PENALTY, 1.0, np.zeros(classes), weights, None
+    best: tuple[Any, ...] = np.inf, DEFAULT_PENALTY, 1.0, np.zeros(classes), weights, None
     for penalty in PENALTIES if len(np.unique(labels[tested])) > 1 else ():
         weights = _regress(x, labels, trains, penalty, weights)
         logits = np.empty((len(tested), classes))
         for number in range(weights.shape[1]):
             mine = fold[tested] == number
             logits[mine] = x[tested[mine]] @ weights[:, number]
-        loss, sharpness, shift = calibrate(logits, labels[tested], counts)
+        loss, inverse_temperature, shift = calibrate(logits, labels[tested], counts)
         if loss > best[0] * 1.05:
             break
         if loss >= best[0]:
             continue
-        right = float(np.mean((sharpness * logits + shift).argmax(1) == labels[tested]))
-        best = loss, penalty, sharpness, shift, weights, right
-    _, penalty, sharpness, shift, weights, right = best
+        right = float(np.mean((inverse_temperature * logits + shift).argmax(1) == labels[tested]))
+        best = loss, penalty, inverse_temperature, shift, weights, right
+    _, penalty, inverse_temperature, shift, weights, right = best
 
     everything = np.ones((len(x), 1), bool)
     final = (
-        sharpness * _regress(x, labels, everything, penalty, weights.mean(1, keepdims=True))[:, 0]
+        inverse_temperature
+        * _regress(x, labels, everything, penalty, weights.mean(1, keepdims=True))[:, 0]
     )
     kernel = axes @ final[:-1]
     bias = final[-1] + shift - mean.astype(np.float64) @ kernel
@@ -120,22 +121,23 @@ def calibrate(
     prior -= prior.mean()
     share = counts[labels] ** -0.5 / np.sum(counts[labels] ** -0.5)
     # As in Platt's scaling: without this, a fold with no mistake would ask for certainty.
-    doubt = 1 / (len(labels) + 2)
+    label_smoothing = 1 / (len(labels) + 2)
 
     def loss(values: np.ndarray) -> float:
         logs = special.log_softmax(np.exp(values[0]) * logits + values[1] * prior, axis=1)
-        return -share @ ((1 - doubt) * logs[np.arange(len(logs)), labels] + doubt * logs.mean(1))
+        return -share @ (
+            (1 - label_smoothing) * logs[np.arange(len(logs)), labels]
+            + label_smoothing * logs.mean(1)
+        )
 
     found = optimize.minimize(loss, [0, 0], method="L-BFGS-B", bounds=[(-2, 3), (0, 1)], tol=1e-6)
     return float(found.fun), float(np.exp(found.x[0])), found.x[1] * prior
 
 
-def _along_principal_axes(
-    features: Any, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _whitened(features: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`(features - mean) @ axes` with a last column of ones, the mean, and the axes."""
     rows, width = features.shape
-    chosen = np.sort(rng.permutation(rows)[:AXES_FROM_ROWS])
+    chosen = np.sort(rng.permutation(rows)[:MAX_PCA_ROWS])
     sample = np.asarray(features[chosen] if len(chosen) < rows else features[:], np.float32)
     mean, deviation = sample.mean(0), sample.std(0)
     # A channel that hardly stirs on these photos must not be blown up for the next one.
@@ -143,9 +145,9 @@ def _along_principal_axes(
     sample = (sample - mean) / deviation
     wide = width > len(sample)
     variances, axes = linalg.eigh(sample @ sample.T if wide else sample.T @ sample, driver="evd")
-    kept = np.flatnonzero(variances > 1e-6 * variances[-1] + 1e-6)[-(MOST_VALUES // rows) :]
+    kept = np.flatnonzero(variances > 1e-6 * variances[-1] + 1e-6)[-(MAX_VALUES // rows) :]
     axes = sample.T @ (axes[:, kept] / np.sqrt(variances[kept])) if wide else axes[:, kept]
-    axes /= deviation[:, None] * np.sqrt(1 + variances[kept] / len(sample) / LOUDEST_VARIANCE)
+    axes /= deviation[:, None] * np.sqrt(1 + variances[kept] / len(sample) / MAX_EIGENVALUE)
     x = np.ones((rows, len(kept) + 1), np.float32)
     for chunk in _chunks(rows, width):
         x[chunk, :-1] = (features[chunk] - mean) @ axes

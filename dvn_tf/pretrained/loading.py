@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.body import Body
-from dvn_tf.layers.slices import owners
+from dvn_tf.layers.slices import channel_units
 from dvn_tf.pretrained.shrinking import Weights, shrink
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
@@ -26,7 +26,7 @@ def check_fits(architecture: Architecture) -> None:
             )
 
 
-def transplant(
+def load_pretrained(
     body: Body,
     whole: Weights,
     images: Callable[[], Sequence[tf.Tensor]],
@@ -60,7 +60,7 @@ def _copy_whole(body: Body, weights: Weights) -> None:
     steps = {
         key: (at, pair)
         for pair in body.layout.pairs()
-        for at, key in body.architecture.computations(*pair).items()
+        for at, key in body.architecture.output_keys(*pair).items()
         if at in weights
     }
     for at, pair in steps.values():
@@ -85,7 +85,7 @@ def _divide(body: Body, weights: Weights, units: list[int]) -> None:
     backbone, layout = body.architecture.backbone, body.layout
 
     def cut(values: np.ndarray, width: int, level: Sequence[int], axis: int) -> np.ndarray:
-        return values.compress(np.isin(owners(layout, units, width), level), axis)
+        return values.compress(np.isin(channel_units(layout, units, width), level), axis)
 
     for pair, (at, arrays) in itertools.product(layout.pairs(), weights.items()):
         if (level := layout.units(*pair))[0] in units:

@@ -22,7 +22,7 @@ Weights = Mapping[int, Sequence[np.ndarray]]
 Maps = list[tf.Tensor]
 """One step's output, batch by batch."""
 
-MOST_WINDOWS = 16_384
+MAX_WINDOWS = 16_384
 RIDGE = 0.1
 RELU_ROUNDS = 4
 CHOOSING_SHARE = 0.25
@@ -190,7 +190,7 @@ def _refit(
         sizes, strides = ([1, n, n, 1] for n in (step.kernel, step.stride))
         maps = [tf.image.extract_patches(x, sizes, strides, [1] * 4, mode), *outputs]
         count = int(np.prod(outputs[0].shape[:3]))
-        rows = rng.permutation(count)[: -(-MOST_WINDOWS // len(xs))]
+        rows = rng.permutation(count)[: -(-MAX_WINDOWS // len(xs))]
         samples.append([tf.gather(tf.reshape(each, (count, -1)), rows) for each in maps])
     windows, target, base = (tf.concat(each, 0) for each in zip(*samples, strict=True))
     centre = tf.reduce_mean(windows, 0)

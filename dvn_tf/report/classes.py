@@ -7,8 +7,8 @@ from typing import NamedTuple
 from dvn_tf.report.reading import Cells, Row, RunFiles
 from dvn_tf.spec.tasks import Task
 
-MOST_PAIRS = 10
-MOST_IN_THE_MATRIX = 20
+MAX_PAIRS = 10
+MAX_IN_THE_MATRIX = 20
 # These are shared among the tasks, so that the page stays small however many there are.
 CLASSES_IN_A_PAGE = 2000
 MATRIX_CELLS_IN_A_PAGE = 8000
@@ -70,7 +70,9 @@ def diagnose(run: RunFiles, task: Task) -> Diagnosis | None:
         return None
     top, names, tasks = levels[max(levels)], task.classes, len(run.architecture.tasks)
     images, answered = images_by_class(top), images_by_class(top, 1)
-    hits = [Counter({t: n for t, picked, n in cells if t == picked}) for cells in levels.values()]
+    hits = [
+        Counter({t: n for t, predicted, n in cells if t == predicted}) for cells in levels.values()
+    ]
     weakest = sorted(images, key=lambda true: (hits[-1][true] / images[true], -images[true], true))
     classes = [
         ClassScore(
@@ -82,14 +84,14 @@ def diagnose(run: RunFiles, task: Task) -> Diagnosis | None:
         for true in weakest[: CLASSES_IN_A_PAGE // tasks]
     ]
     wrong = sorted((cell for cell in top if cell[0] != cell[1]), key=lambda cell: -cell[2])
-    side = min(MOST_IN_THE_MATRIX, int((MATRIX_CELLS_IN_A_PAGE / tasks) ** 0.5))
+    side = min(MAX_IN_THE_MATRIX, int((MATRIX_CELLS_IN_A_PAGE / tasks) ** 0.5))
     return Diagnosis(
         task,
         levels=list(levels),
         wrong=sum(count for _, _, count in wrong),
         classes=classes,
         unscored=[name for true, name in enumerate(names) if true not in images],
-        pairs=[Pair(names[t], names[p], n, images[t]) for t, p, n in wrong[:MOST_PAIRS]],
+        pairs=[Pair(names[t], names[p], n, images[t]) for t, p, n in wrong[:MAX_PAIRS]],
         matrix=_matrix(names, top, wrong, side),
         mistakes=[row for row in run.mistakes or () if row["task"] == task.name],
     )
@@ -97,8 +99,11 @@ def diagnose(run: RunFiles, task: Task) -> Diagnosis | None:
 
 def _matrix(names: tuple[str, ...], cells: Cells, wrong: Cells, side: int) -> list[MatrixRow]:
     """Every class if they fit, or else those of the most confused pairs, side by side."""
-    confused = dict.fromkeys(label for true, picked, _ in wrong for label in (true, picked))
+    confused = dict.fromkeys(label for true, predicted, _ in wrong for label in (true, predicted))
     shown = range(len(names)) if len(names) <= side else list(confused)[:side]
-    counts, images = Counter({(t, picked): n for t, picked, n in cells}), images_by_class(cells)
-    rows = {true: [counts[true, picked] for picked in shown] for true in shown}
+    counts, images = (
+        Counter({(t, predicted): n for t, predicted, n in cells}),
+        images_by_class(cells),
+    )
+    rows = {true: [counts[true, predicted] for predicted in shown] for true in shown}
     return [MatrixRow(names[t], images[t], row, images[t] - sum(row)) for t, row in rows.items()]

@@ -14,7 +14,7 @@ from dvn_tf.storage.files import user_path
 
 COMPARISON = "comparison.html"
 # A chart takes up to 100 kB.
-MOST_TASKS_WITH_CHARTS = 8
+MAX_TASKS_WITH_CHARTS = 8
 
 
 def write_report(
@@ -78,7 +78,7 @@ def _render(found: list[RunFiles], photos: bool) -> str:
         "interval": accuracy.interval,
         "charts": charts,
         "AGREEMENT": words.AGREEMENT,
-        "MOST_TASKS_WITH_CHARTS": MOST_TASKS_WITH_CHARTS,
+        "MAX_TASKS_WITH_CHARTS": MAX_TASKS_WITH_CHARTS,
     }
     if found[1:]:
         return environment.get_template("comparison.html").render(runs=found, tasks=_data(found))

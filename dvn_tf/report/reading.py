@@ -18,7 +18,7 @@ Cells = list[list[int]]
 class RunFiles:
     """A run, finished or not.
 
-    `confusion` is by (task, level): [true, picked, count] cells. `mistakes` is None for a run
+    `confusion` is by (task, level): [true, predicted, count] cells. `mistakes` is None for a run
     that stored none.
     """
 

@@ -10,18 +10,20 @@ Sharing = Literal["units", "blocks", "nothing"]
 """What levels hold once: the kernels of the same units, each block (format 1), or nothing."""
 
 
-class Cost(NamedTuple):
+class ResidentBytes(NamedTuple):
     """A level's own bytes, and the bytes of each group of kernels that it can share."""
 
     private: int
     shared: dict[Hashable, int]
 
 
-def level_cost(architecture: Architecture, task: str, level: int, sharing: Sharing) -> Cost:
+def level_cost(
+    architecture: Architecture, task: str, level: int, sharing: Sharing
+) -> ResidentBytes:
     """What a level keeps resident."""
     units = sorted(architecture.layout.units(task, level))
     if sharing == "nothing":
-        return Cost(architecture.cost(task, level).bytes, {})
+        return ResidentBytes(architecture.cost(task, level).bytes, {})
     if architecture.layout.spans:  # Each run of blocks stands alone.
         groups = [frozenset({(unit, unit)}) for unit in units]
     elif sharing == "units":
@@ -30,7 +32,7 @@ def level_cost(architecture: Architecture, task: str, level: int, sharing: Shari
         pairs = itertools.combinations_with_replacement(units, 2)
         groups = [frozenset({(i, o), (o, i)}) for i, o in pairs]
     own = architecture.private_parameters(task, level) + architecture.input_parameters(task, units)
-    return Cost(
+    return ResidentBytes(
         BYTES_PER_WEIGHT * own,
         {group: BYTES_PER_WEIGHT * architecture.block_parameters(group) for group in groups},
     )

@@ -14,8 +14,11 @@ def interval(accuracy: float, examples: int) -> tuple[float, float]:
     """Wilson's score interval, which stays sound for few images, and at 0 and 1."""
     weight = _Z**2 / examples
     centre = (accuracy + weight / 2) / (1 + weight)
-    reach = math.sqrt(weight * (accuracy * (1 - accuracy) + weight / 4)) / (1 + weight)
-    return 0.0 if accuracy == 0 else centre - reach, 1.0 if accuracy == 1 else centre + reach
+    half_width = math.sqrt(weight * (accuracy * (1 - accuracy) + weight / 4)) / (1 + weight)
+    return (
+        0.0 if accuracy == 0 else centre - half_width,
+        1.0 if accuracy == 1 else centre + half_width,
+    )
 
 
 def measured(accuracy: float | None, examples: int) -> dict[str, Any]:

@@ -100,7 +100,7 @@ class Architecture:
             needed.update(self.backbone.steps[at].inputs if at in needed else ())
         return sorted(needed)
 
-    def computations(self, task: int, level: int) -> dict[int, tuple[object, ...]]:
+    def output_keys(self, task: int, level: int) -> dict[int, tuple[object, ...]]:
         """For each of those steps, a key. On one image, equal keys mean equal outputs."""
         steps, spans, units = self.backbone.steps, self.layout.spans, self.layout.units(task, level)
         if not spans:  # Each level has batch norms of its own.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from dvn_tf.spec.steps import IMAGENET, WHOLE_MAP, Backbone, Steps
 
-WIDE_REACH = 2  # A level reads the wide maps of its last two blocks.
+WIDE_MAP_BLOCKS = 2  # A level reads the wide maps of its last two blocks.
 
 
 class Stage(NamedTuple):
@@ -101,7 +101,10 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
 
     def block(x: int, stage: Stage, stride: int, expansion: float, at: str) -> int:
         before, activation = steps[x].width, stage.activation
-        wide, norms = _by_eights(before * expansion), (f"{at}bn{n}" for n in itertools.count(1))
+        wide, norms = (
+            _make_divisible(before * expansion),
+            (f"{at}bn{n}" for n in itertools.count(1)),
+        )
         if expansion != 1:
             conv((wide, 1, 1, activation), f"{at}conv_pw", next(norms))
         y = conv(
@@ -111,7 +114,9 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
         if stage.squeezes:
             efficient = family.gate == "sigmoid"
             steps.then("mean", kernel=WHOLE_MAP)
-            squeezed = (before // 4, activation) if efficient else (_by_eights(wide / 4), "relu")
+            squeezed = (
+                (before // 4, activation) if efficient else (_make_divisible(wide / 4), "relu")
+            )
             conv((squeezed[0], 1, 1, squeezed[1]), f"{at}se.conv_reduce")
             gate = conv((wide, 1, 1, family.gate), f"{at}se.conv_expand")
             steps.then("multiply", of=y, inputs=(y, gate))
@@ -134,7 +139,7 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
             outputs.append(x)
     for output, wide_map in zip(outputs, wide_maps, strict=True):
         steps.block = steps[output].block
-        for source, reach in ((output, 0), (wide_map, WIDE_REACH)):
+        for source, reach in ((output, 0), (wide_map, WIDE_MAP_BLOCKS)):
             for kind in ("mean", "deviation"):
                 steps.then(kind, of=source, kernel=WHOLE_MAP, read=True, reach=reach)
     defaults: dict[str, Any] = {
@@ -146,7 +151,7 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
     return Backbone(name, steps, **IMAGENET | defaults), names
 
 
-def _by_eights(width: float) -> int:
+def _make_divisible(width: float) -> int:
     """The nearest multiple of 8 that loses at most a tenth."""
     rounded = max(8, int(width + 4) // 8 * 8)
     return rounded + 8 * (rounded < 0.9 * width)

@@ -41,7 +41,7 @@ def everything(part: Part) -> bool:
     return True
 
 
-def in_full(part: Part) -> float:
+def full_rate(part: Part) -> float:
     """Slows nothing."""
     return 1.0
 
@@ -64,7 +64,7 @@ class Phase:
     distilled: Sequence[int] = ()
     trains: Callable[[Part], bool] = everything
     share: float = 1.0
-    rate: Callable[[Part], float] = in_full
+    rate: Callable[[Part], float] = full_rate
     starts_from: int | None = None
     solved: bool = False
 

@@ -10,9 +10,9 @@ from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.settings import Settings
 
 WARM_UP = 0.15
-LEAST_FINE_TUNING_STEPS = 160
+MIN_FINE_TUNING_STEPS = 160
 # `balanced` raises its decay until peak rate × decay × an epoch's steps is this, up to a limit.
-DECAY_IN_AN_EPOCH, MOST_DECAY = 0.0225, 4e-3
+DECAY_IN_AN_EPOCH, MAX_DECAY = 0.0225, 4e-3
 # By recipe: the epochs, the batch size if it is fixed, the rate at batches of 128, and the decay.
 _DEFAULTS = {
     "balanced": (30, None, 0.2, 5e-4),
@@ -51,9 +51,9 @@ class Recipe:
             rate *= math.sqrt(batch_size / 128)
         rate = settings.learning_rate or rate
         if settings.recipe == "balanced":
-            decay = min(max(decay, DECAY_IN_AN_EPOCH / (rate * steps_per_epoch)), MOST_DECAY)
+            decay = min(max(decay, DECAY_IN_AN_EPOCH / (rate * steps_per_epoch)), MAX_DECAY)
         if settings.recipe == "fine_tune":
-            epochs = max(epochs, math.ceil(LEAST_FINE_TUNING_STEPS / steps_per_epoch))
+            epochs = max(epochs, math.ceil(MIN_FINE_TUNING_STEPS / steps_per_epoch))
         return cls(
             name=settings.recipe,
             epochs=settings.epochs or epochs,
@@ -70,7 +70,7 @@ class Recipe:
         done = (step + 0.5) / steps
         return self.learning_rate * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
 
-    def spans(self, phases: Sequence[Phase]) -> list[range]:
+    def step_ranges(self, phases: Sequence[Phase]) -> list[range]:
         """The run's steps that each phase takes. A very short run may leave a phase none."""
         steps = self.epochs * self.steps_per_epoch
         ends = [round(steps * share) for share in itertools.accumulate(p.share for p in phases)]

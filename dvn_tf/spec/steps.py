@@ -21,7 +21,7 @@ IMAGENET: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Step:
+class LayerSpec:
     """One layer of a backbone, as plain data, so that a device can read its cost.
 
     Attributes:
@@ -54,7 +54,7 @@ class Step:
     reach: int = 0
 
 
-class Steps(list[Step]):
+class Steps(list[LayerSpec]):
     """Writes a backbone's steps, from each task's own input layer on.
 
         steps = Steps(width=16, kernel=3)
@@ -67,23 +67,23 @@ class Steps(list[Step]):
     """
 
     def __init__(self, width: int, kernel: int, stride: int = 1) -> None:
-        super().__init__([Step("input", (), width, kernel, stride)])
+        super().__init__([LayerSpec("input", (), width, kernel, stride)])
         self.block = 0
 
     @classmethod
     def from_pixels(cls) -> Self:
         """Steps that begin with the normalised pixels, so that the tasks share every layer."""
         steps = cls(3, 1)
-        steps[0] = Step("pixels", (), 3)
+        steps[0] = LayerSpec("pixels", (), 3)
         return steps
 
     def then(
         self, kind: str, *, of: int | None = None, width: int | None = None, **fields: Any
     ) -> int:
-        """Adds a step of any kind. `fields` are those of `Step`. The width stays by default."""
+        """Adds a layer of any kind, with `fields` as in `LayerSpec`. The width stays by default."""
         source = len(self) - 1 if of is None else of
         fields = {"inputs": (source,), "block": self.block, **fields}
-        self.append(Step(kind, width=width or self[source].width, **fields))
+        self.append(LayerSpec(kind, width=width or self[source].width, **fields))
         return len(self) - 1
 
     def conv(self, width: int, kernel: int, stride: int = 1, of: int | None = None) -> int:
@@ -131,7 +131,7 @@ class Backbone:
     """
 
     name: str
-    steps: Sequence[Step]
+    steps: Sequence[LayerSpec]
     _: KW_ONLY
     centred: bool = False
     fixed_input: bool = False
@@ -161,7 +161,7 @@ class Backbone:
         def tuples(fields: dict[str, Any]) -> dict[str, Any]:
             return {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
 
-        return cls(**tuples(stored | {"steps": [Step(**tuples(s)) for s in stored["steps"]]}))
+        return cls(**tuples(stored | {"steps": [LayerSpec(**tuples(s)) for s in stored["steps"]]}))
 
     def with_widths(self, widths: Mapping[int, int]) -> Self:
         """A copy that has `widths[n]` channels wherever this has n."""

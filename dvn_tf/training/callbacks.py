@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.scoring import MOST_BATCH
+from dvn_tf.evaluation.scoring import MAX_BATCH
 from dvn_tf.network import fitting, losses
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.scores import log_name
@@ -43,7 +43,7 @@ class Callbacks(keras.callbacks.CallbackList):
     ) -> None:
         super().__init__(list(callbacks), model=net, verbose=0, **params)
         self.net, self.data = net, data
-        self._logits = tf.function(net.body.exact_logits, autograph=False, reduce_retracing=True)
+        self._logits = tf.function(net.body.float32_logits, autograph=False, reduce_retracing=True)
         if any(str(getattr(each, "monitor", "")).startswith("val_") for each in callbacks):
             _log.warning(
                 "A callback watches the held-out images. If it picks the epoch by them, their "
@@ -69,9 +69,9 @@ class Callbacks(keras.callbacks.CallbackList):
 
     def _score(self, task: int, level: int) -> np.ndarray:
         data, totals = self.data.get(self.net.tasks[task - 1].name), np.zeros(3)
-        for start in range(0, len(data.held_out), MOST_BATCH) if data else ():
+        for start in range(0, len(data.held_out), MAX_BATCH) if data else ():
             assert data
-            at = np.arange(start, min(start + MOST_BATCH, len(data.held_out)))
+            at = np.arange(start, min(start + MAX_BATCH, len(data.held_out)))
             logits = self._logits(data.held_out.take(at), task, level)
             labels = data.held_out.labels[at]
             loss = losses.cross_entropy(tf.constant(labels), logits)

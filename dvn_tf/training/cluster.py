@@ -15,7 +15,7 @@ import tensorflow as tf
 from dvn_tf.data import Data
 from dvn_tf.data.batches import training_batches
 from dvn_tf.errors import DvnError
-from dvn_tf.network.cpu.threads import prefer_whole_ops
+from dvn_tf.network.cpu.threads import prefer_inter_op_threads
 
 _LOST_PEER = (
     tf.errors.UnavailableError,
@@ -126,7 +126,7 @@ class Cluster:
 
 def connect(name: str) -> Cluster:
     """The cluster for a `strategy` setting."""
-    prefer_whole_ops()  # Threads are fixed when TensorFlow runs its first operation.
+    prefer_inter_op_threads()  # Threads are fixed when TensorFlow runs its first operation.
     gpus = len(tf.config.get_visible_devices("GPU"))
     if name == "auto":
         several = "mirrored" if gpus > 1 else "single"

@@ -58,7 +58,7 @@ def locked(run_dir: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def naming_lack_of_memory(run_dir: Path, batch_size: int) -> Iterator[None]:
+def explaining_out_of_memory(run_dir: Path, batch_size: int) -> Iterator[None]:
     """Says how a run that has run out of memory can go on."""
     try:
         yield

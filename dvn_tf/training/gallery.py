@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from PIL import Image
 
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.predictions import Answers, Row
+from dvn_tf.evaluation.predictions import Predictions, Row
 from dvn_tf.images.pixels import read_image
 
-MOST_FOR_A_TASK = 18
-MOST_IN_ALL = 72  # A photo adds up to 25 kB to the page.
+MAX_FOR_A_TASK = 18
+MAX_IN_ALL = 72  # A photo adds up to 25 kB to the page.
 SIDE = 160
 
 
-def gallery(tasks: Sequence[Answers]) -> list[Row]:
+def gallery(tasks: Sequence[Predictions]) -> list[Row]:
     """Each task's most confident mistakes, each with a small `jpeg` in base64."""
-    most = min(MOST_FOR_A_TASK, MOST_IN_ALL // max(len(tasks), 1))
+    most = min(MAX_FOR_A_TASK, MAX_IN_ALL // max(len(tasks), 1))
     rows = []
     for answers in tasks:
         for at, row in zip(answers.wrong()[:most], answers.mistakes(), strict=False):

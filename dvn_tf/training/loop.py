@@ -19,7 +19,7 @@ from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
-from dvn_tf.network.optimizers import Fused
+from dvn_tf.network.optimizers import FusedOptimizer
 from dvn_tf.spec.accuracy import top_levels_in_words
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
@@ -34,8 +34,8 @@ from dvn_tf.training.signals import caught_signals
 
 # Curves should cost a few per cent of a run: short epochs are scored only now and then, and a
 # large held-out part through a sample. The last epoch, like the results, uses all of it.
-LEAST_STEPS_BETWEEN_SCORES = 40
-LEAST_CURVE_IMAGES = 500
+MIN_STEPS_BETWEEN_SCORES = 40
+MIN_CURVE_IMAGES = 500
 CURVE_IMAGES_PER_TRAINING_IMAGE = 0.04
 # A GPU is kept busy by queueing this many steps before any score is read.
 STEPS_BETWEEN_WAITS = 16
@@ -65,7 +65,11 @@ class Loop:
         callbacks: Sequence[keras.callbacks.Callback] = (),
     ) -> None:
         """Returns once every step is done, or a callback has stopped the training."""
-        state, spans, per_epoch = self.state, self.recipe.spans(phases), self.recipe.steps_per_epoch
+        state, spans, per_epoch = (
+            self.state,
+            self.recipe.step_ranges(phases),
+            self.recipe.steps_per_epoch,
+        )
         self._last_step = spans[-1].stop
         self._metrics = MetricsLog(self.run_dir, state.history) if self.cluster.is_chief else None
         self._saved_at = time.monotonic()
@@ -135,7 +139,7 @@ class Loop:
                 "stopped, and saved; run the same command again to continue", caught.number
             )
 
-    def _compile(self, phase: Phase, tie: bool) -> tuple[Fused, dict[str, keras.Variable]]:
+    def _compile(self, phase: Phase, tie: bool) -> tuple[FusedOptimizer, dict[str, keras.Variable]]:
         """A fresh optimizer, and its variables under the names that checkpoints give them."""
         net, recipe, settings = self.net, self.recipe, self.settings
         objective = Objective(
@@ -148,9 +152,9 @@ class Loop:
         )
         with self.cluster.strategy.scope():
             net.compile(recipe=recipe.name, weight_decay=recipe.weight_decay)
-            net.minimise(objective, tie, settings.jit_compile)
+            net.set_objective(objective, tie, settings.jit_compile)
             scaled = isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer)
-            optimizer: Fused = net.optimizer.inner_optimizer if scaled else net.optimizer
+            optimizer: FusedOptimizer = net.optimizer.inner_optimizer if scaled else net.optimizer
             optimizer.scale_rates({weight.name: phase.rate(part) for part, weight in net.parts()})
             net.optimizer.build(list(objective.trained().values()))
         variables = optimizer.named_slots() | {"optimizer.iterations": optimizer.iterations}
@@ -159,7 +163,7 @@ class Loop:
             variables["loss_scale.steps"] = net.optimizer.step_counter
         return optimizer, variables
 
-    def _step_function(self, optimizer: Fused) -> Callable[[object, tf.Tensor], tf.Tensor]:
+    def _step_function(self, optimizer: FusedOptimizer) -> Callable[[object, tf.Tensor], tf.Tensor]:
         """From a batch, and the rate and any signal, to the rows of `Totals`."""
         net, strategy = self.net, self.cluster.strategy
 
@@ -211,9 +215,9 @@ class Loop:
                 share = "train_accuracy" if name in self.data else "agreement"
                 rows[name, level] = {"loss": loss / images, share: hits / images}
         held_out = []
-        if epoch == epochs or epoch % math.ceil(LEAST_STEPS_BETWEEN_SCORES / per_epoch) == 0:
+        if epoch == epochs or epoch % math.ceil(MIN_STEPS_BETWEEN_SCORES / per_epoch) == 0:
             seen = per_epoch * self.recipe.batch_size
-            most = max(LEAST_CURVE_IMAGES, round(seen * CURVE_IMAGES_PER_TRAINING_IMAGE))
+            most = max(MIN_CURVE_IMAGES, round(seen * CURVE_IMAGES_PER_TRAINING_IMAGE))
             for task in phase.labelled:
                 split = self.data[self.net.tasks[task - 1].name].held_out
                 held_out += self.scorer.rows(task, split, None if epoch == epochs else most)

@@ -10,10 +10,10 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.held_out import History, Unseen
-from dvn_tf.evaluation.predictions import Answers
+from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
+from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.evaluation.scoring import Scorer
-from dvn_tf.network.batches import refit
+from dvn_tf.network.batches import resize_images
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
@@ -37,7 +37,7 @@ class Parent:
         self.record = runs.find_record(model)
         self.frozen_trunk = bool(self.record and self.record.get("frozen_trunk"))
         self.digests = Digests()
-        self.held_out: dict[str, Unseen] = {}
+        self.held_out: dict[str, UnseenImages] = {}
 
     def is_around(self, path: Path) -> bool:
         """Whether a path lies in the old run's folder."""
@@ -48,7 +48,7 @@ class Parent:
 
     def find_held_out(self, progress: Progress) -> None:
         """Reads the old tasks' digests and held-out parts. Those are scored, never trained on."""
-        history = History(self.path, progress)
+        history = DataHistory(self.path, progress)
         for task in self.net.tasks:
             history.recover(task)
         if self.frozen_trunk:  # Then nothing that a leaving task learnt stays in the model.
@@ -78,7 +78,7 @@ class Parent:
     def retention(
         self,
         scorer: Scorer,
-        scored: Sequence[Answers],
+        scored: Sequence[Predictions],
         new_images: Split | None,
         progress: Progress,
     ) -> list[dict[str, Any]]:
@@ -98,7 +98,7 @@ class Parent:
             else:
 
                 def take(at: np.ndarray, shape: Any = task.image_shape) -> Any:
-                    return refit(new_images.take(at), shape)
+                    return resize_images(new_images.take(at), shape)
 
                 was, now = (
                     each.answers(at, len(new_images), take, progress)[0]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dvn_tf.evaluation.predictions import Answers
+from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.digests import Digests
@@ -18,7 +18,7 @@ def write_results(
     run_dir: Path,
     net: VirtualNetwork,
     digests: Digests,
-    scored: Sequence[Answers],
+    scored: Sequence[Predictions],
     record: Mapping[str, Any],
 ) -> None:
     """Writes the model and what the report reads. The record, which marks them whole, goes last."""

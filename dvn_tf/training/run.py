@@ -89,7 +89,7 @@ class Run:
             if record["finished"]:
                 _log.info("The run in %s is already finished.", self.run_dir)
             else:
-                with folder.naming_lack_of_memory(self.run_dir, recipe.batch_size):
+                with folder.explaining_out_of_memory(self.run_dir, recipe.batch_size):
                     self._train(record, recipe, progress)
             if cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
                 write_report(self.run_dir)

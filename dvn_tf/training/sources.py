@@ -20,11 +20,11 @@ from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
 from dvn_tf.storage import runs
 
 _log = logging.getLogger(__name__)
-_MOST_NAMED = 12
+_MAX_NAMED = 12
 
 
 @contextlib.contextmanager
-def naming(task: str) -> Iterator[None]:
+def task_in_errors(task: str) -> Iterator[None]:
     """Says which task a source's error is about."""
     try:
         yield
@@ -42,7 +42,7 @@ def check_sources(sources: Any, run_dir: Path) -> None:
         check_task_name(name)
     check_tasks([Task(name, 2, (1, 1, 1)) for name in sources])
     for name, source in sources.items():
-        with naming(name):
+        with task_in_errors(name):
             text = source.source if isinstance(source, Data) else source
             location = parse_source(text).location if isinstance(text, str) else text
             if isinstance(location, str | os.PathLike) and run_dir.resolve().is_relative_to(
@@ -73,7 +73,7 @@ def training_data(
     for name, source in sources.items():
         size = None if isinstance(source, Data) else (default_sizes or {}).get(name)
         size = settings.image_size or size
-        with naming(name):
+        with task_in_errors(name):
             load = functools.partial(
                 load_data,
                 image_size=size,
@@ -118,13 +118,13 @@ def _reading(name: str, data: Data) -> str:
     """How a source was read, so that its owner can catch a misreading before training."""
     trained = np.bincount(data.train.labels, minlength=len(data.classes))
     classes = [f"{label} ({count:,})" for label, count in zip(data.classes, trained, strict=True)]
-    more = f" and {len(classes) - _MOST_NAMED:,} more" if len(classes) > _MOST_NAMED else ""
+    more = f" and {len(classes) - _MAX_NAMED:,} more" if len(classes) > _MAX_NAMED else ""
     parts = ", ".join(f"{part} {count:,}" for part, count in data.parts.items())
     drawn = ", drawn from train" if data.split_made else ""
     left_out = "; ".join(f"{count:,} {what}" for what, count in data.left_out.items())
     return (
         f'Task "{name}" was read from {data.layout}.\n'
-        f"  classes (training images): {', '.join(classes[:_MOST_NAMED])}{more}\n"
+        f"  classes (training images): {', '.join(classes[:_MAX_NAMED])}{more}\n"
         f"  parts: {parts}; training on {len(data.train):,} and holding out "
         f"{len(data.held_out):,}{drawn}\n"
         f"  left out: {left_out or 'nothing'}"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dvn_tf.data import Data
 from dvn_tf.data.leaks import share_split
-from dvn_tf.evaluation.held_out import Unseen
+from dvn_tf.evaluation.held_out import UnseenImages
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.training.cluster import Cluster
@@ -32,10 +32,10 @@ def split_for_run(
 
 
 def to_score(
-    old: Mapping[str, Unseen], data: Mapping[str, Data], digests: Digests
-) -> dict[str, Unseen]:
+    old: Mapping[str, UnseenImages], data: Mapping[str, Data], digests: Digests
+) -> dict[str, UnseenImages]:
     """The old and the new tasks' held-out images, without any that some task trains on."""
-    held_out = {**old, **{name: Unseen(each.held_out, 0) for name, each in data.items()}}
+    held_out = {**old, **{name: UnseenImages(each.held_out, 0) for name, each in data.items()}}
     unseen = {name: each.without(name, digests) for name, each in held_out.items()}
     for name, each in unseen.items():
         if lost := len(held_out[name].images) - len(each.images):

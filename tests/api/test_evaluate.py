@@ -16,8 +16,8 @@ from dvn_tf.api import evaluate
 from dvn_tf.api.classifiers import Classifier
 from dvn_tf.cli.main import dispatch
 from dvn_tf.data import decoding, leaks
-from dvn_tf.evaluation.held_out import History
-from dvn_tf.evaluation.predictions import Answers
+from dvn_tf.evaluation.held_out import DataHistory
+from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.export import quantizing
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import digests, runs
@@ -47,7 +47,7 @@ def home(tmp_path_factory):
         label = "dark" if number % 4 == 1 else LABELS[number]
         save(number, home / f"photos/{label}/{number}.png")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "LEAST_CURVE_IMAGES", 3)
+        patch.setattr(loop, "MIN_CURVE_IMAGES", 3)
         dvn.train({"a": home / "photos"}, home / "run", backbone=toys.tiny(), **toys.QUICK)
     return home
 
@@ -74,7 +74,7 @@ def scored(model, tasks=None, **options):
 
     def score(images):
         shown.extend(numbers(images))
-        return [Answers(task, 1, images, images.labels, np.ones(len(images)))]
+        return [Predictions(task, 1, images, images.labels, np.ones(len(images)))]
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(evaluate, "classifiers", lambda *_: [Classifier(task, score)])
@@ -198,7 +198,7 @@ def test_int8_is_not_scored_on_trained_images(home, tmp_path):
     run, photos = copy_of(home, tmp_path)
     save(50, photos / "dark/0-first.png")  # This draws the split again.
     task = runs.read_architecture(run).tasks[0]
-    data = quantizing.task_data(task, None, History(run, silent), silent)
+    data = quantizing.task_data(task, None, DataHistory(run, silent), silent)
     assert sorted(numbers(data.held_out)) == [*scored(home / "run")[1], 50]
     assert not set(numbers(data.train)) & set(numbers(data.held_out))
 

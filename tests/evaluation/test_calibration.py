@@ -17,13 +17,13 @@ def test_the_factor_undoes_a_known_temperature(temperature):
     rng = np.random.default_rng(0)
     true = rng.normal(0, 2, (20_000, 5))
     labels = (true + rng.gumbel(size=true.shape)).argmax(1)
-    factor = calibration.best_factor(true * temperature, labels)
+    factor = calibration.inverse_temperature_for(true * temperature, labels)
     assert factor == pytest.approx(1 / temperature, rel=0.03)
 
 
 def test_a_level_that_was_always_right_is_not_made_certain():
     logits = np.tile([[3.0, 0, 0]], (98, 1))
-    factor = calibration.best_factor(logits, np.zeros(98, int))
+    factor = calibration.inverse_temperature_for(logits, np.zeros(98, int))
     assert softmax(factor * logits)[0, 0] == pytest.approx(0.993, abs=0.001)
 
 
@@ -35,7 +35,7 @@ def test_only_validation_images_are_used(tmp_path, monkeypatch):
         ):
             (folder := tmp_path / part / str(label)).mkdir(parents=True, exist_ok=True)
             Image.fromarray(image[..., 0]).save(folder / f"{number}.png")
-    monkeypatch.setattr(calibration, "LEAST_IMAGES", 1)
+    monkeypatch.setattr(calibration, "MIN_IMAGES", 1)
     net = dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], toys.BACKBONE, [[[1]]], seed=0)
 
     scorer = Scorer(net)
@@ -60,7 +60,9 @@ def test_a_run_stores_the_temperature_that_suits_its_validation_images_best(tmp_
     [fitted] = runs.read_record(tmp_path)["calibration"]
     logits = dvn.load(tmp_path).predict(data.held_out.take(range(len(data.held_out))), "a")
     assert abs(fitted["temperature"] - 1) > 0.1
-    assert calibration.best_factor(logits, data.held_out.labels) == pytest.approx(1, abs=1e-3)
+    assert calibration.inverse_temperature_for(logits, data.held_out.labels) == pytest.approx(
+        1, abs=1e-3
+    )
     now, before = (
         -np.log(softmax(factor * logits)[np.arange(len(logits)), data.held_out.labels]).mean()
         for factor in (1, fitted["temperature"])

@@ -13,12 +13,12 @@ LAYOUT = dvn.Layout([[[1], [3, 1]], [[2, 3], [2, 1, 3]]], [0.2, 0.3, 0.5], names
 SIDES = (6, 8)
 
 
-def owners(width):
+def channel_units(width):
     return np.repeat([1, 2, 3], [2 * width // 10, 3 * width // 10, 5 * width // 10])
 
 
 def used(task, level, width):
-    return np.isin(owners(width), LAYOUT.units(task, level))
+    return np.isin(channel_units(width), LAYOUT.units(task, level))
 
 
 def dense_conv(w, x, task, level):

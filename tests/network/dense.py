@@ -49,7 +49,7 @@ def step_gradients(net, data, phase=None, old=None, decay=0.0, optimizer=None, *
     """The change of one step of plain SGD at rate 1, which is the gradient."""
     net.compile(optimizer or keras.optimizers.SGD(1.0), weight_decay=decay, **options)
     if phase:
-        net.minimise(Objective(net.body, phase, old and old.body, decay=decay))
+        net.set_objective(Objective(net.body, phase, old and old.body, decay=decay))
     return taken_by_a_step(net, data)
 
 
@@ -84,7 +84,7 @@ class Dense:
         self.w = {k: tf.constant(v, tf.float64) for k, v in snapshot(net).items()}
         self.layers = sorted({int(m[1]) for k in self.w if (m := re.match(r"conv(\d+)", k))})
 
-    def owners(self, width):
+    def channel_units(self, width):
         """The unit of each of a layer's channels."""
         edges = np.floor(np.cumsum(self.net.layout.widths) * width + 0.500001)
         return 1 + np.searchsorted(edges, np.arange(edges[-1]), side="right")

@@ -82,7 +82,7 @@ def test_each_level_costs_what_its_own_layers_hold_and_exports_as_it_computes(fr
         sum(np.prod(v.shape) for vs in net.body.views(2, n).values() for v in vs) for n in (1, 3)
     ]
     assert [net.cost(2, level).parameters for level in (1, 3)] == held
-    for level, shared in enumerate(net.body.exact_features(np.float32(IMAGES), 2), 1):
+    for level, shared in enumerate(net.body.float32_features(np.float32(IMAGES), 2), 1):
         np.testing.assert_array_equal(shared, net.features(IMAGES, 2, level))
     logits = net(IMAGES, 2, 2).numpy()
     np.testing.assert_allclose(net.extract(2, 2)(IMAGES), logits, atol=1e-4 * np.abs(logits).max())
@@ -138,7 +138,7 @@ def test_tuning_resumes_to_the_same_weights_and_is_then_finished(frozen, tuned, 
 
 
 def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(tuning, "LEAST_IMAGES", 40)
+    monkeypatch.setattr(tuning, "MIN_IMAGES", 40)
     with caplog.at_level(logging.INFO), graphs.optimised(True):  # One tuning is as users have it.
         rows = dvn.train(
             TASKS,
@@ -193,7 +193,7 @@ def test_a_replaced_task_keeps_its_size_and_forgets_its_images(weights, tmp_path
 
 
 def test_a_solved_phase_fits_heads_to_any_backbone(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "LEAST_IMAGES", 1)
+    monkeypatch.setattr(tuning, "MIN_IMAGES", 1)
 
     def probe(tasks, units):
         return dvn.Plan(dvn.Layout([[[1]]]), [dvn.Phase("probe", [1], solved=True)])

@@ -94,11 +94,11 @@ def test_copies_cannot_vouch_for_each_other():
 def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
     x, labels = blobs([700] * 3)
     whole = probabilities(linear_probe.fit_head(x, labels, 3), x).argmax(1)
-    for name, value in [("AXES_FROM_ROWS", 300), ("MOST_VALUES", 50 * len(x))]:
+    for name, value in [("MAX_PCA_ROWS", 300), ("MAX_VALUES", 50 * len(x))]:
         monkeypatch.setattr(linear_probe, name, value)
     monkeypatch.setattr(linear_probe, "_CHUNK_VALUES", 4000)
-    monkeypatch.setattr(linear_probe, "ENOUGH_TO_VALIDATE", 500)
-    assert linear_probe._along_principal_axes(x, np.random.default_rng(0))[0].shape == (len(x), 51)
+    monkeypatch.setattr(linear_probe, "MAX_VALIDATION_ROWS", 500)
+    assert linear_probe._whitened(x, np.random.default_rng(0))[0].shape == (len(x), 51)
     assert np.mean(probabilities(linear_probe.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
 
 

@@ -6,7 +6,7 @@ from safetensors.numpy import save_file
 import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.pretrained import shrinking
-from dvn_tf.pretrained.loading import transplant
+from dvn_tf.pretrained.loading import load_pretrained
 from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.progress import silent
 from tests import timm_like
@@ -29,7 +29,7 @@ def started(folder, found, method, shapes, fitting=4):
     layout = methods.find(method, "train")[1](len(tasks), None).layout
     net = dvn.VirtualNetwork(tasks, weights.backbone.name, layout, seed=0)
     batches = [tf.constant(pixels(fitting, shape, seed=1)) for shape in shapes]
-    transplant(net.body, weights.weights, lambda: batches, silent)
+    load_pretrained(net.body, weights.weights, lambda: batches, silent)
     for pair in layout.pairs():
         kernel = net.get_layer("head").views(*pair)[0]
         assert not np.any(kernel.tensor())

@@ -16,7 +16,7 @@ TASKS = [dvn.Task("few", 3, (8, 8, 3)), dvn.Task("many", 100, (8, 8, 3))]
 def balanced_gradients(net, data, tie, sample_levels=False):
     options = {"recipe": "balanced", "weight_decay": 0, "sample_levels": sample_levels}
     net.compile(keras.optimizers.SGD(1.0), **options)
-    net.minimise(net.objective, tie)
+    net.set_objective(net.objective, tie)
     return dense.taken_by_a_step(net, data)
 
 

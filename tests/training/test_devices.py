@@ -113,9 +113,11 @@ def test_on_a_gpu_steps_are_queued_and_all_of_them_count(run, finished, monkeypa
 
 
 def test_a_run_continues_on_a_chosen_device_with_xla(run, finished, monkeypatch, caplog):
-    nets, minimise = [], dvn.VirtualNetwork.minimise
+    nets, set_objective = [], dvn.VirtualNetwork.set_objective
     monkeypatch.setattr(
-        dvn.VirtualNetwork, "minimise", lambda net, *rest: nets.append(net) or minimise(net, *rest)
+        dvn.VirtualNetwork,
+        "set_objective",
+        lambda net, *rest: nets.append(net) or set_objective(net, *rest),
     )
     with caplog.at_level("INFO"):
         train(run, device="cpu", jit_compile=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-MOST_CORES = 2
+MAX_CORES = 2
 Chain = Callable[[tf.Tensor], Sequence[tf.Tensor]]
 
 
@@ -15,7 +15,7 @@ def on_cpu() -> bool:
     return not tf.config.get_visible_devices("GPU")
 
 
-def prefer_whole_ops() -> None:
+def prefer_inter_op_threads() -> None:
     """Gives each core whole operations, rather than a share of each.
 
     A step has several independent networks, so this keeps the cores busy without waiting on each
@@ -29,13 +29,13 @@ def prefer_whole_ops() -> None:
         or threading.get_inter_op_parallelism_threads()
         or {"TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"} & os.environ.keys()
     )
-    if not chosen and cores and cores <= MOST_CORES and on_cpu():
+    if not chosen and cores and cores <= MAX_CORES and on_cpu():
         with contextlib.suppress(RuntimeError):
             threading.set_intra_op_parallelism_threads(1)
-            threading.set_inter_op_parallelism_threads(MOST_CORES)
+            threading.set_inter_op_parallelism_threads(MAX_CORES)
 
 
-def on_every_core(chain: Chain) -> Chain:
+def split_across_cores(chain: Chain) -> Chain:
     """Where a core takes whole operations, gives each its own share of a batch.
 
     The shares are copies in one graph: oneDNN's kernels crash if two threads call one graph.
@@ -45,7 +45,7 @@ def on_every_core(chain: Chain) -> Chain:
     traced = tf.function(chain, autograph=False)
 
     def shared_out(batch: tf.Tensor) -> list[tf.Tensor]:
-        size = -(-batch.shape[0] // MOST_CORES)
+        size = -(-batch.shape[0] // MAX_CORES)
         shares = [traced(batch[start : start + size]) for start in range(0, batch.shape[0], size)]
         return [tf.concat(outputs, 0) for outputs in zip(*shares, strict=True)]
 

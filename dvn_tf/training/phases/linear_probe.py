@@ -16,7 +16,7 @@ from dvn_tf.spec.progress import Progress
 _log = logging.getLogger(__name__)
 
 
-def related(images: Split) -> np.ndarray:
+def leak_groups(images: Split) -> np.ndarray:
     """One number for the copies of an image, and for the images of a `group=`."""
     return families(*images.digests.T, images.groups)
 
@@ -28,7 +28,7 @@ def fit_heads(scorer: Scorer, task: int, data: Data, seed: int, progress: Progre
     if net.tasks[task - 1].hidden:
         raise DvnError(f'a solved phase fits one dense layer; task "{name}" has hidden ones')
     copies = 2 if data.flip else 1
-    labels, groups = (np.repeat(each, copies) for each in (train.labels, related(train)))
+    labels, groups = (np.repeat(each, copies) for each in (train.labels, leak_groups(train)))
 
     def take(rows: np.ndarray) -> np.ndarray:
         images, mirrored = train.take(rows // copies), rows % copies == 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from dvn_tf.data import Data, Split
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.calibration import best_factor, scale_logits
+from dvn_tf.evaluation.calibration import inverse_temperature_for, scale_logits
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.model import VirtualNetwork
@@ -29,22 +29,22 @@ from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints, hardware
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.loop import Loop
-from dvn_tf.training.phases.linear_probe import fit_heads, related
+from dvn_tf.training.phases.linear_probe import fit_heads, leak_groups
 
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
-LEAST_IMAGES = 1000
-VALIDATION_PARTS, MOST_VALIDATION_IMAGES = 7, 2000
+MIN_IMAGES = 1000
+VALIDATION_PARTS, MAX_VALIDATION_IMAGES = 7, 2000
 LEARNING_RATE, HEAD_RATE = 6e-4, 0.1
 # The fitted head is sure of every training image, and so would leave the blocks nothing to learn.
-SOFTENING = 0.25
-EPOCHS, MOST_IMAGES_SEEN = 8, 40_000
+HEAD_LOGIT_SCALE = 0.25
+EPOCHS, MAX_IMAGES_SEEN = 8, 40_000
 
 _log = logging.getLogger(__name__)
 
 
 def tasks_to_tune(tune: str, data: Mapping[str, Data]) -> list[str]:
     """Those for which the `tune` setting asks for a try."""
-    least = {"always": 0, "auto": LEAST_IMAGES, "never": math.inf}[tune]
+    least = {"always": 0, "auto": MIN_IMAGES, "never": math.inf}[tune]
     return [name for name, each in data.items() if len(each.train) >= least]
 
 
@@ -84,7 +84,7 @@ class Tuner:
         if self.settings.tune == "auto" and (few := [name for name in data if name not in tried]):
             _log.info(
                 "The trunk stays frozen for %s. Tuning needs %s training images, or --tune=always.",
-                *(", ".join(few), f"{LEAST_IMAGES:,}"),
+                *(", ".join(few), f"{MIN_IMAGES:,}"),
             )
         for name in tried:
             task = self.net.layout.locate(name)[0]
@@ -110,7 +110,7 @@ class Tuner:
             *(recipe.epochs, len(train), len(validation)),
         )
         before = self._fit_head(scorer, data, validation).argmax(1) == validation.labels
-        self._adjust_head(tuned, SOFTENING)
+        self._adjust_head(tuned, HEAD_LOGIT_SCALE)
         self._take_steps(task, scorer, data, recipe)
         logits = self._fit_head(scorer, data, validation)
         after = logits.argmax(1) == validation.labels
@@ -120,7 +120,7 @@ class Tuner:
             fit_heads(scorer, 1, whole, self.settings.seed, self.progress)
             if len(set(validation.labels)) > 1:
                 # The blocks have seen the folds' images, so only these show how sure it may be.
-                self._adjust_head(tuned, best_factor(logits, validation.labels))
+                self._adjust_head(tuned, inverse_temperature_for(logits, validation.labels))
         shares = [float(each.mean()) if len(each) else None for each in (before, after)]
         frozen, now = (with_interval(s, len(after)) if s is not None else "unknown" for s in shares)
         outcome = (
@@ -159,7 +159,7 @@ class Tuner:
 
     def _recipe(self, images: int) -> Recipe:
         settings = self.settings
-        epochs = settings.epochs or min(EPOCHS, math.ceil(MOST_IMAGES_SEEN / images))
+        epochs = settings.epochs or min(EPOCHS, math.ceil(MAX_IMAGES_SEEN / images))
         rate = settings.learning_rate or (LEARNING_RATE if settings.recipe == "fine_tune" else None)
         settings = dataclasses.replace(settings, epochs=epochs, learning_rate=rate)
         return Recipe.of(settings, images, self.cluster.replicas)
@@ -211,6 +211,6 @@ def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
 
 def _divided(images: Split, seed: int) -> tuple[Split, Split]:
     """The images to train on, and those to validate on."""
-    parts = max(VALIDATION_PARTS, math.ceil(len(images) / MOST_VALIDATION_IMAGES))
-    aside = folds(images.labels, related(images), parts, np.random.default_rng(seed)) == 0
+    parts = max(VALIDATION_PARTS, math.ceil(len(images) / MAX_VALIDATION_IMAGES))
+    aside = folds(images.labels, leak_groups(images), parts, np.random.default_rng(seed)) == 0
     return images.select(np.flatnonzero(~aside)), images.select(np.flatnonzero(aside))
