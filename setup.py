@@ -10,14 +10,14 @@ TENSORFLOW = ">=2.19,<3"
 EXTRAS = {
     "heic": ["pillow-heif>=1.0"],
     "litert": ["ai-edge-litert>=2.0"],
-    "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "tf2onnx>=1.17", "psutil>=6"],
-    "pretrained": [],  # Part of every install; older commands name it.
+    "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "psutil>=6"],
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
 # Not in "all": CUDA's libraries take several gigabytes.
 GPU = [f"tensorflow[and-cuda]{TENSORFLOW}; sys_platform == 'linux'"]
 DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff", "selenium"]
+DEV += ["tf2onnx"]  # for the stock Keras models that a benchmark races against
 DEV += ["mediapipe", "mkdocs>=1.6,<2", "mkdocs-material", "mkdocs-same-dir", "mkdocstrings[python]"]
 
 setup(
@@ -41,6 +41,7 @@ setup(
         "jinja2>=3.1",
         "keras>=3.10,<4",
         "matplotlib>=3.8",
+        "msgspec>=0.19",
         "numpy>=2.0",
         "Pillow>=11.3",
         "platformdirs>=4",

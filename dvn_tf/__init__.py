@@ -7,9 +7,11 @@ it is first used, so importing the package does not load TensorFlow.
 import importlib
 from typing import Any
 
-from dvn_tf.environment import load_tensorflow
+from dvn_tf.environment import load_tensorflow, prefer_one_dnn
 
 __version__ = "0.1.0"
+
+prefer_one_dnn()
 
 _MODULES = {
     "Backbone": "spec.steps",

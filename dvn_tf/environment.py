@@ -28,30 +28,31 @@ def cpu_facts() -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
+def prefer_one_dnn() -> None:
+    """Switches oneDNN on for every x86 CPU, unless the user has chosen. `import dvn_tf` calls this.
+
+    TensorFlow does so only for CPUs with neural-network instructions. On the others its own kernels
+    train these networks up to three times as slowly. It reads the variable once, as it loads.
+    """
+    if _is_x86() and "tensorflow" not in sys.modules:
+        os.environ.setdefault(ONE_DNN, "1")
+
+
+def _is_x86() -> bool:
+    return platform.machine().lower() in ("x86_64", "amd64")
+
+
 @functools.cache
 def load_tensorflow() -> None:
-    """Imports TensorFlow, with oneDNN on every x86 CPU unless the user has chosen, and Keras.
-
-    TensorFlow switches oneDNN on only for CPUs with neural-network instructions. On the others its
-    own kernels train these networks up to three times as slowly. It reads the variable as it
-    loads, so the environment is left as it was found.
-    """
-    x86 = platform.machine().lower() in ("x86_64", "amd64")
-    open_choice = x86 and ONE_DNN not in os.environ
-    ours = open_choice and "tensorflow" not in sys.modules
-    if open_choice and not ours and not _NEURAL_FLAGS & set(cpu_facts().get("flags", "").split()):
+    """Imports TensorFlow and Keras, and refuses settings of theirs that cannot work."""
+    flags = set(cpu_facts().get("flags", "").split())
+    if _is_x86() and ONE_DNN not in os.environ and not _NEURAL_FLAGS & flags:
         logging.getLogger(__name__).warning(
             "TensorFlow was imported without oneDNN, so training on this CPU takes up to three "
-            "times as long. Set %s=1, or import dvn_tf.layers before TensorFlow and Keras.",
+            "times as long. Import dvn_tf before TensorFlow and Keras, or set %s=1.",
             ONE_DNN,
         )
-    if ours:
-        os.environ[ONE_DNN] = "1"
-    try:
-        importlib.import_module("tensorflow")
-    finally:
-        if ours:
-            del os.environ[ONE_DNN]
+    importlib.import_module("tensorflow")
     try:
         importlib.import_module("keras")
     except (ImportError, ValueError) as error:

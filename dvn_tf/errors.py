@@ -1,6 +1,7 @@
 """The exceptions that callers see."""
 
 import importlib
+import os
 from types import ModuleType
 
 
@@ -10,6 +11,10 @@ class DvnError(ValueError):
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Imports an optional dependency, or says which extra installs it."""
+    if module == "onnxruntime":
+        # Its telemetry writes a device's id into the home folder. It also starts a thread, for
+        # which a forked child waits for ever on exit.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -23,16 +23,22 @@ def test_each_public_name_is_documented(name):
     assert re.search(rf"`{name}[`(]", (ROOT / "docs/api.md").read_text())
 
 
-def test_importing_changes_nothing_in_the_process_and_one_dnn_is_on(monkeypatch):
+@pytest.mark.parametrize(("chosen", "is_on"), [(None, True), ("0", False)])
+def test_the_usual_order_of_imports_has_one_dnn_unless_the_user_chose(monkeypatch, chosen, is_on):
     monkeypatch.delenv("TF_ENABLE_ONEDNN_OPTS", raising=False)
+    if chosen:
+        monkeypatch.setenv("TF_ENABLE_ONEDNN_OPTS", chosen)
     monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", "0")
     done = python(
         "-c",
-        "import os, dvn_tf as d; d.layers, d.train; import tensorflow as tf\n"
-        "assert 'TF_ENABLE_ONEDNN_OPTS' not in os.environ\n"
+        "import os, dvn_tf; print(os.environ.get('TF_ENABLE_ONEDNN_OPTS'))\n"
+        "import keras, tensorflow as tf; dvn_tf.layers, dvn_tf.train\n"
         "assert tf.config.threading.get_intra_op_parallelism_threads() == 0",
     )
-    assert ("oneDNN custom operations are on" in done.stderr) == (platform.machine() == "x86_64")
+    if platform.machine() == "x86_64":
+        assert done.stdout.strip() == (chosen or "1")
+        assert ("oneDNN custom operations are on" in done.stderr) == is_on
+    assert "without oneDNN" not in done.stderr
 
 
 def test_another_backend_is_named(monkeypatch):

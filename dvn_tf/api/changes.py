@@ -7,21 +7,17 @@ from dvn_tf import methods
 from dvn_tf.api.requests import checked_plan
 from dvn_tf.errors import DvnError
 from dvn_tf.network.growth import check_continues
+from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Phase, Plan
 from dvn_tf.spec.tasks import either
-
-_ONLY_EXITS = "Only a model of the method exits, as from pretrained=mobilenetv2, can do that"
 
 
 def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence[str]) -> list[str]:
     """The names of the new model's tasks. One that is replaced keeps its place."""
     known = either([f'"{name}"' for name in old.names])
     again = [name for name in new if name in old.names]
-    if (replace or drop) and not old.spans:
-        raise DvnError(f"this model's tasks train its units, so none can leave it. {_ONLY_EXITS}")
-    if len(new) > 1 and not old.spans:
-        raise DvnError(f"extend adds one task at a time; got {len(new)}. Run it once for each")
+    old.cut.check_task_changes(added=len(new), removed=len(drop) + replace)
     for name in drop:
         if name not in old.names:
             raise DvnError(f"a task to drop must be {known}; got {name!r}")
@@ -30,9 +26,9 @@ def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence
                 f'task "{name}" is both given and dropped; to train it afresh, use replace'
             )
     if again and not replace:
-        remedy = ", or train it afresh with --replace" if old.spans else ""
         raise DvnError(
-            f'the model already has a task "{again[0]}"; give the new one another name{remedy}'
+            f'the model already has a task "{again[0]}"; give the new one another name, or on a '
+            "pretrained trunk, train it afresh with --replace"
         )
     if replace and not again:
         raise DvnError(f"replace needs a task that the model has: {known}; got {list(new)}")
@@ -43,21 +39,17 @@ def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence
 
 
 def changed_plan(
-    old: Layout, method: methods.Method, name: str, new: Sequence[str], names: Sequence[str]
+    model: Architecture, method: methods.Method, name: str, new: Sequence[str], names: Sequence[str]
 ) -> Plan:
     """The method adds each new task in turn. Then only the rows of `names` stay, in their order."""
+    old = model.layout
     plan, phases = Plan(old, []), list[Phase]()
     for count, _ in enumerate(new, len(old.table)):
         before, plan = plan.layout, checked_plan(method(plan.layout), name)
+        plan.layout.cut.check_backbone(model.backbone)
         plan.check(count + 1, old_tasks=count)
         check_continues(before, plan.layout)
         phases += plan.phases
-    if not old.spans:
-        return plan
-    if not all(phase.solved for phase in phases):
-        raise DvnError(
-            f'a model of the method exits is extended by solved phases; "{name}" has steps'
-        )
     numbers = {task: number for number, task in enumerate([*old.names, *new], 1)}
     order = [numbers[task] for task in names]
     phases = [

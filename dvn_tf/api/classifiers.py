@@ -1,19 +1,20 @@
 """Any MODEL as something to score: a network, a bundle, or exported files on their own engines."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.evaluation.predictions import Predictions
+from dvn_tf.evaluation.predictions import Predictions, decide_all
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.targets import Decisions
 from dvn_tf.spec.tasks import Task
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def _bundled(
 
 
 def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
-    from dvn_tf.export.converters import probabilities
+    from dvn_tf.export.converters import activated
 
     labels = files[0].labels
     try:
@@ -83,7 +84,7 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
     task = Task(files[0].task, classes, _opened(files[0]).image_shape)
 
     def score_file(file: Export, images: Split) -> Predictions:
-        run = _opened(file).of_task(task.name) if file.together else _opened(file)
+        run = _opened(file).of_task(task) if file.together else _opened(file)
         if run.image_shape != task.image_shape:
             raise DvnError(
                 f"{file.path} and {files[0].path} take different images, so they are not of one "
@@ -91,7 +92,7 @@ def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
             )
 
         def predict(pixels: np.ndarray) -> np.ndarray:
-            answers = probabilities(run(pixels.astype(np.float32)))
+            answers = activated(task.target, run(pixels.astype(np.float32)))
             if answers.shape[1] != len(classes):
                 raise DvnError(
                     f"{file.path} has {answers.shape[1]} classes, and {labels} lists "
@@ -129,12 +130,13 @@ def _opened(file: Export) -> "Runner":
 
 def _answer(
     predict: Callable[[np.ndarray], np.ndarray], task: Task, images: Split, progress: Progress
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each image's likeliest class, and its probability."""
-    predicted, confidence = np.empty(len(images), int), np.empty(len(images))
-    for start in range(0, len(images), _BATCH):
-        places = np.arange(start, min(start + _BATCH, len(images)))
-        probabilities = predict(images.take(places))
-        predicted[places], confidence[places] = probabilities.argmax(1), probabilities.max(1)
-        progress(f"scoring {task.name}", int(places[-1]) + 1, len(images))
-    return predicted, confidence
+) -> Decisions:
+    """The answer for each image."""
+
+    def outputs() -> Iterator[np.ndarray]:
+        for start in range(0, len(images), _BATCH):
+            end = min(start + _BATCH, len(images))
+            yield predict(images.take(range(start, end)))
+            progress(f"scoring {task.name}", end, len(images))
+
+    return decide_all(task.target, outputs())

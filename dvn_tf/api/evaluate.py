@@ -89,7 +89,7 @@ def evaluate(
             if by or mistakes:
                 rows += answers.mistakes() if mistakes else answers.by_class()
             else:
-                rows.append(answers.accuracy() | {"seen": unseen.seen})
+                rows.append(answers.scores() | {"seen": unseen.seen})
     return rows
 
 

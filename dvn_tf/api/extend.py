@@ -1,5 +1,6 @@
 """`extend`: a trained network and one more task in, a new run folder out."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,13 @@ import keras
 
 from dvn_tf import methods
 from dvn_tf.api.changes import changed_plan, changed_tasks
-from dvn_tf.api.requests import recorded_choices, settings_for, usable_run_dir
+from dvn_tf.api.requests import (
+    begun_run,
+    kept_method,
+    kept_network,
+    recorded_choices,
+    usable_run_dir,
+)
 from dvn_tf.errors import DvnError
 from dvn_tf.network.loading import Model
 from dvn_tf.spec.architecture import Architecture
@@ -56,19 +63,17 @@ def extend(
     with cluster.watching_peers(), cluster.strategy.scope():
         parent = Parent(model, leaving=[*sources, *dropped])
     old = parent.net.architecture
-    settings = settings_for(options, old.backbone)
+    begun = begun_run(path, cluster)
     method = old.backbone.method if method is None else method
     name, make_plan = methods.find(method, "extend", keep)
-    if old.layout.spans and isinstance(method, str) and method != old.backbone.method:
-        raise DvnError(
-            f"method must be {old.backbone.method} for {old.backbone.name}; got {method}"
-        )
     if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
     names = changed_tasks(old.layout, list(sources), replace, dropped)
-    plan = changed_plan(old.layout, make_plan, name, list(sources), names)
+    plan = changed_plan(old, make_plan, name, list(sources), names)
+    if kept_method(begun) and (network := kept_network(begun)):
+        plan = dataclasses.replace(plan, layout=network.layout)
     Architecture.of([Task(each, 2, (8, 8, 1)) for each in names], old.backbone, plan.layout)
-    old_shape = old.task(1 if old.layout.spans else old.layout.widest_task()).image_shape
+    old_shape = old.task(old.layout.widest_task() if plan.old_input else 1).image_shape
     shape = old_shape if plan.old_input else None
     if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
         raise DvnError(
@@ -78,7 +83,9 @@ def extend(
 
     shapes = dict.fromkeys(sources, old_shape) | {each.name: each.image_shape for each in old.tasks}
     sizes = {n: max(4, min(each[:2])) for n, each in shapes.items() if old.backbone.image_size}
-    data = training_data(sources, settings, progress, shape, sizes, path, bool(old.layout.spans))
+    data = training_data(
+        sources, settings, progress, shape, sizes, begun, old.backbone.shares_input
+    )
     parent.find_held_out(progress)
     new = {
         n: Task(n, each.classes, each.image_shape, hidden=plan.hidden) for n, each in data.items()
@@ -87,5 +94,5 @@ def extend(
     architecture = Architecture.of(tasks, old.backbone, plan.layout)
     choices = recorded_choices(method, name, plan, keep=keep, backbone=old.backbone.name)
     return Run(
-        path, architecture, plan, data, settings, choices, cluster, parent, None, callbacks
+        path, architecture, plan, data, settings, choices, cluster, begun, parent, None, callbacks
     ).execute(progress)

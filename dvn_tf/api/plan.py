@@ -52,7 +52,7 @@ def plan(
             timer = functools.partial(Engines(bundle, threads).median, dense=dense)
             levels = planner.plan(request, limit, timer)
     record = runs.find_record(model)
-    examples = {row["task"]: row.get("examples") for row in (record["results"] if record else ())}
+    examples = {row.task: row.examples for row in (record.results if record else ())}
     return [
         {
             "task": task,

@@ -129,15 +129,16 @@ def _readable(
             problems.append(str(error) if path else f"image {number}: {error}")
 
 
-def _row(path: str | None, task: Task, level: int, answer: np.ndarray, least: float) -> Row:
+def _row(
+    path: str | None, task: Task, level: int, answer: np.ndarray, min_confidence: float
+) -> Row:
     if not np.isfinite(answer).all():
         raise DvnError(f'task "{task.name}" gives NaN at level {level}; train it again')
     return {
         "path": path,
         "task": task.name,
         "level": level,
-        "label": task.classes[answer.argmax()] if float(answer.max()) >= least else None,
-        "probabilities": dict(zip(task.classes, answer.tolist(), strict=True)),
+        **task.target.answer(answer, min_confidence),
     }
 
 
@@ -166,7 +167,7 @@ def _classifier(
             shape, pair = net.architecture.task(task).image_shape, net.layout.locate(task, level)
             images = tf.constant(pixels[shape], tf.float32)
             logits = net.body.logits(images, *pair, shared=CallContext(done=done[shape]))
-            answers.append(tf.nn.softmax(logits).numpy())
+            answers.append(net.architecture.task(task).target.activate(logits.numpy()))
         return answers
 
     yield classify

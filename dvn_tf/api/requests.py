@@ -5,18 +5,36 @@ from typing import Any
 
 from dvn_tf import methods
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.phases import Plan
-from dvn_tf.spec.settings import Settings
-from dvn_tf.spec.steps import Backbone
+from dvn_tf.storage import runs
 from dvn_tf.storage.files import user_path
+from dvn_tf.storage.records import RunRecord
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training import folder
+from dvn_tf.training.cluster import Cluster
 
 
-def settings_for(options: dict[str, Any], backbone: Backbone) -> Settings:
-    if backbone.exits and options.get("recipe") == "default":
-        options = options | {"recipe": backbone.recipe}
-    return Settings.of({"recipe": backbone.recipe} | options)
+def begun_run(path: Path, cluster: Cluster) -> RunRecord | None:
+    """The record of the run that the chief's `run_dir` already holds, if any."""
+
+    def read() -> bytes:
+        record = runs.find_record(path)
+        return runs.encode_record(record) if record else b""
+
+    with cluster.watching_peers():
+        content = cluster.from_chief(read)
+    return runs.decode_record(content, path) if content else None
+
+
+def kept_method(begun: RunRecord | None) -> str | None:
+    """The method that a run keeps when its command names none."""
+    return begun.settings.method if begun and "method" in begun.kept_defaults else None
+
+
+def kept_network(begun: RunRecord | None) -> Architecture | None:
+    """The backbone and the layout that a run keeps when its command names neither."""
+    return begun.planned_architecture() if begun and "network" in begun.kept_defaults else None
 
 
 def checked_plan(plan: object, method: str) -> Plan:

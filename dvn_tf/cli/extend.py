@@ -1,7 +1,7 @@
 """usage: dvn extend MODEL --run_dir=DIR [--task=NAME=SOURCE...] [--replace] [--drop=NAME...]
 
 Teaches a trained network a new task, without the old tasks' data. MODEL is never changed.
-The backbone and the units are MODEL's. A model from a mobile backbone also takes several tasks at
+The backbone and the units are MODEL's. A model on a pretrained trunk also takes several tasks at
 once, trains one afresh, or drops one, and its other tasks answer exactly as before.
 """
 

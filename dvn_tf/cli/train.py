@@ -23,7 +23,7 @@ def define(values: flags.FlagValues) -> None:
     training_flags.define_method(values, "train")
     text = (
         "How many units, and so levels. By default the number of tasks, but from 2 to 4; "
-        "3 for a mobile backbone, and 2 for a pretrained ResNet."
+        "3 on a pretrained trunk."
     )
     flags.DEFINE_integer("units", None, text, flag_values=values)
     training_flags.define(values)

@@ -34,7 +34,7 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     ),
     "tune": (
         flags.DEFINE_string,
-        "Gives a task of a mobile backbone one more level, with its own copy of the last blocks: "
+        "Gives a task on a pretrained trunk one more level, with its own copy of the last blocks: "
         "always, never, or auto, which tries from 1,000 images on, and keeps a level that gains.",
     ),
     "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
@@ -67,7 +67,7 @@ def define_tasks(values: flags.FlagValues) -> None:
 def define_method(values: flags.FlagValues, command: str) -> None:
     """Adds `--method`."""
     text = either(list(methods.available(command)))
-    text += ". By default dvn; exits for a mobile backbone, and narrowed for a pretrained ResNet."
+    text += ". By default dvn, or with --pretrained, exits."
     flags.DEFINE_string("method", None, text, flag_values=values)
 
 

@@ -20,14 +20,12 @@ def training_batches(
     first_step: int = 0,
     shard: int = 0,
     shards: int = 1,
-    numpy_until: int = 0,
 ) -> tf.data.Dataset:
     """Endless full batches of {task name: (uint8 images, int32 labels)}.
 
     Starting at `first_step` equals skipping that many. Shards count from 0; each holds
     `batch_size // shards` images, and side by side they are the unsharded batch. Tasks with
-    equally many images get the same order, crops and flips. With `numpy_until`, the steps before
-    that one are drawn as checkpoints of format 1 expect.
+    equally many images get the same order, crops and flips.
     """
     if shards < 1 or not 0 <= shard < shards:
         raise DvnError(f"shard must be from 0 to shards - 1; got shard {shard} of {shards}")
@@ -61,11 +59,6 @@ def training_batches(
     choices = tf.data.Dataset.zip(
         tf.data.Dataset.zip(rows).batch(batch_size, drop_remainder=True), draws
     )
-    if steps := range(first_step, numpy_until):
-        earlier = tf.data.Dataset.from_tensor_slices(
-            _numpy_choices(counts, batch_size, seed, steps)
-        )
-        choices = earlier.concatenate(choices)
     options = tf.data.Options()
     options.autotune.enabled = False  # On a busy core, its thread can take a minute to stop.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF
@@ -103,19 +96,6 @@ def _order(count: int, seed: int, start: int) -> tf.data.Dataset:
         return tf.data.Dataset.from_tensor_slices(rows)
 
     return tf.data.Dataset.counter(start // count).flat_map(epoch).skip(start % count)
-
-
-def _numpy_choices(
-    counts: Mapping[str, int], batch_size: int, seed: int, steps: range
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    rows, start, end = {}, steps.start * batch_size, steps.stop * batch_size
-    for name, count in counts.items():
-        epochs = range(start // count, -(-end // count))
-        orders = [np.random.default_rng([_ORDER, at, seed]).permutation(count) for at in epochs]
-        order = np.concatenate(orders, dtype=np.int32)[start % count :][: end - start]
-        rows[name] = order.reshape(-1, batch_size)
-    generators = (np.random.default_rng([_AUGMENTATION, step, seed]) for step in steps)
-    return rows, np.stack([rng.random((batch_size, 3)) for rng in generators])
 
 
 def _augment(images: tf.Tensor, draws: tf.Tensor, task: Data) -> tf.Tensor:

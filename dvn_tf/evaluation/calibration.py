@@ -6,7 +6,6 @@ export has it, and a stored model has nothing more to hold.
 
 import logging
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from dvn_tf.data import Data, Split, load_data
 from dvn_tf.data.source import parse_source
 from dvn_tf.evaluation.held_out import UnseenImages
 from dvn_tf.evaluation.scoring import Scorer
+from dvn_tf.evaluation.temperature import fit_temperature
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.pretrained import linear_probe
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.words import some
 from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.records import Calibration
 
 MIN_IMAGES = 50
 MAX_IMAGES = 1000
@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 def calibrate(
     scorer: Scorer, data: Mapping[str, Data], digests: Digests, progress: Progress
-) -> list[dict[str, Any]]:
+) -> list[Calibration]:
     """Calibrates each task that has validation images. Returns a row for each of their levels."""
     net, rows, left = scorer.net, [], []
     for name, each in data.items():
@@ -42,9 +42,7 @@ def calibrate(
         for level, logits in enumerate(levels, 1):
             factor = inverse_temperature_for(logits, split.labels)
             scale_logits(net, task, level, factor)
-            rows.append(
-                {"task": name, "level": level, "temperature": 1 / factor, "examples": count}
-            )
+            rows.append(Calibration(task=name, level=level, temperature=1 / factor, examples=count))
     if left:
         _log.info(
             "The probabilities of %s are not calibrated: that takes %d validation images, and a "
@@ -56,7 +54,7 @@ def calibrate(
 
 def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
-    return linear_probe.calibrate(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
+    return fit_temperature(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
 
 
 def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:

@@ -19,6 +19,7 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests, among
+from dvn_tf.storage.records import DataRecord
 
 _log = logging.getLogger(__name__)
 
@@ -48,14 +49,14 @@ def digests_of(data: Mapping[str, Data]) -> Digests:
 
 
 def find_again(
-    sources: Sequence[object], fingerprint: str, load: Callable[..., Data]
+    sources: Sequence[object], entry: DataRecord, load: Callable[..., Data]
 ) -> Data | None:
-    """The data that a run recorded, from one of these sources, or else from its class folders."""
-    for source, options in itertools.product(sources, ({}, {"labels_from": "folder"})):
+    """The very data that a run recorded, from one of these sources, or None if it has changed."""
+    for source, options in itertools.product(sources, entry.implied_options or [{}]):
         with contextlib.suppress(DvnError):
             data = load(source, **options)
             for split in (data, data.as_drawn()):
-                if split.fingerprint == fingerprint:
+                if split.fingerprint == entry.fingerprint:
                     if options:
                         _log.info("As when the run began, the source is %s", data.source)
                     return split
@@ -77,19 +78,17 @@ class DataHistory:
     def recover(self, task: Task, moved: object = None) -> None:
         """Gets a task's missing digests from its recorded source, here or `moved`, if unchanged."""
         entry = self._entry(task)
-        if task.name in self.digests.trained or not entry.get("fingerprint"):
+        if task.name in self.digests.trained or not entry.fingerprint:
             return
-        candidates = [entry["source"], moved]
-        if entry["source"] and isinstance(moved, str | os.PathLike):
+        candidates = [entry.source, moved]
+        if entry.source and isinstance(moved, str | os.PathLike):
             location = parse_source(os.fspath(moved)).location
-            candidates[1] = str(
-                dataclasses.replace(parse_source(entry["source"]), location=location)
-            )
+            candidates[1] = str(dataclasses.replace(parse_source(entry.source), location=location))
         load = functools.partial(
-            self._load, task=task, skipped=bool(entry["skipped"]), for_evaluation=False
+            self._load, task=task, skipped=bool(entry.skipped), for_evaluation=False
         )
         sources = [each for each in candidates if each is not None]
-        if data := find_again(sources, entry["fingerprint"], load):
+        if data := find_again(sources, entry, load):
             self.digests |= digests_of({task.name: data})
             self._found[task.name] = data.source
 
@@ -100,20 +99,20 @@ class DataHistory:
     def recorded(self, task: Task) -> UnseenImages:
         """The images that the run held out, with whatever its source has gained since."""
         entry = self._entry(task)
-        if not entry.get("source"):
+        if not entry.source:
             raise DvnError("the model does not record a source for it")
-        source = self._found.get(task.name) or entry["source"]
-        data = self._load(source, task, bool(entry["skipped"])).as_drawn()
-        known = task.name in self.digests.trained
+        source = self._found.get(task.name) or entry.source
+        data = self._load(source, task, bool(entry.skipped)).as_drawn()
+        known, trained = task.name in self.digests.trained, entry.train or 0
         # A drawn split moves when files do, so only the digests can tell its sides apart.
         whole = known and data.split_made
         images = data.train + data.held_out if whole else data.held_out
         if known:
             own = self.digests.trained[task.name], self.digests.held_out[task.name]
-            same = len(images) == entry["held_out"] + (entry["train"] if whole else 0)
+            same = len(images) == (entry.held_out or 0) + (trained if whole else 0)
             same = same and bool(among(images.digests, *own).all())
         else:
-            same = entry.get("held_out_digest") in (None, data.held_out_digest)
+            same = entry.held_out_digest in (None, data.held_out_digest)
         if not (same or known) and data.split_made:
             raise DvnError(
                 "its source has changed since the run, which kept no digests, so we cannot tell "
@@ -122,11 +121,11 @@ class DataHistory:
         if not same:
             _log.warning('The source of task "%s" has changed since the run.', task.name)
         # The run's own training part was never offered for scoring, so it does not count as seen.
-        start = -entry["train"] if whole and same else 0
+        start = -trained if whole and same else 0
         return UnseenImages(images, start).without(task.name, self.digests)
 
-    def _entry(self, task: Task) -> Mapping[str, Any]:
-        return self.record["data"].get(task.name, {}) if self.record else {}
+    def _entry(self, task: Task) -> DataRecord:
+        return self.record.data.get(task.name, DataRecord()) if self.record else DataRecord()
 
     def _load(
         self,

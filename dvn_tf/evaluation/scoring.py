@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.data import Split
-from dvn_tf.evaluation.predictions import Predictions, Row
+from dvn_tf.evaluation.predictions import Predictions, Row, decide_all, join
 from dvn_tf.network.cpu.threads import split_across_cores
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.training.cluster import Cluster, connect
+from dvn_tf.spec.targets import Decisions
 
 # Large images go in small batches, whose maps stay in the CPU's cache.
 BATCH_PIXELS, MIN_BATCH, MAX_BATCH = 400_000, 8, 100
@@ -22,19 +22,16 @@ Take = Callable[[np.ndarray], np.ndarray | tf.Tensor]
 class Scorer:
     """Runs every level of a task over images. Tasks that share a trunk share its traced graph."""
 
-    def __init__(self, net: VirtualNetwork, cluster: Cluster | None = None) -> None:
-        self.net, self.cluster = net, cluster or connect("single")
+    def __init__(self, net: VirtualNetwork, strategy: tf.distribute.Strategy | None = None) -> None:
+        self.net, self.strategy = net, strategy or tf.distribute.get_strategy()
         self._graphs: dict[object, Callable[[Any], Any]] = {}
 
     def features(
         self, task: int, count: int, take: Take, progress: Progress = silent, doing: str = "scoring"
     ) -> Iterator[list[np.ndarray]]:
         """Batch by batch, what each level's head reads of `count` images."""
-        strategy, replicas, known = (
-            self.cluster.strategy,
-            self.cluster.replicas,
-            self.net.tasks[task - 1],
-        )
+        strategy, known = self.strategy, self.net.tasks[task - 1]
+        replicas = strategy.num_replicas_in_sync
         size = 2 * round(BATCH_PIXELS / 2 / math.prod(known.image_shape[:2]))
         size = min(max(size, MIN_BATCH), MAX_BATCH) * replicas
 
@@ -57,20 +54,23 @@ class Scorer:
         for levels in self.features(task, count, take, progress):
             yield np.stack([head.call(x, task, level) for level, x in enumerate(levels, 1)])
 
-    def answers(
+    def decisions(
         self, task: int, count: int, take: Take, progress: Progress = silent
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each level's class for `count` images, and its probability, both as [level, image]."""
-        found: list[np.ndarray] = [np.empty((2, len(self.net.layout.levels(task)), 0))]
-        for logits in self.logits(task, count, take, progress):
-            found.append(np.stack([logits.argmax(2), tf.reduce_max(tf.nn.softmax(logits), 2)]))
-        predicted, confidence = np.concatenate(found, axis=2)
-        return predicted.astype(int), confidence
+    ) -> list[Decisions]:
+        """Each level's answers for `count` images."""
+        target = self.net.tasks[task - 1].target
+        levels = [[decide_all(target, [])] for _ in self.net.layout.levels(task)]
+        for batch in self.logits(task, count, take, progress):
+            for found, logits in zip(levels, batch, strict=True):
+                found.append(target.decide(target.activate(logits)))
+        return list(map(join, levels))
 
     def score(self, task: int, split: Split, progress: Progress = silent) -> list[Predictions]:
         """Each level's answers for every image."""
-        found = zip(*self.answers(task, len(split), split.take, progress), strict=True)
-        known = self.net.tasks[task - 1]
+        found, known = (
+            self.decisions(task, len(split), split.take, progress),
+            self.net.tasks[task - 1],
+        )
         return [Predictions(known, level, split, *each) for level, each in enumerate(found, 1)]
 
     def rows(
@@ -80,22 +80,22 @@ class Scorer:
         if most is not None and most < len(split):
             chosen = np.random.default_rng(0).choice(len(split), most, replace=False)
             split = split.select(np.sort(chosen))
-        return [answers.accuracy() for answers in self.score(task, split, progress) if len(split)]
+        return [answers.scores() for answers in self.score(task, split, progress) if len(split)]
 
     def _graph(self, task: int, images: Any) -> Callable[[Any], Any]:
-        net, strategy = self.net, self.cluster.strategy
+        net, strategy = self.net, self.strategy
 
         def features(images: tf.Tensor) -> Sequence[tf.Tensor]:
             return net.body.float32_features(images, task)
 
         def everywhere(images: Any) -> list[tf.Tensor]:
-            # Levels that are nested by depth are one chain of operations.
-            levels = strategy.run(
-                split_across_cores(features) if net.layout.spans else features, (images,)
-            )
+            # Levels that share their maps are one chain of operations, which would use one core.
+            is_chain = net.layout.cut.shares_activations
+            levels = strategy.run(split_across_cores(features) if is_chain else features, (images,))
             return [strategy.gather(each, axis=0) for each in levels]
 
-        trunk = net.layout.table[task - 1] if net.layout.spans else task
+        levels = net.layout.levels(task)
+        trunk = tuple(tuple(net.architecture.output_keys(task, at).values()) for at in levels)
         if (key := (trunk, net.tasks[task - 1].image_shape)) not in self._graphs:
             self._graphs[key] = tf.function(everywhere, autograph=False).get_concrete_function(
                 images

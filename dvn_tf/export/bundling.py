@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import hashlib
-import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from msgspec.structs import replace
 
 import dvn_tf
 from dvn_tf.export.checks import Checker
@@ -18,9 +18,9 @@ from dvn_tf.export.rounding import Int8
 from dvn_tf.export.stages import Level
 from dvn_tf.runtime import bundle
 from dvn_tf.runtime.engine import Engine, Engines
-from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES, manifest_checksum
+from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES
 from dvn_tf.runtime.planner import Accuracies
-from dvn_tf.storage.formats import BUNDLE_FORMAT
+from dvn_tf.storage.manifests import LevelRecord, ManifestRecord, PieceRecord, StageRecord
 
 _ALIGNMENT = 64
 _PREPROCESSING = {
@@ -38,61 +38,69 @@ def write_bundle(
 ) -> list[dict[str, Any]]:
     """Fills an empty folder, then runs every level from it. Returns a row for each."""
     net, architecture = checker.net, checker.net.architecture
-    pieces: dict[str, dict[str, Any]] = {}
-    rows = dict(zip(net.layout.pairs(), architecture.rows(), strict=True))
-    levels = [rows[pair] for pair in pairs]
+    pieces: dict[str, PieceRecord] = {}
+    costs, levels = dict(zip(net.layout.pairs(), architecture.rows(), strict=True)), []
     with (
         zipfile.ZipFile(folder / bundle.GRAPHS, "w") as archive,
         (folder / bundle.WEIGHTS).open("wb") as weights,
     ):
-        for row, (task, level) in zip(levels, pairs, strict=True):
-            row |= {"accuracy": accuracies.get((row["task"], level)), "stages": []}
+        for task, level in pairs:
+            stages = []
             for graph in Level(net.body, task, level).stages(pairs, int8):
-                row["stages"].append(_write_stage(archive, graph))
+                stages.append(_write_stage(archive, graph))
                 for name, tensors in graph.pieces.items():
                     pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
+            accuracy = accuracies.get((net.tasks[task - 1].name, level))
+            levels.append(
+                LevelRecord(**costs[task, level], accuracy=accuracy, stages=tuple(stages))
+            )
     inside = {"mean": architecture.backbone.pixel_mean, "scale": architecture.backbone.pixel_scale}
-    manifest = {
-        "format": bundle.KIND,
-        "format_version": BUNDLE_FORMAT,
-        "written_by": f"dvn-tf {dvn_tf.__version__}",
-        "architecture": architecture.to_json(),
-        "preprocessing": _PREPROCESSING | {"inside_the_graphs": inside},
-        "levels": levels,
-        "pieces": pieces,
-        "sha256": {name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
-    }
+    manifest = ManifestRecord(
+        written_by=f"dvn-tf {dvn_tf.__version__}",
+        architecture=architecture.to_json(),
+        preprocessing=_PREPROCESSING | {"inside_the_graphs": inside},
+        levels=tuple(levels),
+        pieces=pieces,
+        sha256={name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
+    )
     _write_manifest(folder, manifest)
     checked = _check(checker, pairs, folder, int8)
-    for row, found in zip(levels, checked, strict=True):  # A plan must weigh what is served.
-        row["accuracy"] = found.get("after", row["accuracy"])
-    _write_manifest(folder, manifest)
+    # A plan must weigh what is served, so int8 levels carry the accuracy that was just measured.
+    served = (
+        replace(row, accuracy=found.get("after", row.accuracy))
+        for row, found in zip(levels, checked, strict=True)
+    )
+    _write_manifest(folder, replace(manifest, levels=tuple(served)))
     return checked
 
 
-def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
-    whole = manifest | {"checksum": manifest_checksum(manifest)}
-    (folder / bundle.MANIFEST).write_text(json.dumps(whole, separators=(",", ":")), "utf-8")
+def _write_manifest(folder: Path, manifest: ManifestRecord) -> None:
+    (folder / bundle.MANIFEST).write_text(manifest.to_text(), "utf-8")
 
 
-def _write_stage(archive: zipfile.ZipFile, graph: Graph) -> dict[str, Any]:
-    shared = [place for place, name in enumerate(graph.pieces) if name in graph.shared]
-    stage: dict[str, Any] = {"pieces": list(graph.pieces), "shared": shared}
-    for key, constant in (("graph", graph.shared), ("dense_graph", graph.pieces)):
+def _write_stage(archive: zipfile.ZipFile, graph: Graph) -> StageRecord:
+    def write(constant: Collection[str]) -> str:
         model = graph.serialised(constant)
-        stage[key] = f"{hashlib.sha256(model).hexdigest()[:16]}.onnx"
-        if stage[key] not in archive.namelist():
-            archive.writestr(zipfile.ZipInfo(stage[key]), model, zipfile.ZIP_DEFLATED)
-    return stage
+        name = f"{hashlib.sha256(model).hexdigest()[:16]}.onnx"
+        if name not in archive.namelist():
+            archive.writestr(zipfile.ZipInfo(name), model, zipfile.ZIP_DEFLATED)
+        return name
+
+    return StageRecord(
+        pieces=tuple(graph.pieces),
+        shared=tuple(place for place, name in enumerate(graph.pieces) if name in graph.shared),
+        graph=write(graph.shared),
+        dense_graph=write(graph.pieces),
+    )
 
 
-def _write_piece(file: BinaryIO, tensors: list[np.ndarray]) -> dict[str, Any]:
+def _write_piece(file: BinaryIO, tensors: list[np.ndarray]) -> PieceRecord:
     file.write(bytes(-file.tell() % _ALIGNMENT))
-    offset, types = file.tell(), [tensor.dtype.name for tensor in tensors]
+    offset, types = file.tell(), tuple(tensor.dtype.name for tensor in tensors)
     for tensor, kind in zip(tensors, types, strict=True):
         file.write(bytes(-file.tell() % TENSOR_ALIGNMENT) + tensor.astype(TYPES[kind]).tobytes())
-    piece = {"offset": offset, "bytes": file.tell() - offset, "shapes": [t.shape for t in tensors]}
-    return piece if set(types) == {"float32"} else piece | {"types": types}
+    shapes = tuple(tensor.shape for tensor in tensors)
+    return PieceRecord(offset=offset, bytes=file.tell() - offset, shapes=shapes, types=types)
 
 
 def _digest(path: Path) -> str:
@@ -126,4 +134,4 @@ def _check(
 
 
 def _outputs(engine: Engine, images: np.ndarray) -> dict[str, np.ndarray]:
-    return {"logits": engine.run(images, "logits"), "probabilities": engine.run(images)}
+    return {"logits": engine.run(images, "logits"), engine.output_name: engine.run(images)}

@@ -10,7 +10,7 @@ import tensorflow as tf
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.scoring import Scorer
-from dvn_tf.export.converters import Outputs, probabilities
+from dvn_tf.export.converters import Outputs, activated
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
@@ -49,16 +49,16 @@ class Checker:
         return (self._loss if self.data else self._difference)(task, level, run)
 
     def _difference(self, task: int, level: int, run: Run) -> Row:
-        images, logits = self._probe(task, level)
+        (images, logits), target = self._probe(task, level), self.net.tasks[task - 1].target
         outputs, limit = run(images), TOLERANCE * max(1, np.abs(logits).max())
         difference = float(np.abs(outputs.get("logits", logits) - logits).max())
         agrees, what = difference <= limit, "logits"
-        if agrees and "probabilities" in outputs:
-            wanted = probabilities({"logits": outputs.get("logits", logits)})
-            gap = float(np.abs(outputs["probabilities"] - wanted).max())
+        if agrees and target.output_name in outputs:
+            wanted = target.activate(outputs.get("logits", logits))
+            gap = float(np.abs(outputs[target.output_name] - wanted).max())
             agrees = gap <= TOLERANCE
             if not agrees or "logits" not in outputs:
-                difference, what = gap, "probabilities"
+                difference, what = gap, target.output_name
         if not agrees:
             raise DvnError(
                 f"the {self.format} export of {self._name(task, level)} does not agree with the "
@@ -69,25 +69,26 @@ class Checker:
 
     def _loss(self, task: int, level: int, run: Run) -> Row:
         held_out, name, batches = self.data[task].held_out, self._name(task, level), []
-        count = len(held_out)
+        count, target = len(held_out), self.net.tasks[task - 1].target
         if task not in self._held_out:
             logits = self._scorer.logits(task, count, held_out.take, self.progress)
             self._held_out[task] = np.concatenate(list(logits), axis=1)
         for start in range(0, count, _BATCH):
             images = held_out.take(range(start, min(start + _BATCH, count))).astype(np.float32)
-            batches.append(probabilities(run(images)))
+            batches.append(activated(target, run(images)))
             self.progress(f"scoring {name} in int8", start + len(images), count)
-        exact = probabilities({"logits": self._held_out[task][level - 1]})
+        exact = target.activate(self._held_out[task][level - 1])
         rounded = np.concatenate(batches)
-        if not np.abs(rounded - exact).sum(1).mean() / 2 <= MAX_MOVED:
+        if not target.distance(rounded, exact).mean() <= MAX_MOVED:
             raise DvnError(
                 f"the int8 export of {name} is far from the network, so nothing was exported; "
                 "calibrate on images like the held-out ones, or leave out --quantize"
             )
-        before, after = (float(np.mean(x.argmax(1) == held_out.labels)) for x in (exact, rounded))
+        answers = [target.decide(outputs).predicted for outputs in (exact, rounded)]
+        before, after = (target.scores(held_out.labels, each)[target.metric] for each in answers)
         if (lost := before - after) > NOTABLE_LOSS:
             _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * lost, count)
-        agreement = float(np.mean(exact.argmax(1) == rounded.argmax(1)))
+        agreement = float(target.agrees(*answers).mean())
         return change(before, after, count) | {"agreement": agreement}
 
     def _probe(self, task: int, level: int) -> tuple[np.ndarray, np.ndarray]:

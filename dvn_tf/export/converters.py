@@ -11,10 +11,15 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.layers.lone_image import pad_lone_image
-
-ONNX_OPSET = 17
+from dvn_tf.layers.windows import FLOAT32
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.runtime.engine import onnxruntime
+from dvn_tf.spec.targets import Target
+from dvn_tf.spec.tasks import Task
 
 Outputs = dict[str, np.ndarray]
+Write = Callable[[VirtualNetwork, int, int, Path], None]
+"""Writes one (task, level) of a network to a path."""
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,11 @@ class Runner:
     def __call__(self, images: np.ndarray) -> Outputs:
         return self.run(images)
 
-    def of_task(self, task: str) -> "Runner":
+    def of_task(self, task: Task) -> "Runner":
         """One task's part of a file that holds several."""
-        return Runner(self.image_shape, lambda images: {"probabilities": self(images)[task]})
+        return Runner(
+            self.image_shape, lambda images: {task.target.output_name: self(images)[task.name]}
+        )
 
 
 @dataclass(frozen=True)
@@ -37,28 +44,31 @@ class Converter:
     """`suffix` follows `level-L` in the path. `needs` are modules of the extra of that name."""
 
     suffix: str
-    write: Callable[[keras.Model, Path], None]
+    write: Write
     open: Callable[[Path], Runner]
     needs: tuple[str, ...] = ()
 
 
-def probabilities(outputs: Outputs) -> np.ndarray:
-    """A file's probabilities. They come from its logits if it has those, which int8 holds finer."""
-    if "logits" not in outputs:
-        return outputs["probabilities"]
-    odds = np.exp(outputs["logits"] - outputs["logits"].max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
+def activated(target: Target, outputs: Outputs) -> np.ndarray:
+    """A file's answers. They come from its logits if it has those, which int8 holds finer."""
+    return (
+        target.activate(outputs["logits"]) if "logits" in outputs else outputs[target.output_name]
+    )
+
+
+def with_named_outputs(net: VirtualNetwork, task: int, level: int) -> keras.Model:
+    """One level in Keras' own layers, which gives its logits and its target's outputs by name."""
+    model, target = net.extract(task, level), net.tasks[task - 1].target
+    outputs = keras.layers.Activation(target.activation, **FLOAT32)(model.output)
+    named = {"logits": model.output, target.output_name: outputs}
+    return keras.Model(model.input, named, **FLOAT32)
 
 
 def _serving(model: keras.Model) -> Any:
-    def serve(images: tf.Tensor) -> dict[str, tf.Tensor]:
-        logits = model(images, training=False)
-        if isinstance(logits, dict):  # The model has named its own outputs.
-            return logits
-        return {"logits": logits, "probabilities": tf.nn.softmax(logits)}
-
     signature = [tf.TensorSpec(model.input_shape, tf.float32, name="images")]
-    return tf.function(serve, input_signature=signature, autograph=False)
+    return tf.function(
+        lambda images: model(images, training=False), input_signature=signature, autograph=False
+    )
 
 
 def _write_saved_model(model: keras.Model, path: Path) -> None:
@@ -88,8 +98,8 @@ def _open_saved_model(path: Path) -> Runner:
     return Runner(tuple(given["images"].shape[1:]), run)
 
 
-def _write_keras(model: keras.Model, path: Path) -> None:
-    model.save(path)
+def _write_keras(net: VirtualNetwork, task: int, level: int, path: Path) -> None:
+    net.extract(task, level).save(path)
 
 
 def _open_keras(path: Path) -> Runner:
@@ -140,18 +150,17 @@ def open_litert(path: Path) -> Runner:
     return Runner(tuple(given["shape"][1:].tolist()), run)
 
 
-def _write_onnx(model: keras.Model, path: Path) -> None:
-    import tf2onnx
+def _write_onnx(net: VirtualNetwork, task: int, level: int, path: Path) -> None:
+    from dvn_tf.export.graphs import Graph
+    from dvn_tf.export.stages import Level
 
-    serve = _serving(model)
-    proto, _ = tf2onnx.convert.from_function(serve, serve.input_signature, opset=ONNX_OPSET)
-    path.write_bytes(proto.SerializeToString())
+    graph, one = Graph(), Level(net.body, task, level)
+    one.add_outputs(graph, one.whole(graph), net.tasks[task - 1].target.size)
+    path.write_bytes(graph.serialised())
 
 
 def _open_onnx(path: Path) -> Runner:
-    import onnxruntime
-
-    session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
+    session = onnxruntime().InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
     names = [output.name for output in session.get_outputs()]
 
     def run(images: np.ndarray) -> Outputs:
@@ -160,9 +169,15 @@ def _open_onnx(path: Path) -> Runner:
     return Runner(tuple(session.get_inputs()[0].shape[1:]), run)
 
 
+def _from_keras(write: Callable[[keras.Model, Path], None]) -> Write:
+    return lambda net, task, level, path: write(with_named_outputs(net, task, level), path)
+
+
 CONVERTERS = {
-    "saved_model": Converter("/1", _write_saved_model, _open_saved_model),
+    "saved_model": Converter("/1", _from_keras(_write_saved_model), _open_saved_model),
     "keras": Converter(".keras", _write_keras, _open_keras),
-    "litert": Converter(".tflite", write_litert, open_litert, ("ai_edge_litert.interpreter",)),
-    "onnx": Converter(".onnx", _write_onnx, _open_onnx, ("onnx", "tf2onnx", "onnxruntime")),
+    "litert": Converter(
+        ".tflite", _from_keras(write_litert), open_litert, ("ai_edge_litert.interpreter",)
+    ),
+    "onnx": Converter(".onnx", _write_onnx, _open_onnx, ("onnx", "onnxruntime")),
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dvn_tf.export.checks import Checker, Row, Run
-from dvn_tf.export.converters import CONVERTERS, open_litert, write_litert
+from dvn_tf.export.converters import CONVERTERS, open_litert, with_named_outputs, write_litert
 from dvn_tf.export.quantizing import calibration_images
 from dvn_tf.export.rounding import Int8
 from dvn_tf.export.together import write_together, write_within
@@ -55,7 +55,9 @@ class Job:
             levels = write_within(self.planner, list(levels), budget, self.int8, write)
         run = CONVERTERS[self.checker.format].open(path)
         return [
-            self._row(*net.layout.locate(task, level), target, run.of_task(task))
+            self._row(
+                *net.layout.locate(task, level), target, run.of_task(net.architecture.task(task))
+            )
             for task, level in levels.items()
         ]
 
@@ -71,24 +73,29 @@ class Job:
 
     def _write_level(self, task: int, level: int, path: Path) -> Run:
         net, format = self.checker.net, self.checker.format
-        model = net.extract(task, level)
         path.parent.mkdir(exist_ok=True)
         if format == "mediapipe":
             from dvn_tf.export.mediapipe import write_mediapipe
 
-            write_mediapipe(model, net.tasks[task - 1], path, self.int8)
+            write_mediapipe(net.extract(task, level), net.tasks[task - 1], path, self.int8)
             run = open_litert(path)
             return lambda images: run(np.repeat(images, 3 // images.shape[3], axis=3))
-        if self.int8 and net.layout.spans:  # Rounding their maps too costs far more accuracy.
+        if (
+            self.int8 and net.layout.cut.shares_activations
+        ):  # Rounding their maps too costs far more accuracy.
             from dvn_tf.export import litert
 
-            write_litert(model, path)
+            CONVERTERS[format].write(net, task, level, path)
             with litert.editing(path) as converted:
                 litert.round_kernels(converted, self.int8)
         elif self.int8:
-            write_litert(model, path, calibration_images(self.checker.data[task]))
+            write_litert(
+                with_named_outputs(net, task, level),
+                path,
+                calibration_images(self.checker.data[task]),
+            )
         else:
-            CONVERTERS[format].write(model, path)
+            CONVERTERS[format].write(net, task, level, path)
         return CONVERTERS[format].open(path)
 
     def _row(self, task: int, level: int, target: Path, run: Run) -> Row:

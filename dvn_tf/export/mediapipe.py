@@ -29,8 +29,8 @@ def write_mediapipe(level: keras.Model, task: Task, path: Path, int8: Int8 | Non
     if task.image_shape[2] == 1:
         grey = keras.layers.Conv2D(1, 1, use_bias=False, **FLOAT32)
         x = with_weights(grey, x, [np.reshape(_LUMA, (1, 1, 3, 1))])
-    probabilities = keras.layers.Softmax(**FLOAT32)(level(x))
-    write_litert(keras.Model(images, {"probabilities": probabilities}, **FLOAT32), path)
+    probabilities = keras.layers.Activation(task.target.activation, **FLOAT32)(level(x))
+    write_litert(keras.Model(images, {task.target.output_name: probabilities}, **FLOAT32), path)
     with litert.editing(path) as model:
         if int8:
             litert.round_kernels(model, int8)

@@ -9,7 +9,7 @@ from pathlib import Path
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import bundle
 from dvn_tf.spec.tasks import Task
-from dvn_tf.storage import files, runs
+from dvn_tf.storage import files, manifests, runs
 
 LABELS = "labels.txt"
 TOGETHER = "all"
@@ -53,7 +53,7 @@ def check_bundle_target(out: Path) -> None:
         raise DvnError(f"a bundle needs a folder of its own, and {out} is a run; use another --out")
     present = [out / name for name in BUNDLE_FILES if os.path.lexists(out / name)]
     manifest = out / bundle.MANIFEST
-    marked = manifest.is_file() and bundle.KIND.encode() in manifest.read_bytes()
+    marked = manifest.is_file() and manifests.KIND.encode() in manifest.read_bytes()
     for path in present:
         if not path.is_file() or not (marked or len(present) == len(BUNDLE_FILES)):
             raise _in_the_way(path, "is not part of a bundle")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.tasks import Task
+from dvn_tf.storage.records import DataRecord, RunRecord
 
 CALIBRATION_IMAGES = 300
 
@@ -39,19 +39,19 @@ def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) 
     return dataclasses.replace(data, train=train, held_out=unseen.images)
 
 
-def _loaded(task: Task, given: Any, record: Mapping[str, Any] | None, progress: Progress) -> Data:
+def _loaded(task: Task, given: Any, record: RunRecord | None, progress: Progress) -> Data:
     """The data that the caller gave, or else what the run trained this task on."""
     options: dict[str, Any] = {"image_shape": task.image_shape, "classes": task.classes}
     if given is not None:
         return load_data(given, progress=progress, **options)
-    entry = (record["data"].get(task.name) if record else None) or {}
+    entry = (record.data.get(task.name) if record else None) or DataRecord()
     need = f'int8 needs the images of task "{task.name}"'
     remedy = f"Give them as --task={task.name}=SOURCE, or in Python as data="
-    if not entry.get("source"):
+    if not entry.source:
         raise DvnError(f"{need}, and this model does not say where they are. {remedy}")
     try:
-        skip = bool(entry.get("skipped"))
-        return load_data(entry["source"], skip_unreadable=skip, progress=progress, **options)
+        skip = bool(entry.skipped)
+        return load_data(entry.source, skip_unreadable=skip, progress=progress, **options)
     except DvnError as error:
         raise DvnError(f"{need}, which no longer load: {error}. {remedy}") from error
 

@@ -18,6 +18,7 @@ from dvn_tf.export.rounding import Int8
 from dvn_tf.layers import activations
 from dvn_tf.layers.base import Pair
 from dvn_tf.layers.body import Body
+from dvn_tf.spec.units import ByWidth
 
 # The engine copies a stage's kernels several times as it loads them, so this bounds that peak.
 STAGE_WEIGHTS = 2**21
@@ -29,6 +30,7 @@ class Level:
 
     def __init__(self, body: Body, task: int, level: int) -> None:
         self._body, self._pair = body, (task, level)
+        self._target = body.architecture.task(task).target
         self._steps = body.architecture.backbone.steps
         self._read = body.architecture.read_by(task, level)
         consumed = {source for step in self._steps for source in step.inputs}
@@ -57,10 +59,17 @@ class Level:
             yield graph
         graph = Graph(int8)
         graph.inputs |= dict.fromkeys(features, _FEATURES)
-        logits = self._head(graph, features)
-        graph.output("logits", logits, ["batch", None])
-        graph.output("probabilities", graph.node("Softmax", logits), ["batch", None])
+        self.add_outputs(graph, self._head(graph, features), size=None)
         yield graph
+
+    def activate(self, graph: Graph, logits: str) -> str:
+        """Adds the target's activation, and names its result."""
+        return activations.ONNX[self._target.activation](graph, logits)
+
+    def add_outputs(self, graph: Graph, logits: str, size: int | None) -> None:
+        """Makes the logits and the target's outputs those of the graph. None leaves `size` open."""
+        graph.output("logits", logits, ["batch", size])
+        graph.output(self._target.output_name, self.activate(graph, logits), ["batch", size])
 
     def _stage(
         self, graph: Graph, run: Sequence[int], users: Sequence[Pair]
@@ -111,14 +120,14 @@ class Level:
     def _runs(self, pairs: Sequence[Pair]) -> Iterator[tuple[list[int], list[Pair]]]:
         """Each stage's steps, and the levels whose needs it must meet."""
         layout = self._body.layout
-        if not layout.spans:
+        if isinstance(layout.cut, ByWidth):
             first, *rest = sorted(self._positions([self._pair]))
             for run in ([first], *self._cut(rest)):  # The input layer is the task's own.
                 yield run, [self._pair]
             return
         for unit in layout.units(*self._pair):
             users = [pair for pair in pairs if unit in layout.units(*pair)]
-            start, end = layout.spans[unit - 1]
+            start, end = layout.cut.spans[unit - 1]
             needs, parts = [self._positions([pair]) for pair in users], defaultdict(list)
             for block, at in sorted((self._steps[at].block, at) for at in self._positions(users)):
                 if start <= block <= end:

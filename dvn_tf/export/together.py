@@ -74,8 +74,8 @@ def _write_onnx(
 
     graph = Graph(int8, mark=":")  # No task's name has a colon.
     for name, pair in pairs.items():
-        probabilities = graph.node("Softmax", Level(net.body, *pair).whole(graph))
-        graph.output(name, probabilities, ["batch", len(net.architecture.task(name).classes)])
+        level, size = Level(net.body, *pair), net.architecture.task(name).target.size
+        graph.output(name, level.activate(graph, level.whole(graph)), ["batch", size])
     path.write_bytes(graph.serialised())
 
 
@@ -86,7 +86,11 @@ def _write_litert(
 
     images, logits = extract_together(net.body, list(pairs.values()))
     # TensorFlow allows fewer characters in a name than a task's may have.
-    outputs = {f"output{n}": keras.layers.Softmax(**FLOAT32)(x) for n, x in enumerate(logits)}
+    targets = [net.architecture.task(name).target for name in pairs]
+    outputs = {
+        f"output{number}": keras.layers.Activation(target.activation, **FLOAT32)(x)
+        for number, (target, x) in enumerate(zip(targets, logits, strict=True))
+    }
     write_litert(keras.Model(images, outputs, **FLOAT32), path)
     with litert.editing(path) as model:
         litert.rename_outputs(model, dict(zip(outputs, pairs, strict=True)))

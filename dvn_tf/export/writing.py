@@ -148,7 +148,7 @@ def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int,
 
 def _import_engines(format: str) -> None:
     extra = {"mediapipe": "litert", "bundle": "onnx"}.get(format, format)
-    for module in ("onnx", "onnxruntime") if format == "bundle" else CONVERTERS[extra].needs:
+    for module in CONVERTERS[extra].needs:
         import_extra(module, extra, f"The {format} format")
 
 

@@ -1,4 +1,4 @@
-"""What may follow a step. Keras computes each under the same name; here is its ONNX form."""
+"""The ONNX form of each activation. Keras computes each under the same name."""
 
 from collections.abc import Callable
 
@@ -11,4 +11,5 @@ ONNX: dict[str, Callable[[Graph, str], str]] = {
     "silu": lambda graph, x: graph.node("Mul", x, graph.node("Sigmoid", x)),
     "hard_sigmoid": lambda graph, x: graph.node("HardSigmoid", x, alpha=1 / 6, beta=0.5),
     "hard_silu": lambda graph, x: graph.node("HardSwish", x),
+    "softmax": lambda graph, x: graph.node("Softmax", x),
 }

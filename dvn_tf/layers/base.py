@@ -28,8 +28,8 @@ class UnitLayer(keras.layers.Layer):
     - `__init__` makes the weights with `hold`, and keeps each argument under its own name.
     - `from_site` builds it for a step.
     - `call(x, task, level, shared=None)` computes, with the weights that `read` gives.
-    - `stock` is the same in Keras' own layers, for `extract` and the exports.
-    - `onnx` is the same in ONNX operators, for bundles.
+    - `stock` is the same in Keras' own layers, for `extract` and the exports made from that.
+    - `onnx` is the same in ONNX operators, for ONNX files and bundles.
 
     examples/own_backbone.py has one.
     """
@@ -80,7 +80,7 @@ class UnitLayer(keras.layers.Layer):
 
     def onnx(self, graph: Graph, x: Any, task: int, level: int) -> str:
         """Adds one level's operators to a graph."""
-        raise DvnError(f"{type(self).__name__} cannot go into a bundle: it has no method `onnx`")
+        raise DvnError(f"{type(self).__name__} cannot be written as ONNX: it has no method `onnx`")
 
     def affine(self, task: int, level: int) -> Affine | None:
         """The gain and shift that the layer comes to once it is trained, if that is all."""

@@ -38,14 +38,19 @@ class Body:
             built = KINDS[kind].for_sites(sites, dtype=dtype, autocast=False)
             self.steps |= dict(zip(positions, built, strict=True))
         tasks = architecture.tasks
-        read: list[Any] = [step.width for step in described if step.read]
-        if self.layout.spans:
-            read = [
-                [architecture.head_sizes(task.name, at)[0] for at in self.layout.levels(task.name)]
-                for task in tasks
-            ]
-        classes, hidden = [len(task.classes) for task in tasks], [task.hidden for task in tasks]
-        self.head = LevelHead(self.layout, read, classes, hidden=hidden, seed=rng, name="head")
+        features = [
+            [architecture.head_sizes(task.name, at)[0] for at in self.layout.levels(task.name)]
+            for task in tasks
+        ]
+        self.head = LevelHead(
+            self.layout,
+            features,
+            [task.target.size for task in tasks],
+            hidden=[task.hidden for task in tasks],
+            widths=[step.width for step in described if step.read],
+            seed=rng,
+            name="head",
+        )
         layers = [*dict.fromkeys(layer for layer, _ in self.steps.values()), self.head]
         self.layers = sorted(
             layers,

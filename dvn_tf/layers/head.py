@@ -27,9 +27,10 @@ class LevelHead(UnitLayer):
         head = LevelHead(Layout.paper(2), in_filters=64, classes=[10, 100])
         logits = head(features, task=2, level=1)        # from 32 features to 100 logits
 
-    `in_filters` may list the widths of several layers whose features are joined. If the layout
-    has spans, it has each task's list of its levels' features. `hidden` has each task's sizes of
-    earlier dense layers, whose input is L2-normalised, with a learned scale.
+    `in_filters` may list the widths of several layers whose features are joined. Or it lists, for
+    each task, the number of features at each level; `widths` then has those layers' widths, which
+    tell a growing network which unit each feature is of. `hidden` has each task's sizes of earlier
+    dense layers, whose input is L2-normalised, with a learned scale.
     """
 
     def __init__(
@@ -39,13 +40,14 @@ class LevelHead(UnitLayer):
         classes: Sequence[int],
         *,
         hidden: Sequence[Sequence[int]] = (),
+        widths: Sequence[int] = (),
         seed: Seed = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(layout, **kwargs | {"autocast": False})
         if not isinstance(classes, Sequence) or len(classes) != len(layout.table):
             raise DvnError(f"classes must have a count for each task; got {classes!r}")
-        self.in_filters, self.classes = in_filters, classes
+        self.in_filters, self.classes, self.widths = in_filters, classes, list(widths)
         self.hidden = [list(sizes) for sizes in hidden or [()] * len(classes)]
         rng = generator(seed)
         for task, level in layout.pairs():
@@ -117,13 +119,12 @@ class LevelHead(UnitLayer):
             view.assign(values)
 
     def _features(self, task: int, level: int) -> int:
-        by_level: Any = self.in_filters
-        return (
-            by_level[task - 1][level - 1]
-            if self.layout.spans
-            else len(self._channel_units(task, level))
-        )
+        given: Any = self.in_filters
+        if isinstance(given, Sequence) and isinstance(given[0], Sequence):
+            return given[task - 1][level - 1]
+        return len(self._channel_units(task, level))
 
     def _channel_units(self, task: int, level: int) -> np.ndarray:
-        units, widths = self.layout.units(task, level), np.atleast_1d(self.in_filters).tolist()
+        units = self.layout.units(task, level)
+        widths = self.widths or np.atleast_1d(self.in_filters).tolist()
         return np.concatenate([channel_units(self.layout, units, width) for width in widths])

@@ -2,7 +2,7 @@
 
 import collections
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
@@ -109,12 +109,6 @@ class LevelBatchNormalization(UnitLayer, kind="norm"):
         stored, step = view.tensor(), rate if ran is None else rate * ran
         view.variables[0].assign(stored + step * (seen - stored))
         self.rates[task, level].assign(tf.maximum(FINAL_UPDATE_RATE, rate / (1 + step / 2)))
-
-    def restore_rates(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Format 1 stores no rates. There, statistics that have ever moved count as settled."""
-        for pair, rate in self.rates.items():
-            moved = np.any(self.read(*pair)[2][0])
-            rate.assign(arrays.get(rate.name, FINAL_UPDATE_RATE if moved else 1.0))
 
     def arrays(self, task: int, level: int, index: int = 0) -> np.ndarray:
         """One norm's scale, offset, mean and variance, as rows."""

@@ -1,4 +1,4 @@
-"""For a pretrained mobile backbone: levels are nested by depth, and the trunk stays frozen.
+"""For a pretrained backbone: levels are nested by depth, and the trunk stays frozen.
 
 All tasks and levels share one copy of it. Each (task, level) has a head of its own.
 """
@@ -13,14 +13,14 @@ from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part, Phase, Plan
 from dvn_tf.spec.steps import Backbone
 
-_MOBILE = "exits needs a mobile backbone, such as pretrained=mobilenetv2"
+_NEEDS_TRUNK = "exits needs a pretrained trunk, such as pretrained=mobilenetv2"
 
 
 def train(tasks: int, units: int | None, backbone: str | Backbone = "mobilenetv2") -> Plan:
     """The backbone's own exits, or `units` of them, evenly from its first exit to its last."""
     backbone = parse_backbone(backbone)
     if not (exits := backbone.exits):
-        raise DvnError(f"{_MOBILE}; got {backbone.name}")
+        raise DvnError(f"{_NEEDS_TRUNK}; got {backbone.name}")
     if units and units != len(exits):
         if units > (most := exits[-1] - exits[0] + 1):
             raise DvnError(f"units must be from 1 to {most} for {backbone.name}; got {units}")
@@ -31,7 +31,7 @@ def train(tasks: int, units: int | None, backbone: str | Backbone = "mobilenetv2
 def extend(old: Layout) -> Plan:
     """The new task gets the levels of the shared trunk. Nothing that was there changes."""
     if not old.spans:
-        raise DvnError(f"{_MOBILE}; this model has another")
+        raise DvnError(f"{_NEEDS_TRUNK}; this model has another")
     first, *later = old.table[0]
     # A tuned level comes last, and is the one that does not continue the level before it.
     nested = itertools.takewhile(

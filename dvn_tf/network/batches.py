@@ -62,7 +62,7 @@ def checked_images(task: Task, images: Any) -> tf.Tensor:
 
 
 def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
-    """int32 [batch], or float32 [batch, classes]."""
+    """Class numbers [batch], or float32 shares [batch, classes]."""
     rule = (
         f'labels must be class numbers from 0 to {len(task.classes) - 1} for task "{task.name}", '
         f"or a row of {len(task.classes)} shares for each image"
@@ -72,7 +72,7 @@ def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
     if labels.dtype == tf.string or ((labels.shape.rank or 0) > 1 and labels.shape[1:] != (1,)):
         raise DvnError(f"{rule}; got {labels.dtype.name} of the shape {labels.shape}")
     labels = tf.reshape(labels, [-1])
-    numbers = tf.cast(labels, tf.int32)
+    numbers = tf.cast(labels, task.target.label_dtype)
     sound = (
         (tf.cast(numbers, labels.dtype) == labels) & (numbers >= 0) & (numbers < len(task.classes))
     )

@@ -1,17 +1,30 @@
 """Makes room for a new task without changing what the network already computes."""
 
 import itertools
+from collections.abc import Collection
 
 import numpy as np
 
 from dvn_tf.errors import DvnError
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.network.trunks import with_tasks
+from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.tasks import Task
+from dvn_tf.spec.units import ByDepth
 
 # An old task's batch norms start by turning the new unit down. Distillation sees only the new
 # task's images, so it cannot undo what a loud new unit does to the old task's own.
 NEW_UNIT_SCALE = 0.1
+
+
+def extended(
+    old: VirtualNetwork, wanted: Architecture, new: Collection[str], seed: int, dtype: str
+) -> VirtualNetwork:
+    """The network that `extend` starts from, in which the `new` tasks are still untrained."""
+    if isinstance(wanted.layout.cut, ByDepth):
+        return with_tasks(old, wanted, new, dtype)
+    return grow(old, wanted.tasks[-1], wanted.layout, seed=seed, dtype=dtype)
 
 
 def grow(
@@ -60,10 +73,10 @@ def inherit(old: VirtualNetwork, donor: int, net: VirtualNetwork, task: int) -> 
 def check_continues(old: Layout, new: Layout) -> None:
     """Refuses a layout that would change the meaning of an old level."""
     rows_kept = all(now[: len(was)] == was for was, now in zip(old.table, new.table, strict=False))
-    if not rows_kept or new.widths[: len(old.widths)] != old.widths or new.spans != old.spans:
+    old_units = range(1, len(old.widths) + 1)
+    if not rows_kept or len(new.widths) < len(old_units) or new.cut.keeping(old_units) != old.cut:
         raise DvnError("a grown layout must keep every old level and every old unit's width")
-    if old.spans and {*itertools.chain(*new.table)} != {*itertools.chain(*old.table)}:
-        raise DvnError("with exits, a new task's levels must be among those that the model has")
+    old.cut.check_new_levels({*itertools.chain(*old.table)}, {*itertools.chain(*new.table)})
 
 
 def _inherit_level(

@@ -45,6 +45,10 @@ def cross_entropy(labels: tf.Tensor, logits: tf.Tensor, smoothing: float = 0.0) 
     return (1 - smoothing) * each - smoothing * tf.reduce_mean(tf.nn.log_softmax(logits), axis=1)
 
 
+LOSSES: dict[str, Callable[..., tf.Tensor]] = {"cross_entropy": cross_entropy}
+"""By a target's `loss`: the function from labels, logits and label smoothing to each image's L."""
+
+
 def distillation(old_logits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     """L_D, for each image: cross-entropy between softened outputs, with no T² factor, as in LwF."""
     targets = tf.stop_gradient(tf.nn.softmax(old_logits / TEMPERATURE))

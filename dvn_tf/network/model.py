@@ -9,7 +9,6 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.base import serializable
 from dvn_tf.layers.body import Body
 from dvn_tf.layers.contexts import CallContext
@@ -18,14 +17,15 @@ from dvn_tf.network.batches import checked_images
 from dvn_tf.network.cpu.threads import prefer_inter_op_threads
 from dvn_tf.network.trainer import Trainer
 from dvn_tf.pretrained.loading import check_fits, load_pretrained
-from dvn_tf.pretrained.timm import backbone_for, read_pretrained
+from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.architecture import Architecture, Cost
+from dvn_tf.spec.backbones import DEFAULT_BACKBONE
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
-from dvn_tf.spec.progress import silent
 from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import Task
-from dvn_tf.storage.formats import MODEL_FORMAT, check_version
+from dvn_tf.storage import migrations
+from dvn_tf.storage.formats import MODEL_FORMAT
 from dvn_tf.storage.runs import PathLike
 
 Images: TypeAlias = ArrayLike | tf.Tensor
@@ -45,7 +45,7 @@ class VirtualNetwork(Trainer):
     first weights. Other keywords, such as `dtype="mixed_bfloat16"`, go to Keras.
 
     The backbone is wrn-14-2, unless one is given, or `pretrained` names weights as for `train`.
-    A pretrained mobile backbone starts frozen, so that `fit` trains the heads alone.
+    A pretrained trunk starts frozen, so that `fit` trains the heads alone.
     """
 
     def __init__(
@@ -58,8 +58,13 @@ class VirtualNetwork(Trainer):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        weights = None if pretrained is None else read_pretrained(pretrained)
-        architecture = Architecture.of(tasks, backbone_for(backbone, weights), layout)
+        weights = None if pretrained is None else read_pretrained(pretrained).named(backbone)
+        if weights and layout is not None:
+            weights = weights.for_layout(layout if isinstance(layout, Layout) else Layout(layout))
+        backbone = (
+            weights.backbone if weights else DEFAULT_BACKBONE if backbone is None else backbone
+        )
+        architecture = Architecture.of(tasks, backbone, layout)
         prefer_inter_op_threads()
         super().__init__(**{"name": "virtual_network", "autocast": False} | kwargs)
         self.architecture = architecture
@@ -69,8 +74,8 @@ class VirtualNetwork(Trainer):
         self.built = True
         if weights:
             check_fits(architecture)
-            load_pretrained(self.body, weights.weights, _no_images, silent)
-            for layer, _ in self.body.steps.values() if self.layout.spans else ():
+            load_pretrained(self.body, weights.weights)
+            for layer, _ in self.body.steps.values() if self.layout.cut.shares_activations else ():
                 layer.trainable = False
 
     @property
@@ -137,7 +142,7 @@ class VirtualNetwork(Trainer):
             size, images = batch_size or 128, np.asarray(x)
             batches = (images[at : at + size] for at in range(0, len(images), size))
         logits = [np.asarray(self(images, task, level)) for images in batches]
-        nothing = np.zeros((0, len(self.tasks[task - 1].classes)), np.float32)
+        nothing = np.zeros((0, self.tasks[task - 1].target.size), np.float32)
         return np.concatenate([nothing, *logits])
 
     def extract(self, task: int | str, level: int | None = None) -> keras.Model:
@@ -163,7 +168,7 @@ class VirtualNetwork(Trainer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: object = None) -> Self:
-        check_version("this model", config.get("format_version"), MODEL_FORMAT)
+        config = migrations.model_config(config, "this model")
         stored = Architecture.from_json(config)
         name, dtype = str(config["name"]), str(config["dtype"])
         net = cls(stored.tasks, stored.backbone, stored.layout, seed=0, name=name, dtype=dtype)
@@ -177,15 +182,13 @@ class VirtualNetwork(Trainer):
             store[weight.name] = weight.numpy()
 
     def load_own_variables(self, store: Any) -> None:
-        self.restore({name: np.asarray(store[name]) for name in store.keys()})  # noqa: SIM118
-
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Sets every weight from arrays by name. It raises KeyError for one that is missing."""
-        for _, weight in self.parts():
+        arrays = {name: np.asarray(store[name]) for name in store.keys()}  # noqa: SIM118
+        arrays = migrations.model_weights(arrays)
+        for weight in self.weights:
             weight.assign(arrays[weight.name])
-        for layer in self.layers:
-            if isinstance(layer, LevelBatchNormalization):
-                layer.restore_rates(arrays)
+
+    def _has_its_own_call(self) -> bool:
+        return "call" in vars(self) or type(self).call is not VirtualNetwork.call
 
     def _locate(self, task: Any, level: int | None) -> tuple[int, int]:
         return self.layout.locate(1 if task is None and len(self.tasks) == 1 else task, level)
@@ -198,10 +201,3 @@ class VirtualNetwork(Trainer):
                 raise DvnError(f'the batches must have task "{self.tasks[task - 1].name}"')
             element = by_number[task]
         return keras.utils.unpack_x_y_sample_weight(element)[0]
-
-
-def _no_images() -> NoReturn:
-    raise DvnError(
-        "units that are narrower than the pretrained backbone are fitted to training images: "
-        "use dvn_tf.train for this layout"
-    )

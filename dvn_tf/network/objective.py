@@ -28,10 +28,12 @@ class Objective:
 
     Attributes:
         old: The network that distilled tasks imitate.
-        losses: A task's loss, where it is not the paper's cross-entropy.
+        losses: A task's loss, where it is not its target's.
         weights: A (task, level)'s multiple of its loss, where it is not 1.
         class_weights: A task's weight for each class.
         decay: The L2 decay of the kernels.
+        balanced: Whether losses and gradients are weighted, as the recipe of that name does.
+        tie_inputs: With that, whether tasks train their input layers as one; see `Balance`.
         seed: With the step, it decides which levels are sampled.
     """
 
@@ -42,13 +44,17 @@ class Objective:
     weights: Mapping[tuple[str, int], float] = field(default_factory=dict)
     class_weights: Mapping[str, list[float]] = field(default_factory=dict)
     decay: float = 0.0
-    balance: Balance | None = None
+    balanced: bool = False
+    tie_inputs: bool = False
     sample_levels: bool = False
     seed: int = 0
 
     def __post_init__(self) -> None:
         self.distilled = [self.body.layout.names[task - 1] for task in self.phase.distilled]
         self._parts = set(self.phase.trained_parts(self.body.layout))
+        self.balance: Balance | None = None
+        if self.balanced:
+            self.balance = Balance(self.body, self.phase, self.sample_levels, self.tie_inputs)
 
     def trained(self) -> dict[str, keras.Variable]:
         """By name, what the optimizer gets. So neither decay nor momentum moves the rest."""
@@ -100,7 +106,8 @@ class Objective:
                 return self.losses[task](labels, ours, sample_weights.get(task)) * weight(
                     task, level
                 )
-            return mean(task, level, losses.cross_entropy(labels, ours, smoothing))
+            loss = losses.LOSSES[self.body.architecture.task(task).target.loss]
+            return mean(task, level, loss(labels, ours, smoothing))
 
         def distilled(task: str, level: int, old: tf.Tensor, ours: tf.Tensor) -> tf.Tensor:
             return mean(task, level, losses.distillation(old, ours))

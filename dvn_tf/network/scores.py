@@ -1,12 +1,13 @@
 """What `fit` and the loop report: the loss, each level's accuracy, and a user's metrics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import keras
 import tensorflow as tf
 
 from dvn_tf.network import losses
 from dvn_tf.network.batches import Batch, classes_of
+from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
 
 Pair = tuple[int, int]
@@ -45,9 +46,12 @@ class Scores:
     """`extra` has, for each (task, level), a user's metrics and whether they are weighted."""
 
     def __init__(
-        self, layout: Layout, extra: Mapping[Pair, Sequence[tuple[keras.metrics.Metric, bool]]]
+        self,
+        architecture: Architecture,
+        extra: Mapping[Pair, Sequence[tuple[keras.metrics.Metric, bool]]],
     ) -> None:
-        self.layout, self.extra, pairs = layout, extra, layout.pairs()
+        self.layout, self.tasks, self.extra = architecture.layout, architecture.tasks, extra
+        layout, pairs = self.layout, self.layout.pairs()
         self.totals = Totals(len(pairs) + 1)
         self.metrics = [_Share("loss", self.totals, -1, 0)]
         for row, pair in enumerate(pairs):
@@ -70,7 +74,9 @@ class Scores:
                 tables.append(tf.zeros((len(levels), 3)))
                 continue
             target, by_level = batch.labels[name], [logits[name][level] for level in levels]
-            tables.append(_rows(target, by_level, name in distilled))
+            own_loss = losses.LOSSES[self.tasks[task - 1].target.loss]
+            loss_of = losses.distillation if name in distilled else own_loss
+            tables.append(_rows(target, by_level, loss_of))
             for level, ours in zip(levels, by_level, strict=True):
                 for metric, weighted in self.extra.get((task, level), ()):
                     weights = batch.weights.get(name) if weighted else None
@@ -91,10 +97,12 @@ class Scores:
         return table
 
 
-def _rows(target: tf.Tensor, by_level: Sequence[tf.Tensor], distilled: bool) -> tf.Tensor:
+def _rows(
+    target: tf.Tensor, by_level: Sequence[tf.Tensor], loss_of: Callable[..., tf.Tensor]
+) -> tf.Tensor:
     """Each level's loss, hits and images. The levels go through as one batch."""
     targets, ours = tf.concat([target] * len(by_level), 0), tf.concat(by_level, 0)
-    each = (losses.distillation if distilled else losses.cross_entropy)(targets, ours)
+    each = loss_of(targets, ours)
     hits = tf.cast(classes_of(ours) == classes_of(targets), tf.float32)
     columns = tf.stack([each, hits, tf.ones_like(hits)], axis=1)
     return tf.reduce_sum(tf.reshape(columns, (len(by_level), -1, 3)), axis=1)

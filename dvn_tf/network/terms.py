@@ -75,7 +75,7 @@ class TermGradients:
                 arguments = (*given, weights, objective.weight(name, level) * one, scale)
                 term = self._function(task, level, wanted, arguments)
                 learning = list(itertools.compress(flat, wanted))
-                classes = len(self.body.architecture.task(task).classes)
+                classes = self.body.architecture.task(task).target.size
                 with tf.control_dependencies(awaited):
                     if (chosen := drawn.get((task, level))) is None:
                         outputs = term(*arguments)
@@ -111,7 +111,10 @@ class TermGradients:
                 for unit in layout.units(task, level)
             ),
             (architecture.input_layer(task), tuple(specs[3]), wanted),
-            (name in objective.distilled, objective.losses.get(name)),
+            (
+                name in objective.distilled,
+                objective.losses.get(name, architecture.task(task).target.loss),
+            ),
             None if ours else (task, level),  # Another's layer may depend on them in any way.
         )
         if key not in self.traced:
@@ -121,6 +124,7 @@ class TermGradients:
                 autograph=False,
                 jit_compile=self.jit or None,
                 # TensorFlow does not inline such a function, so it optimises it once for all calls.
+                # It has no public switch for that; tests/network/test_graph.py fails if this stops.
                 experimental_attributes={"api_implements": f"term_{uuid.uuid4().hex}"},
             )
         return self.traced[key]

@@ -1,5 +1,6 @@
 """`Trainer`: Keras' `compile`, `fit` and steps, for a network of several tasks and levels."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,7 +14,6 @@ from dvn_tf.layers import LevelBatchNormalization
 from dvn_tf.layers.body import Body
 from dvn_tf.layers.slices import SlicedWeight, WeightView
 from dvn_tf.network import fitting, optimizers, options, sampling
-from dvn_tf.network.balance import Balance
 from dvn_tf.network.batches import Batch, ByTask, explaining_bad_labels, unpack
 from dvn_tf.network.losses import Logits
 from dvn_tf.network.objective import Objective
@@ -62,7 +62,7 @@ class Trainer(keras.Model):
             jit_compile: As in Keras, but off by default.
             **kwargs: As in Keras.
         """
-        layout, recipe = self.body.layout, "balanced" if recipe == "default" else recipe
+        layout = self.body.layout
         chosen: dict[str, Any] = {"learning_rate": learning_rate, "weight_decay": weight_decay}
         numbers = Recipe.of(Settings(recipe=recipe or "paper", **chosen), _USUAL_IMAGES)
         scheduled = recipe is not None and optimizer is None
@@ -78,28 +78,30 @@ class Trainer(keras.Model):
             losses=options.read_losses(layout, loss),
             weights=options.read_loss_weights(layout, loss_weights),
             decay=numbers.weight_decay if recipe or weight_decay is not None else DEFAULT_DECAY,
+            balanced=recipe == "balanced",
             sample_levels=sample_levels,
         )
-        self.scores = Scores(layout, options.read_metrics(layout, metrics, weighted_metrics))
         if scheduled:
             optimizer = optimizers.for_recipe(numbers.name)(numbers.learning_rate)
-        super().compile(optimizer or "sgd", jit_compile=jit_compile, **kwargs)
         given = {"loss": loss, "loss_weights": loss_weights, "metrics": metrics}
         given |= {"weighted_metrics": weighted_metrics, "sample_levels": sample_levels}
         given |= {"recipe": recipe, "jit_compile": jit_compile, **chosen, **kwargs}
-        # As a function, since Keras would track the metrics in a dictionary.
-        self._compiled_with, self._scheduled = given.copy, scheduled
+        extra_metrics = options.read_metrics(layout, metrics, weighted_metrics)
+        super().compile(optimizer or "sgd", jit_compile=jit_compile, **kwargs)
+        self._remember(given, scheduled, extra_metrics)
         self.set_objective(objective)
 
-    def set_objective(
-        self, objective: Objective, tie: bool = False, jit_terms: bool = False
-    ) -> None:
-        """Makes `train_step` follow an objective, such as a later phase's.
+    def compile_phase(self, objective: Objective, recipe: Recipe, jit_terms: bool) -> None:
+        """`compile` for one phase of a run, whose loop sets the learning rate itself."""
+        optimizer = optimizers.for_recipe(recipe.name)(recipe.learning_rate)
+        optimizer.scale_rates({w.name: objective.phase.rate(part) for part, w in self.body.parts()})
+        super().compile(optimizer, jit_compile=False)
+        self._remember({"recipe": recipe.name, "weight_decay": recipe.weight_decay}, True, {})
+        self.set_objective(objective, jit_terms)
+        self.optimizer.build(list(objective.trained().values()))
 
-        For `tie` see `Balance`, and for `jit_terms`, `TermGradients`.
-        """
-        if self._compiled_with()["recipe"] == "balanced":
-            objective.balance = Balance(self.body, objective.phase, objective.sample_levels, tie)
+    def set_objective(self, objective: Objective, jit_terms: bool = False) -> None:
+        """Makes `train_step` minimise this. For `jit_terms`, see `TermGradients`."""
         self.objective, self.train_function = objective, None
         self.terms = TermGradients(objective, jit_terms)
 
@@ -109,22 +111,28 @@ class Trainer(keras.Model):
             raise DvnError("call compile() before fit()")
         bound = inspect.signature(super().fit).bind(*args, **kwargs)
         bound.apply_defaults()
-        given, objective, config = bound.arguments, self.objective, self._compiled_with()
+        given, config = bound.arguments, self._compiled_with()
         callbacks = given["callbacks"] or []
         callbacks = list(getattr(callbacks, "callbacks", None) or tf.nest.flatten(callbacks))
         fitting.prepare_callbacks(callbacks, self._scheduled)
         by_class = options.read_class_weights(self.body.architecture, given.pop("class_weight"))
-        if by_class != objective.class_weights:
-            objective.class_weights, self.train_function = by_class, None
+        changes: dict[str, Any] = {}
+        if by_class != self.objective.class_weights:
+            changes["class_weights"] = by_class
         if config["recipe"]:
-            chosen = {name: config[name] for name in ("recipe", "learning_rate", "weight_decay")}
+            chosen = {
+                name: config.get(name) for name in ("recipe", "learning_rate", "weight_decay")
+            }
             recipe = fitting.recipe_for(chosen, given)
-            objective.decay, self.train_function = recipe.weight_decay, None
+            changes["decay"] = recipe.weight_decay
             if self._scheduled:
                 given["callbacks"] = [fitting.Schedule(recipe), *callbacks]
-            if objective.balance and self._is_untrained():
-                self.set_objective(objective, tie=True)
-                objective.balance.equalise()
+            if self.objective.balanced and self._is_untrained():
+                changes["tie_inputs"] = True
+        if changes:  # They depend on the data, which `compile` did not know.
+            self.set_objective(dataclasses.replace(self.objective, **changes))
+        if changes.get("tie_inputs") and self.objective.balance:
+            self.objective.balance.equalise()
         with explaining_bad_labels():
             return super().fit(**given)
 
@@ -218,8 +226,19 @@ class Trainer(keras.Model):
 
     def _is_a_plain_sum(self) -> bool:
         """Whether the loss is known to be a sum of terms that each need one level alone."""
-        ours = all(each.__module__.startswith("dvn_tf.") for each in (self.call, self.compute_loss))
-        return ours and not self.losses
+        own_loss = (
+            "compute_loss" in vars(self) or type(self).compute_loss is not Trainer.compute_loss
+        )
+        return not (own_loss or self._has_its_own_call() or self.losses)
+
+    def _has_its_own_call(self) -> bool:
+        """Whether a subclass has overridden the network's `call`."""
+        raise NotImplementedError
+
+    def _remember(self, arguments: dict[str, Any], scheduled: bool, metrics: Any) -> None:
+        self.scores = Scores(self.body.architecture, metrics)
+        # As a function, since Keras would track the metrics in a dictionary.
+        self._compiled_with, self._scheduled = arguments.copy, scheduled
 
     def _is_untrained(self) -> bool:
         norms = [x for x in self.body.layers if isinstance(x, LevelBatchNormalization)]

@@ -27,7 +27,7 @@ def copy_levels(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair,
         net.body.head.assign(*target, [each.numpy() for each in old.body.head.read(*source)])
 
 
-def regrouped(
+def with_tasks(
     old: VirtualNetwork, wanted: Architecture, new: Collection[str], dtype: str
 ) -> VirtualNetwork:
     """A network with `old`'s trunk, and its heads for all tasks but the `new` ones."""

@@ -1,1 +1,1 @@
-"""Reading timm's weights, and putting them into a network."""
+"""Reading timm's weights, putting them into a network, and the linear probe."""

@@ -1,96 +1,75 @@
-"""Puts a pretrained backbone's weights into a network of any layout."""
+"""Copies a pretrained backbone's weights into a network of any layout."""
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from dvn_tf.errors import DvnError
 from dvn_tf.layers.body import Body
 from dvn_tf.layers.slices import channel_units
-from dvn_tf.pretrained.shrinking import Weights, shrink
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
-from dvn_tf.spec.progress import Progress
 
 
 def check_fits(architecture: Architecture) -> None:
-    """Refuses joined units that are wider than the backbone."""
-    for units in () if architecture.layout.spans else _joined_units(architecture.layout):
-        if any(mine > width for width, mine in _widths(architecture, units)):
-            raise DvnError(
-                "with pretrained weights, the widths of units that share levels must sum to 1 or "
-                f"less; units {units} are wider"
-            )
+    """Refuses connected units that together are wider than the backbone."""
+    for block, width in {(layer.block, layer.width) for layer in architecture.backbone.steps}:
+        layout = architecture.layout.at(block)
+        for units in _connected_units(layout):
+            if len(channel_units(layout, units, width)) > width:
+                raise DvnError(
+                    "with pretrained weights, the widths of units that share levels must sum to 1 "
+                    f"or less; units {units} are wider"
+                )
 
 
-def load_pretrained(
-    body: Body,
-    whole: Weights,
-    images: Callable[[], Sequence[tf.Tensor]],
-    progress: Progress,
-) -> None:
-    """Units that share levels divide the backbone among them, or a copy shrunk to their width.
+def load_pretrained(body: Body, weights: Mapping[int, Sequence[np.ndarray]]) -> None:
+    """Sets every level's layers from `weights`, which go by the layers' positions.
 
-    `images` gives batches to fit such copies to. Heads start at zero: random ones would send
-    noise through the trained layers.
+    Units that share levels divide a layer's channels among them, from the first channel on.
+    Heads start at zero, since random ones would send noise through the trained layers.
     """
-    architecture = body.architecture
-
-    @functools.cache
-    def copy_with(widths: tuple[tuple[int, int], ...]) -> Weights:
-        if all(mine == width for width, mine in widths):
-            return whole
-        return shrink(architecture.backbone, whole, dict(widths), images(), progress)
-
-    if body.layout.spans:
-        _copy_whole(body, whole)
-    else:
-        for units in _joined_units(body.layout):
-            _divide(body, copy_with(_widths(architecture, units)), units)
+    backbone = body.architecture.backbone
+    # Levels that compute the same output hold the same weights, so one of them is enough.
+    targets = {
+        key: (position, pair)
+        for pair in body.layout.pairs()
+        for position, key in body.architecture.output_keys(*pair).items()
+        if position in weights
+    }
+    for position, pair in targets.values():
+        (layer, options), spec = body.steps[position], backbone.steps[position]
+        layout = body.layout.at(spec.block)
+        outputs = _level_channels(layout, pair, spec.width)
+        arrays = [
+            values.take(outputs, axis=_output_axis(spec.kind, values))
+            for values in weights[position]
+        ]
+        if spec.per_pair:
+            inputs = _level_channels(layout, pair, backbone.input_width(position))
+            arrays[0] = arrays[0].take(inputs, axis=-2)
+        layer.assign(*pair, arrays, **options)
     for pair in body.layout.pairs():
         last_kernel = body.head.views(*pair)[-2]
         last_kernel.assign(np.zeros(last_kernel.shape))
 
 
-def _copy_whole(body: Body, weights: Weights) -> None:
-    """A unit that is a run of blocks takes those blocks as they are."""
-    steps = {
-        key: (at, pair)
-        for pair in body.layout.pairs()
-        for at, key in body.architecture.output_keys(*pair).items()
-        if at in weights
-    }
-    for at, pair in steps.values():
-        body.steps[at][0].assign(*pair, weights[at])
+def _output_axis(kind: str, values: np.ndarray) -> int:
+    return -2 if kind == "depthwise" and values.ndim > 1 else -1
 
 
-def _joined_units(layout: Layout) -> list[list[int]]:
+def _level_channels(layout: Layout, pair: tuple[int, int], width: int) -> np.ndarray:
+    """Which of a pretrained layer's `width` channels a (task, level) takes."""
+    level = layout.units(*pair)
+    units = next(units for units in _connected_units(layout) if level[0] in units)
+    return np.flatnonzero(np.isin(channel_units(layout, units, width), level))
+
+
+def _connected_units(layout: Layout) -> list[list[int]]:
+    """The groups of units that are linked by sharing a level."""
     groups: list[set[int]] = []
-    for level in map(set, itertools.chain(*layout.table)):
+    for level in filter(None, map(set, itertools.chain(*layout.table))):
         joined = level.union(*(group for group in groups if group & level))
         groups = [*(group for group in groups if not group & level), joined]
     return list(map(sorted, groups))
-
-
-def _widths(architecture: Architecture, units: list[int]) -> tuple[tuple[int, int], ...]:
-    """Each of the backbone's widths, with what these units have of it."""
-    widths = sorted({step.width for step in architecture.backbone.steps})
-    return tuple((n, sum(architecture.layout.channels(n)[u] for u in units)) for n in widths)
-
-
-def _divide(body: Body, weights: Weights, units: list[int]) -> None:
-    backbone, layout = body.architecture.backbone, body.layout
-
-    def cut(values: np.ndarray, width: int, level: Sequence[int], axis: int) -> np.ndarray:
-        return values.compress(np.isin(channel_units(layout, units, width), level), axis)
-
-    for pair, (at, arrays) in itertools.product(layout.pairs(), weights.items()):
-        if (level := layout.units(*pair))[0] in units:
-            (layer, options), step = body.steps[at], backbone.steps[at]
-            arrays = [cut(values, step.width, level, -1) for values in arrays]
-            if step.per_pair:
-                arrays = [cut(values, backbone.input_width(at), level, -2) for values in arrays]
-            layer.assign(*pair, arrays, **options)

@@ -1,6 +1,7 @@
 """Reads timm's weights, from Hugging Face or a safetensors file, without PyTorch."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -10,57 +11,79 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
 import huggingface_hub
 import numpy as np
 import safetensors
 
 from dvn_tf.errors import DvnError
-from dvn_tf.pretrained.timm_layouts import by_step, timm_shapes
-from dvn_tf.spec.backbones import CLASSIC_DEPTHS, parse_backbone
+from dvn_tf.pretrained.timm_layouts import by_position, timm_architecture, timm_shapes
+from dvn_tf.spec import resnets
+from dvn_tf.spec.backbones import parse_backbone
+from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.mobile import FAMILIES
 from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import either
 from dvn_tf.storage.files import user_path
+from dvn_tf.storage.records import PretrainedRecord
 
 _FILE, _CONFIG = "model.safetensors", "config.json"
 _CHOICES = f"{either(list(FAMILIES))}, a Hugging Face name such as timm/resnet18.a1_in1k"
 _AFTER_THE_BLOCKS = (
     r"^(fc|classifier|conv_head|bn2)\.|^blocks\.\d\.0\.(conv|bn1)\.|batches_tracked$"
 )
+# Arguments of timm's models that change only the classifier, or only training.
+_HARMLESS_ARGUMENTS = {"num_classes", "global_pool", "drop_rate", "drop_path_rate"}
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Pretrained:
-    """A whole backbone's weights, by the positions of its steps.
+    """Published weights, under timm's names, and the descriptions that can hold them.
 
-    Each step has the arrays that its layer's `assign` takes.
+    The first of `backbones` is used. A ResNet has two: as a frozen trunk, and for the paper's
+    methods, with units by width.
     """
 
     source: str
-    backbone: Backbone
-    weights: Mapping[int, Sequence[np.ndarray]]
+    backbones: Sequence[Backbone]
+    tensors: Mapping[str, np.ndarray]
 
-    def identity(self) -> dict[str, str]:
+    @property
+    def backbone(self) -> Backbone:
+        """The description in use."""
+        return self.backbones[0]
+
+    @functools.cached_property
+    def weights(self) -> Mapping[int, Sequence[np.ndarray]]:
+        """By a layer's position, the arrays that its `assign` takes."""
+        return by_position(self.backbone, self.tensors)
+
+    def named(self, name: str | Backbone | None) -> Self:
+        """With the backbone that a caller named, if any. It must be one that holds the weights."""
+        if name is None:
+            return self
+        wanted = parse_backbone(name)
+        matching = [own for own in self.backbones if wanted in (own, parse_backbone(own.name))]
+        if not matching:
+            raise DvnError(
+                f"{self.source} has the backbone {self.backbone.name}, so leave backbone out; "
+                f"got {wanted.name}"
+            )
+        return dataclasses.replace(self, backbones=matching)
+
+    def for_layout(self, layout: Layout) -> Self:
+        """With the description that suits a layout's kind of unit, if there is one."""
+        suited = list(filter(layout.cut.suits, self.backbones))
+        return dataclasses.replace(self, backbones=suited or self.backbones)
+
+    def record(self) -> PretrainedRecord:
         """Where the weights came from, and their digest."""
         digest = hashlib.sha256()
         for values in itertools.chain(*self.weights.values()):
             digest.update(values.tobytes())
-        return {"source": self.source, "fingerprint": digest.hexdigest()}
-
-
-def backbone_for(name: str | Backbone | None, weights: Pretrained | None) -> Backbone:
-    """The weights' backbone, or else the named one, or else wrn-14-2."""
-    if not weights:
-        return parse_backbone("wrn-14-2" if name is None else name)
-    own = parse_backbone(weights.backbone.name), weights.backbone
-    if name is not None and parse_backbone(name) not in own:
-        raise DvnError(
-            f"{weights.source} has the backbone {weights.backbone.name}, so leave backbone out; "
-            f"got {getattr(name, 'name', name)}"
-        )
-    return weights.backbone
+        return PretrainedRecord(source=self.source, fingerprint=digest.hexdigest())
 
 
 def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
@@ -75,59 +98,58 @@ def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
             tensors = {name: file.get_tensor(name).astype(np.float32) for name in file.keys()}  # noqa: SIM118
     except (OSError, TypeError, safetensors.SafetensorError) as error:
         raise DvnError(f"{path} is not a readable safetensors file: {error}") from error
-    backbone = _recognise(source, {name: values.shape for name, values in tensors.items()})
-    for name in timm_shapes(backbone):
+    backbones = _recognise(source, {name: values.shape for name, values in tensors.items()})
+    for name in timm_shapes(backbones[0]):
         values = tensors[name]
         if not np.isfinite(values).all() or (name.endswith("running_var") and (values < 0).any()):
             raise DvnError(f"{source} is damaged: {name} holds impossible values")
-    if backbone.name in FAMILIES:
-        config = _download(repository, _CONFIG) if repository else path.with_name(_CONFIG)
-        backbone = _configured(backbone, config)
-    return Pretrained(str(source), backbone, by_step(backbone, tensors))
+    config = _download(repository, _CONFIG) if repository else path.with_name(_CONFIG)
+    normalisation = _read_config(config, timm_architecture(backbones[0].name))
+    backbones = [dataclasses.replace(backbone, **normalisation) for backbone in backbones]
+    return Pretrained(str(source), backbones, tensors)
 
 
-def _recognise(source: object, shapes: Mapping[str, tuple[int, ...]]) -> Backbone:
-    first = (shapes.get("conv1.weight") or (0,))[0]
-    classic = [f"classic-{depth}-{first / 64}" for depth in CLASSIC_DEPTHS if 1 <= first <= 64 * 16]
-    for backbone in map(parse_backbone, classic or FAMILIES):
-        wanted = timm_shapes(backbone)
-        others = shapes.keys() - wanted.keys()
-        if wanted.items() <= shapes.items() and all(
-            re.search(_AFTER_THE_BLOCKS, n) for n in others
-        ):
-            return backbone
+def _recognise(source: object, shapes: Mapping[str, tuple[int, ...]]) -> list[Backbone]:
+    """The descriptions whose layers have exactly these weights."""
+    stem_width = (shapes.get("conv1.weight") or (0,))[0]
+    if 1 <= stem_width <= 64 * 16:
+        names = [f"classic-{depth}-{stem_width / 64}" for depth in resnets.DEPTHS]
+        candidates = [[f"{name}-frozen", name] for name in names]
+    else:
+        candidates = [[name] for name in FAMILIES]
+    for names in candidates:
+        wanted = timm_shapes(parse_backbone(names[0]))
+        only_a_head_is_left = all(re.search(_AFTER_THE_BLOCKS, n) for n in shapes.keys() - wanted)
+        if wanted.items() <= shapes.items() and only_a_head_is_left:
+            return list(map(parse_backbone, names))
     raise DvnError(
-        f"pretrained must hold timm's {', '.join(map(_architecture, FAMILIES))}, or its plain "
+        f"pretrained must hold timm's {', '.join(map(timm_architecture, FAMILIES))}, or its plain "
         f"ResNet-18, 34 or 50; {source} has other layers"
     )
 
 
-def _configured(backbone: Backbone, path: Path) -> Backbone:
-    """Holds the backbone to timm's `config.json`, and takes the pixels' mean and deviation."""
-    ours = _architecture(backbone.name)
+def _read_config(path: Path, ours: str) -> dict[str, Any]:
+    """Checks that timm's `config.json` names our architecture, and returns its normalisation."""
     if not path.exists():
         _log.warning("There is no %s, so this counts as %s, with ImageNet's pixels.", path, ours)
-        return backbone
+        return {}
     try:
         config = json.loads(path.read_bytes())
         theirs, pixels = config["architecture"], config["pretrained_cfg"]
+        changed = sorted(config.get("model_args", {}).keys() - _HARMLESS_ARGUMENTS)
         mean, scale = (tuple(round(255 * n, 6) for n in pixels[key]) for key in ("mean", "std"))
-        if (
-            len(mean) != 3
-            or len(scale) != 3
-            or min(scale) <= 0
-            or not np.isfinite(mean + scale).all()
+        if not (
+            len(mean) == len(scale) == 3 and min(scale) > 0 and np.isfinite(mean + scale).all()
         ):
             raise ValueError("mean and std must be three numbers each, and std above 0")
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DvnError(f"{path} is damaged, or is not timm's: {error!r}") from error
-    if theirs != ours:  # Such as tf_efficientnet_b0, which has the same shapes, and pads otherwise.
+    # tf_efficientnet_b0 and resnetblur50, for example, have the same weights and compute otherwise.
+    if theirs != ours:
         raise DvnError(f"these weights can only be run as {ours}; {path} names {theirs}")
-    return dataclasses.replace(backbone, pixel_mean=mean, pixel_scale=scale)
-
-
-def _architecture(family: str) -> str:
-    return FAMILIES[family].timm_name.partition(".")[0]
+    if changed:
+        raise DvnError(f"these weights can only be run as a plain {ours}; {path} sets {changed[0]}")
+    return {"pixel_mean": mean, "pixel_scale": scale}
 
 
 def _repository(source: str | os.PathLike[str]) -> str | None:
@@ -143,7 +165,7 @@ def _repository(source: str | os.PathLike[str]) -> str | None:
         if re.fullmatch(r"\w+\.\w*in\d+k\w*", text):
             return f"timm/{text}"
     for name, family in FAMILIES.items():
-        if text == _architecture(name):
+        if text == timm_architecture(name):
             return f"timm/{family.timm_name}"
     raise DvnError(f'pretrained must be {_CHOICES}, or a safetensors file; there is no "{source}"')
 

@@ -4,17 +4,23 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from dvn_tf.spec import mobile
-from dvn_tf.spec.backbones import CLASSIC_DEPTHS
+from dvn_tf.spec import mobile, resnets
 from dvn_tf.spec.steps import Backbone
 
 _NORM = ("weight", "bias", "running_mean", "running_var")
 
 
+def timm_architecture(name: str) -> str:
+    """What timm calls the architecture of one of our backbones."""
+    if name in mobile.FAMILIES:
+        return mobile.FAMILIES[name].timm_name.partition(".")[0]
+    return f"resnet{_resnet_depth(name)}"
+
+
 def timm_names(backbone: Backbone) -> dict[int, list[str]]:
     """By the position of each step that has weights, timm's names for them."""
     if backbone.name not in mobile.FAMILIES:
-        return dict(_classic_names(backbone))
+        return dict(_resnet_names(backbone))
     return {
         at: [
             f"{conv}.weight",
@@ -36,7 +42,9 @@ def timm_shapes(backbone: Backbone) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def by_step(backbone: Backbone, tensors: Mapping[str, np.ndarray]) -> dict[int, list[np.ndarray]]:
+def by_position(
+    backbone: Backbone, tensors: Mapping[str, np.ndarray]
+) -> dict[int, list[np.ndarray]]:
     """By position, the arrays that the step's layer takes in `assign`."""
     found = {}
     for at, names in timm_names(backbone).items():
@@ -57,18 +65,27 @@ def _scale_and_offset(arrays: list[np.ndarray], epsilon: float) -> list[np.ndarr
     return [scale, bias - scale * mean]
 
 
-def _classic_names(backbone: Backbone) -> Iterator[tuple[int, list[str]]]:
-    counts = CLASSIC_DEPTHS[int(backbone.name.split("-")[1])][0]
+def _resnet_names(backbone: Backbone) -> Iterator[tuple[int, list[str]]]:
+    counts = resnets.DEPTHS[_resnet_depth(backbone.name)][0]
     blocks = (f"layer{stage}.{at}." for stage, n in enumerate(counts, 1) for at in range(n))
     block, number = "", 0
     for at, step in enumerate(backbone.steps):
         if step.kind in ("input", "conv"):
             number += 1
-            projects = step.kind == "conv" and step.inputs[0] != at - 1
+            is_shortcut = step.kind == "conv" and step.inputs[0] != at - 1
             conv, norm = (
-                ("downsample.0", "downsample.1") if projects else (f"conv{number}", f"bn{number}")
+                ("downsample.0", "downsample.1")
+                if is_shortcut
+                else (f"conv{number}", f"bn{number}")
             )
-            yield at, [f"{block}{conv}.weight"]
-            yield at + 1, [f"{block}{norm}.{name}" for name in _NORM]
+            kernel, norms = f"{block}{conv}.weight", [f"{block}{norm}.{name}" for name in _NORM]
+            if step.per_channel:  # The batch norm is folded into this layer.
+                yield at, [kernel, *norms]
+            else:
+                yield from ((at, [kernel]), (at + 1, norms))
         elif step.kind in ("pool", "add"):
             block, number = next(blocks, ""), 0
+
+
+def _resnet_depth(name: str) -> int:
+    return int(name.split("-")[1])

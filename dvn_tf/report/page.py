@@ -89,6 +89,6 @@ def _data(compared: list[RunFiles]) -> dict[str, set[str] | None]:
     """For each task that any run has, the fingerprints of its data; None if no run scored it."""
     tasks: dict[str, set[str] | None] = {}
     for task in dict.fromkeys(name for run in compared for name in run.architecture.layout.names):
-        found = [run.record["data"][task]["fingerprint"] for run in compared if run.scored(task)]
+        found = [run.record.data[task].fingerprint for run in compared if run.scored(task)]
         tasks[task] = set(filter(None, found)) if found else None
     return tasks

@@ -9,6 +9,7 @@ from typing import Any, Self
 from dvn_tf.runtime.planner import frontier
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
 from dvn_tf.storage import runs
+from dvn_tf.storage.records import RunRecord
 
 Row = dict[str, Any]
 Cells = list[list[int]]
@@ -23,7 +24,7 @@ class RunFiles:
     """
 
     label: str
-    record: dict[str, Any]
+    record: RunRecord
     architecture: Architecture
     metrics: list[Row]
     confusion: dict[tuple[str, int], Cells]
@@ -35,19 +36,19 @@ class RunFiles:
         record = runs.read_record(path)
 
         def rows(name: str) -> list[Row] | None:
-            stored = record["finished"] and (path / name).exists()
+            stored = record.finished and (path / name).exists()
             return json.loads((path / name).read_bytes()) if stored else None
 
         confusion = {(r["task"], r["level"]): r["confusion"] for r in rows(runs.CONFUSION) or ()}
-        architecture = Architecture.from_json(record["architecture"])
+        architecture = Architecture.from_json(record.architecture)
         metrics = runs.read_metrics(path)
         return cls(label, record, architecture, metrics, confusion, rows(runs.MISTAKES))
 
     @property
     def method(self) -> str:
         """The method's name, with `keep` where that is not the paper's."""
-        settings = self.record["settings"]
-        return settings["method"] + (", exact" if settings.get("keep") == "exact" else "")
+        settings = self.record.settings
+        return settings.method + (", exact" if settings.keep == "exact" else "")
 
     @property
     def stored_bytes(self) -> int:
@@ -58,7 +59,7 @@ class RunFiles:
     def rows(self) -> list[Row]:
         """Each (task, level)'s cost and results. What was not measured is None."""
         unmeasured = dict.fromkeys(("accuracy", "examples", "seen", "before", "agreement"))
-        return [unmeasured | row for row in runs.result_rows(self.record)]
+        return [unmeasured | row for row in self.record.rows()]
 
     def scored(self, task: str) -> list[Row]:
         """The rows of a task's levels that have an accuracy."""
@@ -66,7 +67,7 @@ class RunFiles:
 
     def old_tasks(self) -> list[Row]:
         """The rows of the tasks that `extend` started from."""
-        old = {row["task"] for row in self.record["retention"]}
+        old = {row.task for row in self.record.retention}
         return [row for row in self.rows if row["task"] in old]
 
     def plans(self) -> list[tuple[int, list[Row]]]:

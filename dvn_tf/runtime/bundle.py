@@ -9,18 +9,19 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
+import msgspec
 import numpy as np
 
 from dvn_tf.errors import DvnError
-from dvn_tf.runtime.manifest import Manifest, Stage, manifest_checksum
+from dvn_tf.runtime.manifest import Manifest, Stage
 from dvn_tf.runtime.weights_file import WeightsFile
+from dvn_tf.storage import migrations
 from dvn_tf.storage.files import user_path
 from dvn_tf.storage.formats import BUNDLE_FORMAT, check_version
+from dvn_tf.storage.manifests import ManifestRecord, manifest_checksum
 from dvn_tf.storage.runs import RECORD, PathLike
 
-KIND = "dvn-tf bundle"
 MANIFEST = "manifest.json"
 WEIGHTS = "weights.bin"
 GRAPHS = "graphs.zip"
@@ -56,13 +57,13 @@ class Bundle:
         try:
             manifest = self._read_manifest()
             self._graphs = (self.path / GRAPHS).read_bytes()
-            if hashlib.sha256(self._graphs).hexdigest() != manifest["sha256"][GRAPHS]:
+            if hashlib.sha256(self._graphs).hexdigest() != manifest.sha256[GRAPHS]:
                 raise self._damaged(f"{GRAPHS} does not match its checksum")
-            self._weights = WeightsFile(self.path / WEIGHTS, manifest["sha256"][WEIGHTS])
+            self._weights = WeightsFile(self.path / WEIGHTS, manifest.sha256[WEIGHTS])
         except OSError as error:
             name = Path(error.filename or WEIGHTS).name
             raise self._damaged(f"cannot read {name} ({error.strerror})") from error
-        except (KeyError, TypeError) as error:
+        except KeyError as error:
             raise self._damaged(f"{MANIFEST} is incomplete ({error})") from error
         if not self._weights.is_sound():
             raise self._damaged(f"{WEIGHTS} does not match its checksum")
@@ -117,7 +118,7 @@ class Bundle:
             content = self._resident.setdefault(name, content)
         return content
 
-    def _read_manifest(self) -> dict[str, Any]:
+    def _read_manifest(self) -> ManifestRecord:
         try:
             manifest = json.loads((self.path / MANIFEST).read_bytes())
         except (ValueError, RecursionError) as error:
@@ -127,7 +128,10 @@ class Bundle:
         check_version(self.path / MANIFEST, manifest.get("format_version"), BUNDLE_FORMAT)
         if manifest.get("checksum") != manifest_checksum(manifest):
             raise self._damaged(f"{MANIFEST} does not match its checksum")
-        return manifest
+        try:
+            return msgspec.convert(migrations.manifest(manifest, self.path), ManifestRecord)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise self._damaged(f"{MANIFEST} does not describe it ({error!s:.200})") from error
 
     def _damaged(self, reason: str) -> DvnError:
         return DvnError(f"the bundle {self.path} is damaged: {reason}. Copy or export it again")

@@ -2,12 +2,10 @@
 
 import itertools
 from collections.abc import Hashable, Iterable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
-
-Sharing = Literal["units", "blocks", "nothing"]
-"""What levels hold once: the kernels of the same units, each block (format 1), or nothing."""
+from dvn_tf.storage.manifests import Sharing
 
 
 class ResidentBytes(NamedTuple):
@@ -18,16 +16,14 @@ class ResidentBytes(NamedTuple):
 
 
 def level_cost(
-    architecture: Architecture, task: str, level: int, sharing: Sharing
+    architecture: Architecture, task: str, level: int, sharing: Sharing | None
 ) -> ResidentBytes:
-    """What a level keeps resident."""
-    units = sorted(architecture.layout.units(task, level))
-    if sharing == "nothing":
+    """What a level keeps resident. With no `sharing`, it has its own copy of everything."""
+    units = tuple(sorted(architecture.layout.units(task, level)))
+    if sharing is None:
         return ResidentBytes(architecture.cost(task, level).bytes, {})
-    if architecture.layout.spans:  # Each run of blocks stands alone.
-        groups = [frozenset({(unit, unit)}) for unit in units]
-    elif sharing == "units":
-        groups = [frozenset((i, o) for i in units for o in units)]
+    if sharing == "units":
+        groups = list(map(frozenset, architecture.layout.cut.kernel_groups(units)))
     else:  # (i, o) and (o, i) are always resident together
         pairs = itertools.combinations_with_replacement(units, 2)
         groups = [frozenset({(i, o), (o, i)}) for i, o in pairs]

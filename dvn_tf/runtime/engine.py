@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import os
 import sys
 import time
 import weakref
@@ -17,7 +16,7 @@ from dvn_tf.images.pixels import Shape
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import PerProcess, Turns
 from dvn_tf.runtime.manifest import Stage
-from dvn_tf.spec.tasks import is_whole
+from dvn_tf.spec.tasks import Task, is_whole
 
 MAX_THREADS = 1024
 IMAGES_AT_ONCE = 8  # bounds the activations, whatever batch a caller brings
@@ -27,8 +26,6 @@ _REUSED_BYTES = 2**24
 
 def onnxruntime() -> ModuleType:
     """The engine's module."""
-    # Its telemetry starts a thread as it loads, for which a forked child waits for ever on exit.
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     return import_extra("onnxruntime", "runtime", "Running a bundle")
 
 
@@ -56,7 +53,7 @@ class Loaded(NamedTuple):
 
 
 def run_together(
-    engines: Sequence["Engine"], pixels: Mapping[Shape, np.ndarray], output: str = "probabilities"
+    engines: Sequence["Engine"], pixels: Mapping[Shape, np.ndarray], output: str | None = None
 ) -> list[np.ndarray]:
     """Each engine's answers for one batch, which comes in each of their shapes.
 
@@ -77,18 +74,19 @@ def run_together(
                 if plain.count(stage.session) > 1:
                     done[key] = found, given  # While the inputs live, nothing else has their ids.
                 values |= found
-            answers.append(values[output])
+            answers.append(values[output or engine.output_name])
     return [np.concatenate(answers) for answers in parts]
 
 
 class Engine:
     """One level, ready to run. Any number of threads may use it at once."""
 
-    def __init__(self, stages: Sequence[Loaded], image_shape: Shape) -> None:
-        self.stages, self.image_shape = stages, image_shape
+    def __init__(self, stages: Sequence[Loaded], task: Task) -> None:
+        self.stages, self.image_shape = stages, task.image_shape
+        self.output_name = task.target.output_name
 
-    def run(self, pixels: np.ndarray, output: str = "probabilities") -> np.ndarray:
-        """The probabilities, or the logits, of a batch of at least one image."""
+    def run(self, pixels: np.ndarray, output: str | None = None) -> np.ndarray:
+        """The target's outputs for a batch of at least one image, or others, such as "logits"."""
         return run_together([self], {self.image_shape: pixels}, output)[0]
 
     def milliseconds(self, runs: int) -> list[float]:
@@ -123,7 +121,7 @@ class Engines:
             inputs = [each.name for each in session().get_inputs() if each.name not in weights]
             outputs = [each.name for each in session().get_outputs()]
             loaded.append(Loaded(session, weights, inputs, outputs))
-        return Engine(loaded[::-1], self._bundle.manifest.architecture.task(task).image_shape)
+        return Engine(loaded[::-1], self._bundle.manifest.architecture.task(task))
 
     def resident(self, task: str, level: int) -> list[object]:
         """What a level shares with those in memory. Holding it saves loading it again."""

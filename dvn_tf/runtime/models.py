@@ -27,11 +27,10 @@ def _describe(model: Any) -> tuple[Architecture, Accuracies]:
             raise DvnError(f"model must be a path or a VirtualNetwork; got {type(model).__name__}")
         return model.architecture, {}
     architecture, record = runs.read_architecture(model), runs.find_record(model)
+    results = record.results if record else ()
+    accuracies = {(r.task, r.level): r.accuracy for r in results if r.accuracy is not None}
     try:
-        rows = [row for row in (record["results"] if record else ()) if row["accuracy"] is not None]
-        accuracies = {(row["task"], row["level"]): float(row["accuracy"]) for row in rows}
-        if not all(0 <= accuracy <= 1 for accuracy in accuracies.values()):
-            raise ValueError("an accuracy is not from 0 to 1")
-    except (KeyError, TypeError, ValueError) as error:
+        architecture.check_scores(accuracies)
+    except ValueError as error:
         raise DvnError(f"the results in {runs.RECORD} of {model} are damaged: {error}") from error
     return architecture, accuracies

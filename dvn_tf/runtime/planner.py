@@ -13,9 +13,10 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import search
 from dvn_tf.runtime.budgets import write_budget
-from dvn_tf.runtime.costs import Sharing, level_cost, one_copy
+from dvn_tf.runtime.costs import level_cost, one_copy
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.tasks import Task, either
+from dvn_tf.storage.manifests import Sharing
 
 Accuracies = Mapping[tuple[str, int], float]
 Levels = dict[str, int]
@@ -58,7 +59,7 @@ class Planner:
         self._sizes: dict[Hashable, int] = {}
         self._costs = {}
         for task, level in pairs:
-            own, shared = level_cost(architecture, task, level, "nothing" if dense else sharing)
+            own, shared = level_cost(architecture, task, level, None if dense else sharing)
             self.levels.setdefault(task, []).append(level)
             self._sizes |= shared
             self._costs[task, level] = own, frozenset(shared)

@@ -1,5 +1,6 @@
 """`Runtime`: the active levels of a bundle, and changes to them while other threads predict."""
 
+import collections
 import contextlib
 import functools
 import math
@@ -26,12 +27,17 @@ _COPIES_WHILE_LOADING = 4
 
 @dataclass(frozen=True, eq=False)
 class _State:
-    """What is being served. It is replaced whole, so that reading it takes no lock."""
+    """What is being served. It is replaced whole, so that reading it takes no lock.
+
+    A change appends itself to `successors`, and has taken effect if it stands first there. A
+    deque's appends are thread-safe, and a signal handler cannot be left waiting for one.
+    """
 
     request: Request
     budget: float  # infinite if none was given
     active: Mapping[str, ActiveLevel] = field(default_factory=dict)
     closed: bool = False
+    successors: collections.deque["_State"] = field(default_factory=collections.deque, init=False)
 
 
 class Runtime:
@@ -64,7 +70,7 @@ class Runtime:
             raise DvnError(f"dense must be True, False or None; got {dense!r}")
         self._bundle, self._dense = Bundle(bundle), dense
         self._planner = planner_of(self._bundle, bool(dense))
-        self._state = _State(Request({}), self._parsed(budget))
+        self._known_state = _State(Request({}), self._parsed(budget))
         self._engines = Engines(self._bundle, threads)
         self._changing = Turns()
 
@@ -179,7 +185,7 @@ class Runtime:
 
     def _answers(self, levels: Mapping[str, ActiveLevel], images: object) -> dict[str, np.ndarray]:
         tasks = [self._planner.architecture.task(name) for name in levels]
-        parts = [[np.zeros((0, len(task.classes)), np.float32)] for task in tasks]
+        parts = [[np.zeros((0, task.target.size), np.float32)] for task in tasks]
         for pixels in batches(images, [task.image_shape for task in tasks]):
             found = run_together([level.engine for level in levels.values()], pixels)
             for part, answers in zip(parts, found, strict=True):
@@ -251,8 +257,8 @@ class Runtime:
         """The tasks whose dense model can be made beside the shared kernels, within the budget."""
         if self._dense is not None:
             return set(levels) if self._dense else set()
-        if self._planner.architecture.layout.spans:  # Their shared stages are dense already.
-            return set()
+        if self._planner.architecture.layout.cut.shares_activations:
+            return set()  # With no private batch norm, the shared stages are dense already.
         room, chosen = budget - self._planner.bytes(levels), set()
         for task in sorted(levels, key=lambda task: -request.priorities.get(task, 1)):
             copy = self._planner.bytes({task: levels[task]})
@@ -263,13 +269,21 @@ class Runtime:
 
     def _publish(self, before: _State, after: _State) -> bool:
         """Serves `after` and retires what it leaves out, unless `before` is out of date."""
-        # CPython switches threads and runs handlers only at calls and loops, so not in this line.
-        self._state = after if (current := self._state is before) else self._state
-        if current:
+        before.successors.append(after)
+        if current := before.successors[0] is after:
+            self._known_state = after
             for task, old in before.active.items():
                 if after.active.get(task) is not old:
                     old.retire()
         return current
+
+    @property
+    def _state(self) -> _State:
+        """The newest state. `_known_state` may lag, if a change was interrupted as it ended."""
+        state = self._known_state
+        while state.successors:
+            state = state.successors[0]
+        return state
 
     def _open_state(self) -> _State:
         if (state := self._state).closed:

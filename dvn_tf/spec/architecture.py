@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -28,7 +28,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Architecture:
-    """What a network is apart from its weights. A level's channels run in its units' numbers."""
+    """What a network is apart from its weights. A level's channels are ordered by unit."""
 
     tasks: tuple[Task, ...]
     backbone: Backbone
@@ -48,7 +48,7 @@ class Architecture:
             layout = Layout(layout)
         named = Layout(**layout.to_json(), names=[task.name for task in tasks])
         architecture = cls(tuple(tasks), backbone, named)
-        _check_units(backbone, named)
+        named.cut.check_backbone(backbone)
         if (stored := architecture.stored_parameters()) > MAX_PARAMETERS:
             raise DvnError(
                 f"a network has up to {MAX_PARAMETERS:,} parameters; this one would have "
@@ -59,7 +59,7 @@ class Architecture:
     def to_json(self) -> dict[str, Any]:
         """The plain form that stored files hold."""
         return {
-            "tasks": [dataclasses.asdict(task) for task in self.tasks],
+            "tasks": [task.to_json() for task in self.tasks],
             "backbone": backbone_to_json(self.backbone),
             "layout": self.layout.to_json(),
         }
@@ -67,12 +67,18 @@ class Architecture:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        tasks = [Task(**task) for task in stored["tasks"]]
+        tasks = [Task.from_json(task) for task in stored["tasks"]]
         return cls.of(tasks, backbone_from_json(stored["backbone"]), Layout(**stored["layout"]))
 
     def task(self, task: int | str) -> Task:
         """A task, by name or number."""
         return self.tasks[self.layout.locate(task)[0] - 1]
+
+    def check_scores(self, scores: Mapping[tuple[str, int], float]) -> None:
+        """Raises ValueError for a stored score, by task and level, that no level could have."""
+        for (task, _), score in scores.items():
+            if not (target := self.task(task).target).is_score(score):
+                raise ValueError(f'{score} is no possible {target.metric} for task "{task}"')
 
     def input_layer(self, task: int | str) -> InputLayer:
         """The shape of a task's first convolution."""
@@ -80,18 +86,15 @@ class Architecture:
 
     def width(self, task: int | str, level: int, position: int) -> int:
         """A level's channels at a step's output."""
-        width = self.backbone.steps[position].width
-        return width if self.layout.spans else sum(self.layout.level_channels(task, level, width))
+        layer = self.backbone.steps[position]
+        channels = self.layout.channels(layer.width)
+        units = self.layout.cut.units_in(self.layout.units(task, level), layer.block)
+        return sum(channels[unit] for unit in units)
 
     def read_by(self, task: int | str, level: int) -> list[int]:
         """The steps whose outputs a level's head reads."""
-        steps, spans = self.backbone.steps, self.layout.spans
-        last = spans[self.layout.units(task, level)[-1] - 1][1] if spans else 0
-        return [
-            at
-            for at, step in enumerate(steps)
-            if step.read and (not spans or 0 <= last - step.block < (step.reach or math.inf))
-        ]
+        units, layers = self.layout.units(task, level), enumerate(self.backbone.steps)
+        return [at for at, layer in layers if self.layout.cut.head_reads(units, layer)]
 
     def positions(self, task: int | str, level: int) -> list[int]:
         """The steps that a level runs."""
@@ -102,18 +105,16 @@ class Architecture:
 
     def output_keys(self, task: int, level: int) -> dict[int, tuple[object, ...]]:
         """For each of those steps, a key. On one image, equal keys mean equal outputs."""
-        steps, spans, units = self.backbone.steps, self.layout.spans, self.layout.units(task, level)
-        if not spans:  # Each level has batch norms of its own.
-            return {at: (at, task, level) for at in self.positions(task, level)}
+        layers, units = self.backbone.steps, self.layout.units(task, level)
         return {
-            at: (at, *(unit for unit in units if spans[unit - 1][0] <= steps[at].block))
+            at: (at, *self.layout.cut.output_key(task, level, units, layers[at].block))
             for at in self.positions(task, level)
         }
 
     def head_sizes(self, task: int | str, level: int) -> list[int]:
         """The sizes from a level's features to its logits."""
         features = sum(self.width(task, level, at) for at in self.read_by(task, level))
-        return [features, *self.task(task).hidden, len(self.task(task).classes)]
+        return [features, *self.task(task).hidden, self.task(task).target.size]
 
     def map_sizes(self, task: int | str) -> list[tuple[int, int]]:
         """The height and width of each step's output."""
@@ -139,11 +140,10 @@ class Architecture:
 
     def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
         """The parameters of a task's input layer that feed the given units."""
-        if self.layout.spans:
-            return 0  # There, the tasks share the first layer.
         sizes = self.layout.channels(self.backbone.steps[0].width)
+        own = self.layout.cut.input_units(units)
         kernel, _, colours = self.input_layer(task)
-        return kernel**2 * colours * sum(sizes[unit] for unit in units)
+        return kernel**2 * colours * sum(sizes[unit] for unit in own)
 
     def stored_parameters(self) -> int:
         """The trainable parameters of the whole network, each counted once."""
@@ -185,33 +185,10 @@ class Architecture:
             if step.per_pair or step.per_channel:
                 inputs = self.layout.channels(self.backbone.input_width(at))
                 outputs = self.layout.channels(step.width)
-                here = self.layout.at(step.block).used_units() if self.layout.spans else outputs
+                here = self.layout.cut.units_in(outputs, step.block)
                 found[at] = sum(
                     (step.per_pair * inputs[i] + step.per_channel * (i == o)) * outputs[o]
                     for i, o in blocks
                     if i in here and o in here
                 )
         return found
-
-
-def _check_units(backbone: Backbone, layout: Layout) -> None:
-    if backbone.exits and not layout.spans:
-        raise DvnError(
-            f"the units of {backbone.name} are runs of blocks, so its method must be exits, "
-            "or its layout must have spans"
-        )
-    if layout.spans and not backbone.exits:
-        raise DvnError(
-            f"the units of {backbone.name} are shares of its channels; for exits, and for a layout "
-            "with spans, use a mobile backbone, such as pretrained=mobilenetv2"
-        )
-    if layout.spans and any(step.per_level or step.kind == "input" for step in backbone.steps):
-        raise DvnError(
-            f"with exits, tasks and levels share every step of {backbone.name}: begin it with "
-            "Steps.from_pixels(), and give it no batch norm"
-        )
-    blocks = max(step.block for step in backbone.steps)
-    if any(not 0 < last <= blocks for _, last in layout.spans):
-        raise DvnError(
-            f"a unit must end at a block from 1 to {blocks}; got the spans {layout.spans}"
-        )

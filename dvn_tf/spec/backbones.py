@@ -5,26 +5,28 @@ import re
 from typing import Any
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec import mobile
-from dvn_tf.spec.steps import IMAGENET, Backbone, Steps
+from dvn_tf.spec import mobile, resnets
+from dvn_tf.spec.steps import Backbone, Steps
 from dvn_tf.spec.tasks import either
 
+DEFAULT_BACKBONE = "wrn-14-2"
 MAX_DEPTH = 202
 MAX_WIDTH_FACTOR = 16
 
-# By depth: the blocks of each stage, and whether they are bottlenecks.
-CLASSIC_DEPTHS = {18: ((2, 2, 2, 2), False), 34: ((3, 4, 6, 3), False), 50: ((3, 4, 6, 3), True)}
-_NAME = r"(wrn|resnet|classic)-?(\d{1,6})(?:-(\d*\.?\d+))?"
+_NAME = r"(wrn|resnet|classic)-?(\d{1,6})(?:-(\d*\.?\d+))?(-frozen)?"
 
 
 def parse_backbone(name: str | Backbone) -> Backbone:
-    """Reads `wrn-DEPTH-WIDTH`, `resnet-DEPTH[-WIDTH]`, `classic-DEPTH[-WIDTH]` or a mobile name."""
+    """Reads `wrn-DEPTH-WIDTH`, `resnet-DEPTH[-WIDTH]`, `classic-DEPTH[-WIDTH]` or a mobile name.
+
+    `classic-DEPTH[-WIDTH]-frozen` is that ResNet as a frozen trunk, with levels by depth.
+    """
     if isinstance(name, Backbone):
         return name
     if str(name).strip().lower() in mobile.FAMILIES:
         return mobile.describe(name.strip().lower())[0]
     match = re.fullmatch(_NAME, str(name).strip().lower())
-    if not match or (match[1] == "wrn" and not match[3]):
+    if not match or (match[1] == "wrn" and not match[3]) or (match[4] and match[1] != "classic"):
         raise DvnError(
             "backbone must be wrn-DEPTH-WIDTH, resnet-DEPTH[-WIDTH] or classic-DEPTH[-WIDTH], "
             f"such as wrn-14-2, resnet-42 or resnet-18-0.5, or {either(list(mobile.FAMILIES))}; "
@@ -35,7 +37,7 @@ def parse_backbone(name: str | Backbone) -> Backbone:
         base, stages, known = 16, 3, depth >= 8 and depth % 6 in (2, 4)
         rule = f"8, 10, 14, 16, 20, 22, 26, 28, 32, ... (6n + 2 or 6n + 4), up to {MAX_DEPTH}"
     elif family == "classic":
-        base, stages, known, rule = 64, 4, depth in CLASSIC_DEPTHS, either(list(CLASSIC_DEPTHS))
+        base, stages, known, rule = 64, 4, depth in resnets.DEPTHS, either(list(resnets.DEPTHS))
     else:
         base, stages, known = 64, 4, depth >= 10 and depth % 8 == 2
         rule = f"10, 18, 26, 34, 42, ... (8n + 2), up to {MAX_DEPTH}"
@@ -47,8 +49,10 @@ def parse_backbone(name: str | Backbone) -> Backbone:
         )
     widths = [round(base * factor) * 2**stage for stage in range(stages)]
     name = f"{family}-{depth}" + ("" if family != "wrn" and factor == 1 else f"-{factor:g}")
+    if match[4]:
+        return resnets.frozen(f"{name}-frozen", depth, widths)
     if family == "classic":
-        return _classic(name, widths, *CLASSIC_DEPTHS[depth])
+        return resnets.trainable(name, depth, widths)
     return _pre_activation(name, widths, (depth - 2) // (2 * stages), wide=family == "wrn")
 
 
@@ -83,23 +87,3 @@ def _pre_activation(name: str, widths: list[int], blocks: int, wide: bool) -> Ba
     steps.norm("relu")
     steps.mean()
     return Backbone(name, steps)
-
-
-def _classic(name: str, widths: list[int], blocks: tuple[int, ...], narrowed: bool) -> Backbone:
-    """He et al.'s ResNet as PyTorch has it. A bottleneck strides in its 3 x 3 convolution."""
-    steps = Steps(widths[0], kernel=7, stride=2)
-    steps.norm("relu")
-    x = steps.then("pool", kernel=3, stride=2)
-    for stage, (inner, count) in enumerate(zip(widths, blocks, strict=True)):
-        width = 4 * inner if narrowed else inner
-        for block in range(count):
-            stride = 2 if stage and not block else 1
-            if narrowed:
-                steps.norm("relu", of=steps.conv(inner, 1))
-            steps.norm("relu", of=steps.conv(inner, 3, stride))
-            y = steps.norm(of=steps.conv(width, 1 if narrowed else 3))
-            if stride > 1 or steps[x].width != width:
-                x = steps.norm(of=steps.conv(width, 1, stride, of=x))
-            x = steps.add(y, x, "relu")
-    steps.mean()
-    return Backbone(name, steps, **IMAGENET, method="narrowed", recipe="fine_tune", image_size=128)

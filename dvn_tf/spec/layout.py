@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +9,10 @@ from typing import Any, Self
 
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import either, is_whole, task_number
+from dvn_tf.spec.units import Block, ByDepth, ByWidth, Cut, Units
 
 MAX_UNITS = 64
 MAX_UNITS_IN_A_LEVEL = 16
-
-Units = tuple[int, ...]
 
 
 def unit_order(own: int, units: int) -> Units:
@@ -49,8 +47,7 @@ class Layout:
     """
 
     table: tuple[tuple[Units, ...], ...]
-    widths: tuple[float, ...]
-    spans: tuple[tuple[int, int], ...]
+    cut: Cut
     names: tuple[str, ...] = field(compare=False)
 
     def __init__(
@@ -64,7 +61,7 @@ class Layout:
         rows = _checked_table(table)
         count = max(unit for row in rows for level in row for unit in level)
         runs = _checked_spans(rows, spans, count)
-        shares = (1 if runs else 1 / count,) * count if widths is None else tuple(widths)
+        shares = (1 / count,) * count if widths is None else tuple(widths)
         if len(shares) != count or not all(
             isinstance(share, numbers.Real) and 0 < float(share) <= 16 for share in shares
         ):
@@ -75,9 +72,20 @@ class Layout:
         if names and len(names) != len(rows):
             raise DvnError(f"the layout must have a row for each of {len(names)} tasks; got {rows}")
         object.__setattr__(self, "table", rows)
-        object.__setattr__(self, "widths", tuple(map(float, shares)))
-        object.__setattr__(self, "spans", runs)
+        object.__setattr__(
+            self, "cut", ByDepth(runs) if runs else ByWidth(tuple(map(float, shares)))
+        )
         object.__setattr__(self, "names", tuple(names))
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """Each unit's share of the backbone's channels."""
+        return self.cut.widths
+
+    @property
+    def spans(self) -> tuple[tuple[int, int], ...]:
+        """Each unit's first and last block, if units are runs of blocks."""
+        return self.cut.spans
 
     @classmethod
     def paper(cls, tasks: int, units: int | None = None) -> Self:
@@ -97,11 +105,8 @@ class Layout:
         return cls([prefixes(range(1, len(exits) + 1))] * tasks, spans=spans)
 
     def at(self, block: int) -> Self:
-        """What one block's layers see: each level has only the unit, if any, that holds it."""
-        if not self.spans:
-            return self
-        here = {unit for unit, (first, last) in enumerate(self.spans, 1) if first <= block <= last}
-        rows = tuple(tuple(tuple(here.intersection(units)) for units in row) for row in self.table)
+        """What the layers of one block see: each level has only its units that lie there."""
+        rows = tuple(tuple(self.cut.units_in(units, block) for units in row) for row in self.table)
         layout = copy.copy(self)
         object.__setattr__(layout, "table", rows)
         return layout
@@ -111,8 +116,7 @@ class Layout:
         rows = [self.table[task - 1] for task in tasks]
         kept = sorted({unit for row in rows for units in row for unit in units})
         table = [[[kept.index(unit) + 1 for unit in units] for units in row] for row in rows]
-        spans = [self.spans[unit - 1] for unit in kept if self.spans]
-        return type(self)(table, [self.widths[unit - 1] for unit in kept], spans=spans)
+        return type(self)(table, **self.cut.keeping(kept).to_json())
 
     def used_units(self) -> list[int]:
         """The units that some level has."""
@@ -154,28 +158,14 @@ class Layout:
 
         return max(range(1, len(self.table) + 1), key=rank)
 
-    def blocks(self) -> list[tuple[int, int]]:
+    def blocks(self) -> list[Block]:
         """The (input unit, output unit) pairs that some level uses. No other is stored."""
-        if self.spans:
-            return [(unit, unit) for unit in self.used_units()]
-        levels = (level for row in self.table for level in row)
-        return sorted({pair for units in levels for pair in itertools.product(units, units)})
+        groups = (g for row in self.table for units in row for g in self.cut.kernel_groups(units))
+        return sorted(set(itertools.chain(*groups)))
 
     def channels(self, width: int) -> dict[int, int]:
-        """Each unit's channels, in a layer where the backbone has `width`.
-
-        Rounding the edges keeps the total right, and an added unit moves no earlier one.
-        """
-        edges = [0] + [
-            math.floor(share * width + 0.5 + 1e-9) for share in itertools.accumulate(self.widths)
-        ]
-        sizes = {unit: edges[unit] - edges[unit - 1] for unit in range(1, len(edges))}
-        if min(sizes.values()) < 1:
-            raise DvnError(
-                f"every unit needs a channel, but a layer of {width} splits into "
-                f"{list(sizes.values())}; use a wider backbone or fewer units"
-            )
-        return sizes
+        """Each unit's channels, in a layer where the backbone has `width`."""
+        return self.cut.channels(width)
 
     def level_channels(self, task: int | str, level: int, width: int) -> list[int]:
         """The channels of each of a level's units, by rising number, as tensors hold them."""
@@ -184,9 +174,7 @@ class Layout:
 
     def to_json(self) -> dict[str, Any]:
         """The keywords that make this layout again, but for the tasks' names."""
-        return {"table": self.table} | (
-            {"spans": self.spans} if self.spans else {"widths": self.widths}
-        )
+        return {"table": self.table} | self.cut.to_json()
 
 
 def _checked_spans(

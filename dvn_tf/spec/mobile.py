@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from dvn_tf.spec.steps import IMAGENET, WHOLE_MAP, Backbone, Steps
+from dvn_tf.spec.steps import FROZEN_TRUNK, IMAGENET, WHOLE_MAP, Backbone, Steps
 
 WIDE_MAP_BLOCKS = 2  # A level reads the wide maps of its last two blocks.
 
@@ -138,17 +138,9 @@ def describe(name: str) -> tuple[Backbone, dict[int, tuple[str, str | None]]]:
             )
             outputs.append(x)
     for output, wide_map in zip(outputs, wide_maps, strict=True):
-        steps.block = steps[output].block
-        for source, reach in ((output, 0), (wide_map, WIDE_MAP_BLOCKS)):
-            for kind in ("mean", "deviation"):
-                steps.then(kind, of=source, kernel=WHOLE_MAP, read=True, reach=reach)
-    defaults: dict[str, Any] = {
-        "method": "exits",
-        "recipe": "fine_tune",
-        "image_size": 160,
-        "exits": family.exits,
-    }
-    return Backbone(name, steps, **IMAGENET | defaults), names
+        steps.pooled_features(output)
+        steps.pooled_features(wide_map, read_within=WIDE_MAP_BLOCKS)
+    return Backbone(name, steps, **IMAGENET, **FROZEN_TRUNK, exits=family.exits), names
 
 
 def _make_divisible(width: float) -> int:

@@ -37,12 +37,12 @@ def parts_of_level(layout: Layout, task: int, level: int) -> list[Part]:
 
 
 def everything(part: Part) -> bool:
-    """Freezes nothing."""
+    """The default of `Phase.trains`: no part is frozen."""
     return True
 
 
 def full_rate(part: Part) -> float:
-    """Slows nothing."""
+    """The default of `Phase.rate`: every part learns at the recipe's rate."""
     return 1.0
 
 
@@ -56,7 +56,8 @@ class Phase:
     `rate(part)` times the recipe's learning rate. With `starts_from`, the labelled tasks' input
     layers and batch norms begin as copies of that task's.
 
-    A `solved` phase takes no steps: it fits the labelled tasks' heads to the frozen features.
+    A `solved` phase is a linear probe: it takes no gradient steps, and fits the labelled tasks'
+    heads to the frozen features. `training/phases/` carries out each kind.
     """
 
     name: str
@@ -103,16 +104,6 @@ class Plan:
     phases: Sequence[Phase]
     hidden: tuple[int, ...] = ()
     old_input: bool = False
-
-    @property
-    def stepped(self) -> list[Phase]:
-        """The phases that take steps."""
-        return [phase for phase in self.phases if not phase.solved]
-
-    @property
-    def tunable(self) -> bool:
-        """Whether it leaves a trunk of blocks frozen, so that a task may tune a copy of some."""
-        return bool(self.layout.spans) and not self.stepped
 
     def check(self, tasks: int, old_tasks: int) -> None:
         """Refuses phases that label a task with no data, or distil one with no old network."""

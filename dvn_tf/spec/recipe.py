@@ -34,12 +34,25 @@ class Recipe:
     steps_per_epoch: int
 
     @classmethod
-    def of(cls, settings: Settings, images: int, replicas: int = 1) -> "Recipe":
-        """Fills in what a named recipe leaves open. `images` is the largest task's count."""
-        epochs, fitting, rate, decay = _DEFAULTS[settings.recipe]
+    def of(
+        cls,
+        settings: Settings,
+        images: int,
+        replicas: int = 1,
+        *,
+        default: str = "balanced",
+        extending: bool = False,
+    ) -> "Recipe":
+        """Fills in all that the settings leave open. This is the only place that does.
+
+        `images` is the largest task's count, and `default` the backbone's recipe. `balanced` was
+        only measured for joint training, so a network that is `extending` defaults to `plain`.
+        """
+        name = settings.recipe or ("plain" if extending and default == "balanced" else default)
+        epochs, usual_batch, rate, decay = _DEFAULTS[name]
         # A few hundred photos in batches of 128 would make too few steps.
-        fitting = fitting or min(128, max(16, 2 ** int(math.log2(images / 16))))
-        batch_size = settings.batch_size or max(2, math.ceil(fitting / replicas)) * replicas
+        usual_batch = usual_batch or min(128, max(16, 2 ** int(math.log2(images / 16))))
+        batch_size = settings.batch_size or max(2, math.ceil(usual_batch / replicas)) * replicas
         # Batch norm learns nothing from a share of one image.
         if batch_size % replicas or batch_size < 2 * replicas:
             raise DvnError(
@@ -47,15 +60,15 @@ class Recipe:
                 f"and at least {2 * replicas}; got {batch_size}. With strategy=single, any will do"
             )
         steps_per_epoch = math.ceil(images / batch_size)
-        if settings.recipe != "paper":
+        if name != "paper":
             rate *= math.sqrt(batch_size / 128)
         rate = settings.learning_rate or rate
-        if settings.recipe == "balanced":
+        if name == "balanced":
             decay = min(max(decay, DECAY_IN_AN_EPOCH / (rate * steps_per_epoch)), MAX_DECAY)
-        if settings.recipe == "fine_tune":
+        if name == "fine_tune":
             epochs = max(epochs, math.ceil(MIN_FINE_TUNING_STEPS / steps_per_epoch))
         return cls(
-            name=settings.recipe,
+            name=name,
             epochs=settings.epochs or epochs,
             batch_size=batch_size,
             learning_rate=rate,

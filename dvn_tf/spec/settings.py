@@ -8,7 +8,7 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 
-RECIPES = ("default", "balanced", "plain", "paper", "fine_tune")
+RECIPES = ("balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
 DEVICES = ("auto", "cpu", "gpu")
 TUNINGS = ("auto", "never", "always")
@@ -19,7 +19,7 @@ STRATEGIES = ("auto", "single", "mirrored", "multi_worker")
 class Settings:
     """The options that `train` and `extend` share. None leaves a value to the recipe or data."""
 
-    recipe: str = "default"
+    recipe: str | None = None
     epochs: int | None = None
     batch_size: int | None = None
     learning_rate: float | None = None
@@ -37,13 +37,13 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, choices in (
-            ("recipe", RECIPES),
             ("tune", TUNINGS),
             ("precision", PRECISIONS),
             ("device", DEVICES),
             ("strategy", STRATEGIES),
         ):
             self._require(name, getattr(self, name) in choices, either(choices))
+        self._require("recipe", self.recipe in (None, *RECIPES), f"{either(RECIPES)}, or left out")
         self._require("jit_compile", self.jit_compile in (True, False), "True or False")
         for name, least, most in (
             ("epochs", 1, 1_000_000),

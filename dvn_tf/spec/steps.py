@@ -1,7 +1,6 @@
 """A backbone as a description: a list of steps, each naming a kind of layer."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +17,9 @@ IMAGENET: dict[str, Any] = {
     "norm_epsilon": 1e-5,
 }
 """What a backbone needs to compute as PyTorch's ImageNet models do."""
+
+FROZEN_TRUNK: dict[str, Any] = {"method": "exits", "recipe": "fine_tune", "image_size": 160}
+"""The defaults of a backbone whose levels are nested by depth."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class LayerSpec:
         per_level: Its parameters for each output channel, which each level has to itself.
         read: Whether the heads read its output.
         block: Its block's number, where units are runs of blocks. The stem is block 0.
-        reach: If not 0, only a level that ends within so many blocks reads it.
+        read_within: If not 0, only a level that ends within so many blocks reads it.
     """
 
     kind: str
@@ -51,7 +53,7 @@ class LayerSpec:
     per_level: int = 0
     read: bool = False
     block: int = 0
-    reach: int = 0
+    read_within: int = 0
 
 
 class Steps(list[LayerSpec]):
@@ -103,6 +105,19 @@ class Steps(list[LayerSpec]):
         """Each channel's mean over the map, which the heads read."""
         return self.then("mean", of=of, kernel=WHOLE_MAP, read=True)
 
+    def folded_conv(
+        self, width: int, kernel: int, stride: int, activation: str | None, of: int | None = None
+    ) -> int:
+        """A convolution with a frozen batch norm folded into it, as a scale and an offset."""
+        fields = {"kernel": kernel, "stride": stride, "activation": activation}
+        return self.then("conv", of=of, width=width, per_pair=kernel**2, per_channel=2, **fields)
+
+    def pooled_features(self, of: int, read_within: int = 0) -> None:
+        """What the heads of a frozen trunk read of one map: each channel's mean and deviation."""
+        for kind in ("mean", "deviation"):
+            fields = {"block": self[of].block, "read": True, "read_within": read_within}
+            self.then(kind, of=of, kernel=WHOLE_MAP, **fields)
+
 
 class InputLayer(NamedTuple):
     """The window, stride and input channels of a task's first convolution."""
@@ -139,7 +154,7 @@ class Backbone:
     pixel_scale: float | tuple[float, ...] = 64.0
     norm_epsilon: float = 1e-4
     method: str = "dvn"
-    recipe: str = "default"
+    recipe: str = "balanced"
     exits: tuple[int, ...] = ()
     image_size: int | None = None
 
@@ -163,10 +178,10 @@ class Backbone:
 
         return cls(**tuples(stored | {"steps": [LayerSpec(**tuples(s)) for s in stored["steps"]]}))
 
-    def with_widths(self, widths: Mapping[int, int]) -> Self:
-        """A copy that has `widths[n]` channels wherever this has n."""
-        steps = [dataclasses.replace(step, width=widths[step.width]) for step in self.steps]
-        return dataclasses.replace(self, steps=steps)
+    @property
+    def shares_input(self) -> bool:
+        """Whether all tasks share the first layer, so that one colour frame can feed them all."""
+        return self.steps[0].kind == "pixels"
 
     def positions(self, kind: str) -> list[int]:
         """Where the steps of one kind stand."""

@@ -5,9 +5,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.targets import TARGETS, Target
 
 MAX_TASKS = 64
 MAX_CLASSES = 100_000
@@ -52,11 +53,12 @@ class Task:
         Task("pets", classes=["cat", "dog"], image_shape=(96, 96, 3))
 
     `classes` is a count or the names; the attribute always holds names. `hidden` gives the sizes
-    of dense layers before each head, whose input is L2-normalised, as DA-CNN's is.
+    of dense layers before each head, whose input is L2-normalised, as DA-CNN's is. `target` is
+    the kind of answer; the attribute is the object that knows its loss and its metrics.
     """
 
     name: str
-    classes: tuple[str, ...]
+    target: Target
     image_shape: tuple[int, int, int]
     _: KW_ONLY
     hidden: tuple[int, ...]
@@ -68,6 +70,7 @@ class Task:
         image_shape: Sequence[int],
         *,
         hidden: Sequence[int] = (),
+        target: str = "class",
     ) -> None:
         check_task_name(name)
         shape = tuple(image_shape) if isinstance(image_shape, Sequence) else ()
@@ -80,10 +83,32 @@ class Task:
             )
         if not all(is_whole(size) for size in hidden):
             raise DvnError(f'hidden must be positive sizes for task "{name}"; got {hidden!r}')
+        if target not in TARGETS:
+            raise DvnError(f'target must be {either(list(TARGETS))} for "{name}"; got {target!r}')
         object.__setattr__(self, "name", name)
-        object.__setattr__(self, "classes", _class_names(name, classes))
+        object.__setattr__(self, "target", TARGETS[target](_class_names(name, classes)))
         object.__setattr__(self, "image_shape", tuple(map(int, shape)))
         object.__setattr__(self, "hidden", tuple(map(int, hidden)))
+
+    def to_json(self) -> dict[str, Any]:
+        """The plain form that stored files hold."""
+        return {
+            "name": self.name,
+            "classes": self.classes,
+            "image_shape": self.image_shape,
+            "hidden": self.hidden,
+            "target": self.target.kind,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        return cls(**stored)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The classes' names, in the order of the logits."""
+        return self.target.names
 
     @property
     def stride(self) -> int:

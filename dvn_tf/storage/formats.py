@@ -5,10 +5,10 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import is_whole
 
-MODEL_FORMAT = 2
-RUN_FORMAT = 2
-CHECKPOINT_FORMAT = 2
-BUNDLE_FORMAT = 2
+MODEL_FORMAT = 3
+RUN_FORMAT = 3
+CHECKPOINT_FORMAT = 3
+BUNDLE_FORMAT = 3
 DIGESTS_FORMAT = 1
 
 

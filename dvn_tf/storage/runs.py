@@ -7,11 +7,13 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.architecture import Architecture
-from dvn_tf.storage.files import user_path
-from dvn_tf.storage.formats import MODEL_FORMAT, RUN_FORMAT, check_version
+from dvn_tf.storage import migrations
+from dvn_tf.storage.files import user_path, write_text
+from dvn_tf.storage.records import RunRecord
 
 PathLike = str | os.PathLike[str]
 
@@ -24,28 +26,37 @@ REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
 
 _MAX_CONFIG_BYTES = 2**28
-_RECORD_KEYS = ("command", "finished", "settings", "architecture", "data", "results", "retention")
 
 
-def read_record(run_dir: PathLike) -> dict[str, Any]:
-    """A run folder's `run.json`. docs/runs.md describes it."""
+def read_record(run_dir: PathLike) -> RunRecord:
+    """A run folder's `run.json`."""
     path = user_path(run_dir) / RECORD
     if not path.is_file():
         raise DvnError(f"{run_dir} is not a run folder: it has no {RECORD}")
     try:
-        record = json.loads(path.read_bytes())
-        check_version(path, record.get("format_version"), RUN_FORMAT)
-    except (OSError, json.JSONDecodeError, UnicodeDecodeError, AttributeError) as error:
+        return decode_record(path.read_bytes(), path)
+    except DvnError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise DvnError(f"{path} is damaged or unreadable: {error}") from error
-    if missing := [key for key in _RECORD_KEYS if key not in record]:
-        raise DvnError(f'{path} is damaged: it has no "{missing[0]}"')
-    # Some stored runs call `plain` by the name "default", which now stands for another recipe.
-    if isinstance(record["settings"], dict) and record["settings"].get("recipe") == "default":
-        record["settings"]["recipe"] = "plain"
-    return record
 
 
-def find_record(model: object) -> dict[str, Any] | None:
+def decode_record(content: bytes, what: object) -> RunRecord:
+    """The record in the bytes of a `run.json` of any version."""
+    return msgspec.convert(migrations.run_record(json.loads(content), what), RunRecord)
+
+
+def encode_record(record: RunRecord) -> bytes:
+    """The bytes of a `run.json`. Python's own encoder also keeps paths that are not UTF-8."""
+    return (json.dumps(record.as_row(), indent=1) + "\n").encode()
+
+
+def write_record(run_dir: Path, record: RunRecord) -> None:
+    """Replaces `run.json`."""
+    write_text(run_dir / RECORD, encode_record(record).decode())
+
+
+def find_record(model: object) -> RunRecord | None:
     """The record of a run folder, or of the finished run whose `model.keras` this is, if any."""
     if not isinstance(model, str | os.PathLike):
         return None
@@ -53,17 +64,6 @@ def find_record(model: object) -> dict[str, Any] | None:
     if path.name == MODEL:
         path = path.parent
     return read_record(path) if (path / RECORD).is_file() else None
-
-
-def result_rows(record: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each (task, level)'s cost, with whatever was measured of it."""
-    rows = Architecture.from_json(record["architecture"]).rows()
-    # Some stored runs have no intervals.
-    results = [row | measured(row["accuracy"], row["examples"]) for row in record["results"]]
-    for known in (results, record["retention"]):
-        by_level = {(row["task"], row["level"]): row for row in known}
-        rows = [row | by_level.get((row["task"], row["level"]), {}) for row in rows]
-    return rows
 
 
 def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
@@ -86,7 +86,7 @@ def model_file(model: PathLike) -> Path:
         return path
     if not (path / RECORD).is_file():
         raise DvnError(f"{model} has no {RECORD}; a model is a run folder or a .keras file")
-    if not read_record(path)["finished"]:
+    if not read_record(path).finished:
         raise DvnError(f"the run in {model} has not finished; run its command again to continue")
     if not (path / MODEL).is_file():
         raise DvnError(f"the run folder {model} has lost its {MODEL}; run its command again")
@@ -106,8 +106,7 @@ def read_architecture(model: PathLike) -> Architecture:
                 f"{path} holds a Keras {stored['class_name']}, not a deep virtual network; "
                 "give a run folder or its model.keras"
             )
-        check_version(path, stored["config"].get("format_version"), MODEL_FORMAT)
-        return Architecture.from_json(stored["config"])
+        return Architecture.from_json(migrations.model_config(stored["config"], path))
     except DvnError:
         raise
     except (OSError, zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError) as error:

@@ -69,11 +69,13 @@ class Callbacks(keras.callbacks.CallbackList):
 
     def _score(self, task: int, level: int) -> np.ndarray:
         data, totals = self.data.get(self.net.tasks[task - 1].name), np.zeros(3)
+        target = self.net.tasks[task - 1].target
         for start in range(0, len(data.held_out), MAX_BATCH) if data else ():
             assert data
             at = np.arange(start, min(start + MAX_BATCH, len(data.held_out)))
             logits = self._logits(data.held_out.take(at), task, level)
             labels = data.held_out.labels[at]
-            loss = losses.cross_entropy(tf.constant(labels), logits)
-            totals += np.sum(loss), np.sum(np.argmax(logits, 1) == labels), len(at)
+            loss = losses.LOSSES[target.loss](tf.constant(labels), logits)
+            predicted = target.decide(target.activate(logits.numpy())).predicted
+            totals += np.sum(loss), np.sum(target.agrees(predicted, labels)), len(at)
         return totals

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from dvn_tf.errors import DvnError
-from dvn_tf.storage import files
-from dvn_tf.storage.formats import CHECKPOINT_FORMAT, NewerFormatError, check_version
+from dvn_tf.storage import files, migrations
+from dvn_tf.storage.formats import CHECKPOINT_FORMAT, NewerFormatError
 
 KEPT = 3
 _log = logging.getLogger(__name__)
@@ -25,15 +25,13 @@ class State:
     """Where a run stands. Data order and augmentation follow from `step`, so they are not here.
 
     `totals` sums the scores of the epoch under way, and `history` has the lines of
-    `metrics.jsonl`, so that the file can be put back as it was. A run that began in format 1 keeps
-    its `numpy_order`, and so ends as it would have.
+    `metrics.jsonl`, so that the file can be put back as it was.
     """
 
     step: int = 0
     seconds: float = 0.0
     totals: list[list[float]] = field(default_factory=list)
     history: list[dict[str, Any]] = field(default_factory=list)
-    numpy_order: bool = False
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -58,21 +56,10 @@ def decode(content: bytes) -> State:
         return State()
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         facts = json.loads(archive["state"].tobytes())
-        version = facts.pop("format_version", None)
-        check_version("the checkpoint", version, CHECKPOINT_FORMAT)
-        state = State(**facts, arrays={name: archive[name] for name in archive if name != "state"})
-    return _from_format_1(state) if version == 1 else state
-
-
-def _from_format_1(state: State) -> State:
-    """There NumPy drew the batches, and the optimizer's step set the rates of batch norm."""
-    rate = np.float32(max(0.1, 2 / (state.arrays["optimizer.iterations"] + 2)))
-    norms = [
-        name.removesuffix("statistics") for name in state.arrays if name.endswith("statistics")
-    ]
-    state.arrays |= {f"{name}rate": np.asarray(rate) for name in norms}
-    state.numpy_order = True
-    return state
+        arrays = {name: archive[name] for name in archive if name != "state"}
+    stored = migrations.checkpoint(facts, arrays, "the checkpoint")
+    del stored["format_version"]
+    return State(**stored)
 
 
 def newest(folder: Path) -> bytes:

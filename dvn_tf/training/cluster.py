@@ -41,7 +41,6 @@ class Cluster:
         batch_size: int,
         seed: int,
         first_step: int,
-        numpy_until: int = 0,
     ) -> Iterator[object]:
         """Training batches, of which each worker reads only its share."""
 
@@ -51,7 +50,6 @@ class Cluster:
                 batch_size=batch_size,
                 seed=seed,
                 first_step=first_step,
-                numpy_until=numpy_until,
                 shard=context.input_pipeline_id,
                 shards=context.num_input_pipelines,
             )

@@ -10,9 +10,11 @@ from typing import Any
 
 import filelock
 import tensorflow as tf
+from msgspec.structs import replace
 
 from dvn_tf.errors import DvnError
 from dvn_tf.storage import files, runs
+from dvn_tf.storage.records import RunRecord
 
 LOCK = ".lock"
 TENSORBOARD = "tensorboard"
@@ -77,74 +79,75 @@ def _has_checkpoint(run_dir: Path) -> bool:
     return any(run_dir.glob(f"{runs.CHECKPOINTS}/**/step-*"))
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def differences(stored: RunRecord, wanted: RunRecord) -> list[str]:
     """How two records differ in what decides the weights. A source may have moved."""
 
     def changes(was: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-        return [f"{k} was {was[k]}, and is now {now[k]}" for k in was if was[k] != now.get(k)]
+        return [f"{k} was {was[k]}, and is now {now[k]}" for k in was if was[k] != now[k]]
 
-    def basics(record: Mapping[str, Any]) -> dict[str, Any]:
-        trained = [name for name, entry in record["data"].items() if entry["trained"]]
-        tasks = {"the task list": list(record["data"]), "the list of tasks to train": trained}
-        return {"the command": record["command"], **tasks}
+    def basics(record: RunRecord) -> dict[str, Any]:
+        return {
+            "the command": record.command,
+            "the task list": list(record.data),
+            "the list of tasks to train": [name for name, d in record.data.items() if d.trained],
+        }
 
     if found := changes(basics(stored), basics(wanted)):
         return found[:1]
-    found = changes(stored["settings"], wanted["settings"])
-    for name, was in stored["data"].items():
-        now = wanted["data"][name]
-        if was["trained"] and was["fingerprint"] != now["fingerprint"]:
+    found = changes(stored.settings.as_row(), wanted.settings.as_row())
+    for name, was in stored.data.items():
+        now = wanted.data[name]
+        if not was.trained:
+            continue
+        if was.fingerprint != now.fingerprint:
             found.append(
-                f'the data of task "{name}" has changed ({was["train"]:,} training images from '
-                f"{was['source'] or 'memory'} then, {now['train']:,} from "
-                f"{now['source'] or 'memory'} now)"
+                f'the data of task "{name}" has changed ({was.train:,} training images from '
+                f"{was.source or 'memory'} then, {now.train:,} from {now.source or 'memory'} now)"
             )
-        switches = {key: was[key] for key in ("flip", "crop") if was["trained"]}
-        found += [f'in task "{name}", {change}' for change in changes(switches, now)]
-    # Tuning may have added levels to those that were planned.
-    if not found and stored.get("planned", stored["architecture"]) != wanted["architecture"]:
+        augmentation = changes({"flip": was.flip, "crop": was.crop}, now.as_row())
+        found += [f'in task "{name}", {change}' for change in augmentation]
+    if not found and stored.planned_architecture() != wanted.planned_architecture():
         found.append("the layout has changed")
-    if stored["parent"] and stored["parent"]["fingerprint"] != wanted["parent"]["fingerprint"]:
-        found.append(f"the old model is not the one that was at {stored['parent']['path']}")
-    starts = [record.get("pretrained") or {} for record in (stored, wanted)]
-    if starts[0].get("fingerprint") != starts[1].get("fingerprint"):
-        sources = [start.get("source") for start in starts]
+    if stored.parent and wanted.parent and stored.parent.fingerprint != wanted.parent.fingerprint:
+        found.append(f"the old model is not the one that was at {stored.parent.path}")
+    starts = stored.pretrained, wanted.pretrained
+    if len({start and start.fingerprint for start in starts}) > 1:
+        was_from, now_from = (start and start.source for start in starts)
         found.append(
-            "the pretrained weights were those of {}, and are now others: {}".format(*sources)
+            f"the pretrained weights were those of {was_from}, and are now others: {now_from}"
         )
     return found
 
 
-def begin(run_dir: Path, record: Mapping[str, Any]) -> dict[str, Any]:
-    """Writes a new run's record, or returns that of the same run begun earlier."""
+def begin(run_dir: Path, wanted: RunRecord) -> RunRecord:
+    """Writes the record of a run that starts or continues, or returns that of a finished one."""
     check_usable(run_dir)
-    if (run_dir / runs.RECORD).exists():
-        stored = runs.read_record(run_dir)
-        if not (stored["finished"] or _has_checkpoint(run_dir)):
-            stored["settings"] |= {key: record["settings"][key] for key in _OPEN_UNTIL_SAVED}
-        if not stored["finished"] and "tune" in stored["settings"]:  # It comes after all else.
-            stored["settings"]["tune"] = record["settings"].get("tune")
-        if found := differences(stored, record):
+    if stored := runs.find_record(run_dir):
+        if found := differences(_with_allowed_changes(stored, wanted, run_dir), wanted):
             raise DvnError(
                 f"{run_dir} holds another run: {'; '.join(found)}. Nothing was changed. "
                 "Choose another run_dir, or repeat that run's command to continue it"
             )
-        if stored["finished"] and (run_dir / runs.MODEL).exists():
+        if stored.finished and (run_dir / runs.MODEL).exists():
             return stored
-        if stored["finished"]:
+        if stored.finished:
             _log.warning("The run in %s has lost its %s, so it runs again.", run_dir, runs.MODEL)
-        was, now = (each["hardware"]["dtype"] for each in (stored, record))
+        was, now = stored.hardware.dtype, wanted.hardware.dtype
         if was != now:
             _log.warning("The run began in %s, and on this hardware continues in %s.", was, now)
     for partial in run_dir.glob(f"**/{files.PARTIAL_PREFIX}*"):
         files.discard(partial)
-    write_record(run_dir, record)
-    return dict(record)
+    runs.write_record(run_dir, wanted)
+    return wanted
 
 
-def write_record(run_dir: Path, record: Mapping[str, Any]) -> None:
-    """Replaces `run.json`."""
-    files.write_text(run_dir / runs.RECORD, json.dumps(record, indent=1) + "\n")
+def _with_allowed_changes(stored: RunRecord, wanted: RunRecord, run_dir: Path) -> RunRecord:
+    """The stored record, with the new values of the settings that have decided nothing yet."""
+    if stored.finished:
+        return stored
+    names = ["tune", *(() if _has_checkpoint(run_dir) else _OPEN_UNTIL_SAVED)]
+    changed = {name: getattr(wanted.settings, name) for name in names}
+    return replace(stored, settings=replace(stored.settings, **changed))
 
 
 class MetricsLog:

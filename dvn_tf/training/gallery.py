@@ -20,9 +20,9 @@ def gallery(tasks: Sequence[Predictions]) -> list[Row]:
     """Each task's most confident mistakes, each with a small `jpeg` in base64."""
     most = min(MAX_FOR_A_TASK, MAX_IN_ALL // max(len(tasks), 1))
     rows = []
-    for answers in tasks:
-        for at, row in zip(answers.wrong()[:most], answers.mistakes(), strict=False):
-            pixels = answers.images.take([at])[0]
+    for predictions in tasks:
+        for at, row in zip(predictions.wrong()[:most], predictions.mistakes(), strict=False):
+            pixels = predictions.images.take([at])[0]
             # A file shows more than the network's crop of it. An array has no file.
             with contextlib.suppress(DvnError):
                 pixels = read_image(row["path"])

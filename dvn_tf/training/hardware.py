@@ -14,6 +14,7 @@ import tensorflow as tf
 import dvn_tf
 from dvn_tf.environment import ONE_DNN, cpu_facts
 from dvn_tf.errors import DvnError
+from dvn_tf.storage.records import Hardware
 
 NVIDIA_DRIVER = Path("/proc/driver/nvidia/version")
 _log = logging.getLogger(__name__)
@@ -72,7 +73,7 @@ def _why_no_gpu() -> str:
 def in_words(replicas: int, workers: int) -> str:
     """A run's devices, as in "2 GPUs (Tesla T4)". Other workers' go by their count alone."""
     local, machine = replicas // workers, describe()
-    kind, names = ("GPU", machine["gpus"][:local]) if machine["gpus"] else ("CPU", [machine["cpu"]])
+    kind, names = ("GPU", machine.gpus[:local]) if machine.gpus else ("CPU", (machine.cpu,))
     models = ", ".join(filter(None, dict.fromkeys(names))) or "unknown"
     count = f"{local} {kind}s" if local > 1 else "1 GPU" if kind == "GPU" else "the CPU"
     return f"{count} ({models})" + (f" in each of {workers} workers" if workers > 1 else "")
@@ -99,14 +100,17 @@ def dtype_policy(precision: str) -> str:
     return precision if precision == "float32" else f"mixed_{precision}"
 
 
-def describe() -> dict[str, Any]:
-    """The hardware, for `run.json`."""
-    return {
-        "system": platform.platform(),
-        "cpu": cpu_facts().get("model name", platform.processor()),
-        "cores": os.cpu_count(),
-        "gpus": [gpu.get("device_name", "unknown") for gpu in _gpus()],
-    }
+def describe(replicas: int = 1, workers: int = 1, dtype: str = "float32") -> Hardware:
+    """This machine, and how a run uses it."""
+    return Hardware(
+        system=platform.platform(),
+        cpu=cpu_facts().get("model name", platform.processor()),
+        cores=os.cpu_count(),
+        gpus=tuple(gpu.get("device_name", "unknown") for gpu in _gpus()),
+        replicas=replicas,
+        workers=workers,
+        dtype=dtype,
+    )
 
 
 def versions() -> dict[str, str]:

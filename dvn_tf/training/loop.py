@@ -25,7 +25,7 @@ from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
-from dvn_tf.storage import runs
+from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.callbacks import Callbacks
 from dvn_tf.training.cluster import Cluster
@@ -45,7 +45,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class Loop:
-    """Trains `net` through its phases, from wherever `state` stands."""
+    """Trains `net` through its phases, from the newest checkpoint in `run_dir` if there is one."""
 
     net: VirtualNetwork
     old: VirtualNetwork | None
@@ -55,22 +55,26 @@ class Loop:
     cluster: Cluster
     scorer: Scorer
     run_dir: Path
-    state: checkpoints.State
-    from_nothing: bool
+    from_scratch: bool = False
 
     def run(
         self,
         phases: Sequence[Phase],
         progress: Progress,
         callbacks: Sequence[keras.callbacks.Callback] = (),
-    ) -> None:
-        """Returns once every step is done, or a callback has stopped the training."""
-        state, spans, per_epoch = (
+    ) -> float:
+        """Ends once every step is done, or a callback has stopped the training.
+
+        Returns the seconds that had been spent before the checkpoint that it continued from.
+        """
+        self.state = checkpoints.decode(self.cluster.from_chief(self._newest_checkpoint))
+        earlier_seconds = self.state.seconds
+        state, ranges, per_epoch = (
             self.state,
             self.recipe.step_ranges(phases),
             self.recipe.steps_per_epoch,
         )
-        self._last_step = spans[-1].stop
+        self._last_step = ranges[-1].stop
         self._metrics = MetricsLog(self.run_dir, state.history) if self.cluster.is_chief else None
         self._saved_at = time.monotonic()
         self._started_at = self._saved_at - state.seconds
@@ -80,17 +84,23 @@ class Loop:
         epochs = math.ceil(self._last_step / per_epoch)
         self._callbacks = Callbacks(callbacks, self.net, self.data, epochs=epochs, steps=per_epoch)
         self._in_epoch, self._begun, self.net.stop_training = False, False, False
-        for phase, span in zip(phases, spans, strict=True):
-            if span and state.step < span.stop and not self.net.stop_training:
-                self._run_phase(phase, span, progress)
+        for phase, steps in zip(phases, ranges, strict=True):
+            if steps and state.step < steps.stop and not self.net.stop_training:
+                self._run_phase(phase, steps, progress)
         if self._begun:
             self._callbacks.on_train_end()
+        return earlier_seconds
 
-    def _run_phase(self, phase: Phase, span: range, progress: Progress) -> None:
+    def _newest_checkpoint(self) -> bytes:
+        with files.writing(self.run_dir):
+            self.run_dir.mkdir(parents=True, exist_ok=True)
+        return checkpoints.newest(self.run_dir / runs.CHECKPOINTS)
+
+    def _run_phase(self, phase: Phase, steps: range, progress: Progress) -> None:
         state, recipe, last_step = self.state, self.recipe, self._last_step
         # Input layers that have learnt anything differ, so only a run's first steps can tie them.
-        optimizer, variables = self._compile(phase, tie=self.from_nothing and span.start == 0)
-        if state.step > span.start:
+        optimizer, variables = self._compile(phase, tie=self.from_scratch and steps.start == 0)
+        if state.step > steps.start:
             self._restore(variables)
         elif phase.starts_from:
             for task in phase.labelled:
@@ -103,22 +113,24 @@ class Loop:
         names = [self.net.tasks[task - 1].name for task in phase.labelled]
         batches = self.cluster.batches(
             {name: self.data[name] for name in names},
-            *(recipe.batch_size, self.settings.seed, state.step, span.stop * state.numpy_order),
+            recipe.batch_size,
+            self.settings.seed,
+            state.step,
         )
 
         step, pending = self._step_function(optimizer), []
-        patience = 1 if on_cpu() or self._callbacks.callbacks else STEPS_BETWEEN_WAITS
+        queue_length = 1 if on_cpu() or self._callbacks.callbacks else STEPS_BETWEEN_WAITS
         with caught_signals() as caught:
-            while state.step < span.stop and not self.net.stop_training:
+            while state.step < steps.stop and not self.net.stop_training:
                 epoch, number = divmod(state.step, recipe.steps_per_epoch)
                 if not self._in_epoch:
                     self._callbacks.on_epoch_begin(epoch)
                 self._callbacks.on_train_batch_begin(number)
-                rate = recipe.rate(state.step - span.start, len(span))
+                rate = recipe.rate(state.step - steps.start, len(steps))
                 pending.append(step(next(batches), tf.constant([rate, caught.number], tf.float32)))
                 state.step += 1
                 self._in_epoch = state.step % recipe.steps_per_epoch > 0 and state.step < last_step
-                if self._in_epoch and state.step < span.stop and len(pending) < patience:
+                if self._in_epoch and state.step < steps.stop and len(pending) < queue_length:
                     continue
                 signal, pending = self._collect(pending, number), []
                 progress("training", state.step, last_step)
@@ -147,16 +159,15 @@ class Loop:
             phase,
             self.old.body if self.old else None,
             decay=recipe.weight_decay,
+            balanced=recipe.name == "balanced",
+            tie_inputs=tie,
             sample_levels=settings.sample_levels,
             seed=settings.seed,
         )
         with self.cluster.strategy.scope():
-            net.compile(recipe=recipe.name, weight_decay=recipe.weight_decay)
-            net.set_objective(objective, tie, settings.jit_compile)
-            scaled = isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer)
-            optimizer: FusedOptimizer = net.optimizer.inner_optimizer if scaled else net.optimizer
-            optimizer.scale_rates({weight.name: phase.rate(part) for part, weight in net.parts()})
-            net.optimizer.build(list(objective.trained().values()))
+            net.compile_phase(objective, recipe, settings.jit_compile)
+        scaled = isinstance(net.optimizer, keras.optimizers.LossScaleOptimizer)
+        optimizer: FusedOptimizer = net.optimizer.inner_optimizer if scaled else net.optimizer
         variables = optimizer.named_slots() | {"optimizer.iterations": optimizer.iterations}
         if scaled:
             variables["loss_scale.scale"] = net.optimizer.dynamic_scale

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from dvn_tf.data import Split
@@ -20,6 +21,7 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.files import user_path
+from dvn_tf.storage.records import DataRecord, ParentRecord, Retention
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Parent:
         self.staying = [task for task in self.net.tasks if task.name not in leaving]
         self.path = None if self.net is model else str(user_path(model).resolve())
         self.record = runs.find_record(model)
-        self.frozen_trunk = bool(self.record and self.record.get("frozen_trunk"))
+        self.frozen_trunk = bool(self.record and self.record.frozen_trunk)
         self.digests = Digests()
         self.held_out: dict[str, UnseenImages] = {}
 
@@ -62,18 +64,18 @@ class Parent:
             except DvnError as error:
                 _log.info('The accuracy of task "%s" cannot be measured: %s', task.name, error)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> ParentRecord:
         """Where the old network came from, and a digest of its weights."""
         digest = hashlib.sha256()
         for _, weight in self.net.parts():
             digest.update(weight.numpy().tobytes())
-        return {"path": self.path, "fingerprint": digest.hexdigest()}
+        return ParentRecord(path=self.path, fingerprint=digest.hexdigest())
 
-    def inherited_data(self) -> dict[str, Any]:
+    def inherited_data(self) -> dict[str, DataRecord]:
         """The old tasks' entries for the new run's record."""
-        unknown = {"source": None, "fingerprint": None, "skipped": 0}
-        known = self.record["data"] if self.record else {}
-        return {t.name: known.get(t.name, unknown) | {"trained": False} for t in self.staying}
+        known = self.record.data if self.record else {}
+        entries = {task.name: known.get(task.name, DataRecord()) for task in self.staying}
+        return {name: msgspec.structs.replace(e, trained=False) for name, e in entries.items()}
 
     def retention(
         self,
@@ -81,16 +83,16 @@ class Parent:
         scored: Sequence[Predictions],
         new_images: Split | None,
         progress: Progress,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Retention]:
         """Each old (task, level) before and after, or else how often old and new agree."""
-        old_scorer, rows = Scorer(self.net, scorer.cluster), []
+        old_scorer, rows = Scorer(self.net, scorer.strategy), []
         for task in self.staying:
             number, new_number = (net.layout.locate(task.name)[0] for net in (self.net, scorer.net))
             if after := [a for a in scored if a.task.name == task.name and len(a.images)]:
                 scores = old_scorer.rows(number, after[0].images, progress=progress)
-                before = {row["level"]: row["accuracy"] for row in scores}
+                before = {row["level"]: row[task.target.metric] for row in scores}
                 facts = [
-                    change(before.get(a.level), a.accuracy()["accuracy"], len(a.images))
+                    change(before.get(a.level), a.scores()[task.target.metric], len(a.images))
                     for a in after
                 ]
             elif new_images is None:
@@ -101,13 +103,17 @@ class Parent:
                     return resize_images(new_images.take(at), shape)
 
                 was, now = (
-                    each.answers(at, len(new_images), take, progress)[0]
+                    each.decisions(at, len(new_images), take, progress)
                     for each, at in ((old_scorer, number), (scorer, new_number))
                 )
                 # A level that the task has gained is held to its old top level.
                 facts = [
-                    {"agreement": float(np.mean(answers == was[min(index, len(was) - 1)]))}
-                    for index, answers in enumerate(now)
+                    {
+                        "agreement": float(
+                            task.target.agrees(ours.predicted, theirs.predicted).mean()
+                        )
+                    }
+                    for ours, theirs in zip(now, [*was, *[was[-1]] * len(now)], strict=False)
                 ]
-            rows += [{"task": task.name, "level": n, **fact} for n, fact in enumerate(facts, 1)]
+            rows += [Retention(task=task.name, level=n, **fact) for n, fact in enumerate(facts, 1)]
         return rows

@@ -2,15 +2,14 @@
 
 import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.digests import Digests
-from dvn_tf.training import folder
+from dvn_tf.storage.records import RunRecord
 from dvn_tf.training.gallery import gallery
 
 
@@ -19,7 +18,7 @@ def write_results(
     net: VirtualNetwork,
     digests: Digests,
     scored: Sequence[Predictions],
-    record: Mapping[str, Any],
+    record: RunRecord,
 ) -> None:
     """Writes the model and what the report reads. The record, which marks them whole, goes last."""
     # The stored model is float32, like its scores, and leaves the optimizer to checkpoints.
@@ -30,11 +29,13 @@ def write_results(
     with files.replacing(run_dir / runs.MODEL) as partial:
         plain.save(partial)
         digests.write(partial)
-    scored = [answers for answers in scored if len(answers.images)]
-    confusion = [answers.accuracy() | {"confusion": answers.confusion()} for answers in scored]
+    scored = [predictions for predictions in scored if len(predictions.images)]
+    confusion = [
+        predictions.scores() | {"confusion": predictions.confusion()} for predictions in scored
+    ]
     files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))
-    top_levels = {answers.task.name: answers for answers in scored}
+    top_levels = {predictions.task.name: predictions for predictions in scored}
     files.write_text(run_dir / runs.MISTAKES, json.dumps(gallery(list(top_levels.values()))))
     (run_dir / runs.REPORT).unlink(missing_ok=True)
-    folder.write_record(run_dir, record)
+    runs.write_record(run_dir, record)
     shutil.rmtree(run_dir / runs.CHECKPOINTS, ignore_errors=True)

@@ -1,8 +1,6 @@
-"""One run from start to end: its folder, its network, the loop, and the results."""
+"""One run from start to end: it claims its folder, executes its phases, and stores the results."""
 
 import contextlib
-import dataclasses
-import json
 import logging
 import time
 from collections.abc import Mapping, Sequence
@@ -11,16 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import msgspec
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.calibration import calibrate
-from dvn_tf.evaluation.held_out import digests_of
-from dvn_tf.evaluation.scoring import Scorer
-from dvn_tf.network.growth import grow
+from dvn_tf.evaluation.held_out import UnseenImages, digests_of
+from dvn_tf.network.growth import extended
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
-from dvn_tf.network.trunks import regrouped
+from dvn_tf.pretrained.loading import load_pretrained
 from dvn_tf.pretrained.timm import Pretrained
 from dvn_tf.report.page import write_report
 from dvn_tf.spec.architecture import Architecture
@@ -31,23 +28,25 @@ from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.words import counted
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
-from dvn_tf.storage.formats import RUN_FORMAT
-from dvn_tf.training import checkpoints, folder, hardware
+from dvn_tf.storage.records import Result, RunRecord
+from dvn_tf.training import folder, hardware, recording
 from dvn_tf.training.cluster import Cluster
-from dvn_tf.training.loop import Loop
 from dvn_tf.training.parent import Parent
-from dvn_tf.training.phases.linear_probe import fit_heads
-from dvn_tf.training.phases.tuning import Tuner, check_tuning
+from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
+from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule
 from dvn_tf.training.results import write_results
 from dvn_tf.training.splits import split_for_run, to_score
-from dvn_tf.training.warm_start import warm_start
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Run:
-    """Everything decided before training. `choices` are the command's own settings."""
+    """Everything decided before training.
+
+    `choices` are the command's own settings, such as the method's name. `begun` is the record that
+    `run_dir` already holds, if any.
+    """
 
     run_dir: Path
     architecture: Architecture
@@ -56,186 +55,142 @@ class Run:
     settings: Settings
     choices: Mapping[str, Any]
     cluster: Cluster
+    begun: RunRecord | None = None
     parent: Parent | None = None
     pretrained: Pretrained | None = None
     callbacks: Sequence[keras.callbacks.Callback] = ()
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
-        """Starts, continues or recognises the run, and returns its results."""
-        data = split_for_run(self.data, self._inherited_digests, self.run_dir, self.cluster)
-        return replace(self, data=data)._execute(progress)
-
-    @property
-    def _inherited_digests(self) -> Digests:
-        return self.parent.digests if self.parent else Digests()
-
-    def _execute(self, progress: Progress) -> list[dict[str, Any]]:
-        cluster = self.cluster
+        """Starts the run, continues it, or finds it finished. Returns its results."""
         if self.settings.sample_levels:
             check_nested(self.architecture.layout)
-        largest = max((len(data.train) for data in self.data.values()), default=1)
-        check_tuning(self.plan, self.settings, self.data, self.callbacks)
-        with cluster.watching_peers(), contextlib.ExitStack() as stack:
-            recipe = self._recipe(largest)
-            mine = json.loads(json.dumps(self._record(recipe)))
-
-            def begin() -> bytes:
-                stack.enter_context(folder.locked(self.run_dir))
-                return json.dumps(folder.begin(self.run_dir, mine)).encode()
-
-            record = json.loads(cluster.from_chief(begin))
-            if found := folder.differences(record, mine):
-                raise DvnError(f"this worker's run is not the chief's: {'; '.join(found)}")
-            if record["finished"]:
+        inherited = self.parent.digests if self.parent else Digests()
+        data = split_for_run(self.data, inherited, self.begun)
+        settings = recording.with_kept_defaults(self.settings, self.begun)
+        recipe = Recipe.of(
+            settings,
+            images=max((len(each.train) for each in data.values()), default=1),
+            replicas=self.cluster.replicas,
+            default=self.architecture.backbone.recipe,
+            extending=self.parent is not None,
+        )
+        settings = replace(settings, recipe=recipe.name)
+        phases = schedule(self.plan, recipe, settings, data, self.callbacks, bool(self.parent))
+        with self.cluster.watching_peers(), contextlib.ExitStack() as held:
+            record = self._claim_folder(self._new_record(settings, data, phases), held)
+            if record.finished:
                 _log.info("The run in %s is already finished.", self.run_dir)
             else:
+                digests = inherited | digests_of(data)
+                unseen = to_score(self.parent.held_out if self.parent else {}, data, digests)
+                context = RunContext(
+                    self.run_dir,
+                    settings,
+                    {name: replace(d, held_out=unseen[name].images) for name, d in data.items()},
+                    digests,
+                    self.cluster,
+                    self.callbacks,
+                    progress,
+                    old=self.parent.net if self.parent else None,
+                    from_scratch=not (self.parent or self.pretrained),
+                )
                 with folder.explaining_out_of_memory(self.run_dir, recipe.batch_size):
-                    self._train(record, recipe, progress)
-            if cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
+                    record = self._train(record, phases, context, unseen)
+            if self.cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
                 write_report(self.run_dir)
-        return runs.result_rows(record)
+        return record.rows()
 
-    def _recipe(self, images: int) -> Recipe:
-        """The recipe's numbers. A run of an earlier release keeps those that it began with."""
-
-        def of_folder() -> bytes:
-            return json.dumps(runs.find_record(self.run_dir) or {}).encode()
-
-        settings, record = self.settings, json.loads(self.cluster.from_chief(of_folder))
-        began = record.get("settings", {})
-        # The default follows the number of replicas, which may have changed since.
-        if record.get("default_batch_size") and self.plan.stepped and not settings.batch_size:
-            settings = replace(settings, batch_size=began["batch_size"])
-        if settings.recipe == "default":
-            plain = self.parent or began.get("recipe") == "plain"
-            settings = replace(settings, recipe="plain" if plain else "balanced")
-        recipe, at_usual_rate = (
-            Recipe.of(replace(settings, learning_rate=rate), images, self.cluster.replicas)
-            for rate in (settings.learning_rate, None)
+    def _new_record(
+        self, settings: Settings, data: Mapping[str, Data], phases: Sequence[RunPhase]
+    ) -> RunRecord:
+        parent = self.parent
+        policy = next(filter(None, (phase.dtype_policy() for phase in phases)), "float32")
+        return RunRecord(
+            command="extend" if parent else "train",
+            finished=False,
+            settings=recording.settings_record(settings, self.choices, phases),
+            kept_defaults=recording.kept_defaults(self.settings, self.begun),
+            frozen_trunk=leaves_trunk_frozen(self.plan) and (not parent or parent.frozen_trunk),
+            parent=parent.identity() if parent else None,
+            pretrained=self.pretrained.record() if self.pretrained else None,
+            data=(parent.inherited_data() if parent else {})
+            | recording.data_records(data, self.begun),
+            architecture=self.architecture.to_json(),
+            versions=hardware.versions(),
+            hardware=hardware.describe(self.cluster.replicas, self.cluster.workers, policy),
         )
-        # There, `balanced` set its decay by its usual learning rate, whatever rate was given.
-        if began.get("weight_decay") == at_usual_rate.weight_decay:
-            return replace(recipe, weight_decay=at_usual_rate.weight_decay)
-        return recipe
 
-    def _train(self, record: dict[str, Any], recipe: Recipe, progress: Progress) -> None:
-        cluster, started = self.cluster, time.monotonic()
-        stored = cluster.from_chief(lambda: checkpoints.newest(self.run_dir / runs.CHECKPOINTS))
-        state = checkpoints.decode(stored)
-        del stored
-        with cluster.strategy.scope():
-            net = self._network()
-        self._announce(net, recipe)
-        scorer = Scorer(net, cluster)
-        if not state.step:
-            self._start(scorer, progress)
-        digests = self._inherited_digests | digests_of(self.data)
-        unseen = to_score(self.parent.held_out if self.parent else {}, self.data, digests)
-        if self.plan.stepped:
-            old = self.parent.net if self.parent else None
-            fresh = not (self.parent or self.pretrained)
-            data = {n: replace(d, held_out=unseen[n].images) for n, d in self.data.items()}
-            Loop(
-                net, old, data, recipe, self.settings, cluster, scorer, self.run_dir, state, fresh
-            ).run(self.plan.stepped, progress, self.callbacks)
-            record["calibration"] = calibrate(scorer, data, digests, progress)
-        elif self.plan.tunable:
-            tuner = Tuner(net, self.settings, cluster, self.run_dir, self.callbacks, progress)
-            net, record["tuning"] = tuner.run(self.data)
-            if net is not scorer.net:
-                record |= {
-                    "planned": record["architecture"],
-                    "architecture": net.architecture.to_json(),
-                }
-                scorer = Scorer(net, cluster)
-        state.seconds = state.seconds or time.monotonic() - started
+    def _claim_folder(self, wanted: RunRecord, held: contextlib.ExitStack) -> RunRecord:
+        """Locks the folder until `held` ends, and returns the record of the run in it."""
 
-        scored = [
-            answers
-            for task, name in enumerate(net.layout.names, 1)
-            if name in unseen
-            for answers in scorer.score(task, unseen[name].images, progress)
-        ]
-        results = [each.accuracy() | {"seen": unseen[each.task.name].seen} for each in scored]
-        record |= {"finished": True, "seconds": state.seconds, "results": results}
-        if self.parent:
-            new = next((each.held_out for each in self.data.values()), None)
-            record["retention"] = self.parent.retention(scorer, scored, new, progress)
-        if cluster.is_chief:
-            write_results(self.run_dir, net, digests, scored, record)
+        def claim() -> bytes:
+            held.enter_context(folder.locked(self.run_dir))
+            return runs.encode_record(folder.begin(self.run_dir, wanted))
 
-    def _network(self) -> VirtualNetwork:
-        tasks, layout = self.architecture.tasks, self.architecture.layout
-        seed, dtype = self.settings.seed, self._dtype
-        if self.parent and layout.spans:
-            return regrouped(self.parent.net, self.architecture, self.data, dtype)
-        if self.parent:
-            return grow(self.parent.net, tasks[-1], layout, seed=seed, dtype=dtype)
-        return VirtualNetwork(tasks, self.architecture.backbone, layout, seed=seed, dtype=dtype)
+        record = runs.decode_record(self.cluster.from_chief(claim), self.run_dir)
+        if found := folder.differences(record, wanted):
+            raise DvnError(f"this worker's run is not the chief's: {'; '.join(found)}")
+        return record
 
-    @property
-    def _dtype(self) -> str:
-        return hardware.dtype_policy(self.settings.precision) if self.plan.stepped else "float32"
-
-    def _announce(self, net: VirtualNetwork, recipe: Recipe) -> None:
-        steps = f"{counted(recipe.epochs, 'epoch')}, batches of {recipe.batch_size}"
+    def _train(
+        self,
+        record: RunRecord,
+        phases: Sequence[RunPhase],
+        context: RunContext,
+        unseen: Mapping[str, UnseenImages],
+    ) -> RunRecord:
+        """Executes the phases, scores the network and stores it. Returns the finished record."""
+        started = time.monotonic()
+        net = self._first_network(record.hardware.dtype)
         _log.info(
             "Training %s with %s in %s, on %s: %s.",
             net.architecture.backbone.name,
             counted(len(net.layout.widths), "unit"),
             net.compute_dtype,
             hardware.in_words(self.cluster.replicas, self.cluster.workers),
-            steps if self.plan.stepped else "heads on the frozen trunk",
+            ", then ".join(filter(None, (phase.in_words() for phase in phases))) or "no new task",
         )
+        outcomes: list[Outcome] = []
+        for phase in phases:
+            outcomes.append(phase.run(net, context))
+            net = outcomes[-1].net
+        seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
 
-    def _start(self, scorer: Scorer, progress: Progress) -> None:
-        """All that comes before the first step: pretrained weights, and the solved phases."""
-        net, seed = scorer.net, self.settings.seed
+        scorer = context.scorer(net)
+        scored = [
+            predictions
+            for task, name in enumerate(net.layout.names, 1)
+            if name in unseen
+            for predictions in scorer.score(task, unseen[name].images, context.progress)
+        ]
+        retention = []
+        if self.parent:
+            new_images = next((each.held_out for each in context.data.values()), None)
+            retention = self.parent.retention(scorer, scored, new_images, context.progress)
+        record = msgspec.structs.replace(
+            record,
+            finished=True,
+            seconds=seconds,
+            architecture=net.architecture.to_json(),
+            planned=None if net.architecture == self.architecture else record.architecture,
+            results=tuple(Result(**p.scores(), seen=unseen[p.task.name].seen) for p in scored),
+            retention=tuple(retention),
+            calibration=tuple(row for each in outcomes for row in each.calibration),
+            tuning=tuple(row for each in outcomes for row in each.tuning),
+        )
+        if self.cluster.is_chief:
+            write_results(self.run_dir, net, context.digests, scored, record)
+        return record
+
+    def _first_network(self, dtype: str) -> VirtualNetwork:
+        """The network before the first phase: the parent's, pretrained, or random."""
+        wanted, seed = self.architecture, self.settings.seed
+        with self.cluster.strategy.scope():
+            if self.parent:
+                return extended(self.parent.net, wanted, self.data, seed, dtype)
+            net = VirtualNetwork(
+                wanted.tasks, wanted.backbone, wanted.layout, seed=seed, dtype=dtype
+            )
         if self.pretrained:
-            warm_start(net, self.pretrained, self.data, seed, self.cluster, progress)
-        for task in (task for phase in self.plan.phases if phase.solved for task in phase.labelled):
-            fit_heads(scorer, task, self.data[net.layout.names[task - 1]], seed, progress)
-
-    def _record(self, recipe: Recipe) -> dict[str, Any]:
-        # These do not decide the weights, or do so only through the data's fingerprint.
-        free = ("device", "strategy", "jit_compile", "checkpoint_seconds", "skip_unreadable")
-        settings = {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in free}
-        if self.plan.stepped:  # Otherwise only tuning takes steps, by numbers of its own.
-            settings |= {key: value for key, value in vars(recipe).items() if key in settings}
-            del settings["tune"]
-        settings["recipe"] = recipe.name
-        data = {
-            name: {
-                "trained": True,
-                "source": data.source,
-                "read_as": data.layout,
-                "fingerprint": data.fingerprint,
-                "train": len(data.train),
-                "held_out": len(data.held_out),
-                "held_out_digest": data.held_out_digest,
-                "split_made": data.split_made,
-                "flip": data.flip,
-                "crop": data.crop,
-                "skipped": len(data.skipped),
-                "skipped_files": data.skipped,
-            }
-            for name, data in self.data.items()
-        }
-        dtype = self._dtype
-        used = {"replicas": self.cluster.replicas, "workers": self.cluster.workers, "dtype": dtype}
-        return {
-            "format_version": RUN_FORMAT,
-            "command": "extend" if self.parent else "train",
-            "finished": False,
-            "settings": {**self.choices, **settings},
-            "default_batch_size": self.settings.batch_size is None,
-            "frozen_trunk": self.plan.tunable and (not self.parent or self.parent.frozen_trunk),
-            "parent": self.parent.identity() if self.parent else None,
-            "pretrained": self.pretrained.identity() if self.pretrained else None,
-            "data": (self.parent.inherited_data() if self.parent else {}) | data,
-            "architecture": self.architecture.to_json(),
-            "versions": hardware.versions(),
-            "hardware": hardware.describe() | used,
-            "results": [],
-            "retention": [],
-        }
+            load_pretrained(net.body, self.pretrained.weights)
+        return net

@@ -17,7 +17,7 @@ from dvn_tf.evaluation.held_out import find_again
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
-from dvn_tf.storage import runs
+from dvn_tf.storage.records import DataRecord, RunRecord
 
 _log = logging.getLogger(__name__)
 _MAX_NAMED = 12
@@ -60,16 +60,16 @@ def training_data(
     progress: Progress,
     image_shape: tuple[int, int, int] | None = None,
     default_sizes: Mapping[str, int | None] | None = None,
-    run_dir: Path | None = None,
+    begun: RunRecord | None = None,
     in_colour: bool = False,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
     `default_sizes` are for sources whose size nobody has chosen. Loaded data has its own.
-    A run that was begun in `run_dir` keeps its reading of each source. With `in_colour`, grey
+    A run that was `begun` keeps its reading of each source. With `in_colour`, grey
     images get three channels, so that one frame can feed every task.
     """
-    found, begun = {}, runs.find_record(run_dir)
+    found = {}
     for name, source in sources.items():
         size = None if isinstance(source, Data) else (default_sizes or {}).get(name)
         size = settings.image_size or size
@@ -89,21 +89,18 @@ def training_data(
     return found
 
 
-def _as_begun(name: str, source: Any, load: Callable[..., Data], begun: Mapping[str, Any]) -> Data:
-    """The first release took folders as classes where tables or their names now say otherwise."""
-    entry = begun["data"].get(name, {})
-    was, first_release = entry.get("source"), "read_as" not in entry
-    by_folder = was and (first_release or parse_source(was).labels_from == "folder")
-    if not (by_folder and isinstance(source, str | os.PathLike)):
+def _as_begun(name: str, source: Any, load: Callable[..., Data], begun: RunRecord) -> Data:
+    """Reads a source with the options that were the defaults when its run began."""
+    entry = begun.data.get(name, DataRecord())
+    if not entry.implied_options:
         return load(source)
-    if data := find_again([source], entry["fingerprint"], load):
+    if data := find_again([source], entry, load):
         return data
-    if first_release:
-        _log.warning(
-            'Task "%s" is not read as when its run began. If its files and options are unchanged, '
-            "that release took parts or copies for data of their own: train in a new run_dir.",
-            name,
-        )
+    _log.warning(
+        'Task "%s" is not read as when its run began. If its files and options are unchanged, '
+        "that release read them in a way that was wrong: train in a new run_dir.",
+        name,
+    )
     return load(source)
 
 

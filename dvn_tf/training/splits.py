@@ -1,32 +1,24 @@
 """Which images a run trains on, and which it is scored on."""
 
-import json
 import logging
 from collections.abc import Mapping
-from pathlib import Path
 
 from dvn_tf.data import Data
 from dvn_tf.data.leaks import share_split
 from dvn_tf.evaluation.held_out import UnseenImages
-from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
-from dvn_tf.training.cluster import Cluster
+from dvn_tf.storage.records import RunRecord
 
 _log = logging.getLogger(__name__)
 
 
 def split_for_run(
-    data: Mapping[str, Data], earlier: Digests, run_dir: Path, cluster: Cluster
+    data: Mapping[str, Data], earlier: Digests, begun: RunRecord | None
 ) -> dict[str, Data]:
     """The data, split without leaks. A run that was begun on the first draw stays on it."""
-
-    def of_folder() -> bytes:
-        entries = (runs.find_record(run_dir) or {}).get("data", {})
-        return json.dumps({name: entry["fingerprint"] for name, entry in entries.items()}).encode()
-
-    begun = json.loads(cluster.from_chief(of_folder))
+    recorded = {name: entry.fingerprint for name, entry in begun.data.items()} if begun else {}
     drawn = {name: each.as_drawn() for name, each in data.items()}
-    if all(begun.get(name) == each.fingerprint for name, each in drawn.items()):
+    if all(recorded.get(name) == each.fingerprint for name, each in drawn.items()):
         return drawn
     return share_split(data, earlier)
 

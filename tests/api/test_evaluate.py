@@ -55,7 +55,7 @@ def home(tmp_path_factory):
 def copy_of(home, folder, with_digests=True):
     """The run and its photos in another place; without digests, as the first release left it."""
     shutil.copytree(home, folder, dirs_exist_ok=True)
-    record = runs.read_record(folder / "run")
+    record = json.loads((folder / "run/run.json").read_text())
     record["data"]["a"]["source"] = record["data"]["a"]["source"].replace(str(home), str(folder))
     (folder / "run/run.json").write_text(json.dumps(record))
     if not with_digests:
@@ -163,8 +163,9 @@ def test_an_extended_run_knows_its_parents_images_and_keeps_their_split(home, tm
 
 def test_a_run_that_began_on_a_leaking_split_continues_on_it(tmp_path, monkeypatch):
     def held_out(run_dir):
-        def stop(run, *_):
-            raise InterruptedError({name: numbers(d.held_out) for name, d in run.data.items()})
+        def stop(run, record, phases, context, unseen):
+            trained = {name: set(numbers(d.train)) for name, d in context.data.items()}
+            raise InterruptedError(trained)
 
         monkeypatch.setattr(Run, "_train", stop)
         with pytest.raises(InterruptedError) as stopped:
@@ -182,7 +183,7 @@ def test_a_run_that_began_on_a_leaking_split_continues_on_it(tmp_path, monkeypat
 
 
 def test_one_model_has_one_figure(home):
-    results = runs.read_record(home / "run")["results"]
+    results = list(runs.read_record(home / "run").as_row()["results"])
     assert dvn.evaluate(home / "run") == results
     last_epoch = runs.read_metrics(home / "run")[-1]["levels"]
     for row, curve in zip(results, last_epoch, strict=True):
@@ -232,7 +233,7 @@ def test_classes_and_mistakes_agree_with_predict(home, capsys):
 def test_what_is_shipped_is_scored_as_the_run_was(home, tmp_path, caplog, format):
     dvn.export_model(home / "run", tmp_path, format)
     rows = dvn.evaluate(tmp_path, run=home / "run")
-    results = runs.read_record(home / "run")["results"]
+    results = list(runs.read_record(home / "run").as_row()["results"])
     assert [{key: row[key] for key in results[0]} for row in rows] == results
     assert "cannot tell" not in caplog.text
     assert dvn.evaluate(tmp_path, {"a": home / "photos"})[0]["seen"] is None

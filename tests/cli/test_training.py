@@ -51,7 +51,7 @@ def test_other_libraries_notes_stay_off_the_terminal():
         ("train --task=a=a.npz --run_dir=run --epochs=0", "epochs must be"),
         ("train --task=a=a.npz --run_dir=run --units=99", "units must be"),
         ("train --task=a=a.npz --run_dir=run --backbone=vgg", "backbone must be"),
-        ("train --task=a=a.npz --run_dir=run --method=lwf", "narrowed, nestednet or packnet"),
+        ("train --task=a=a.npz --run_dir=run --method=lwf", "independent, nestednet or packnet"),
         ("train --task=a=a.npz --run_dir=run --precision=int4", "precision must be"),
         ("train --flagfile=missing", "missing"),
         ("extend nowhere --task=a=a.npz --run_dir=run", "does not exist"),
@@ -76,7 +76,9 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path, monkeypatch):
     assert status == 0
     assert "8x8x1" in err and "accuracy" in out and "dvn predict one --task=a" in out
     assert dvn(f"train --flagfile=flags --run_dir=one {quick}")[0] == 0
-    assert json.loads(dvn("evaluate one --json")[1]) == runs.read_record("one")["results"]
+    assert json.loads(dvn("evaluate one --json")[1]) == list(
+        runs.read_record("one").as_row()["results"]
+    )
 
     extend = f"extend one --task=b=a.npz {quick}"
     for mistake, cause in (
@@ -84,7 +86,7 @@ def test_train_evaluate_extend_and_compare(dvn, tmp_path, monkeypatch):
         ("--run_dir=two --units=2", "ends with 3 units"),
         (
             "--run_dir=two --method=lwf --keep=exact",
-            "must be dvn, exits or narrowed with keep=exact",
+            "must be dvn or exits with keep=exact",
         ),
     ):
         assert cause in dvn(f"{extend} {mistake}")[2]

@@ -42,7 +42,7 @@ def test_only_validation_images_are_used(tmp_path, monkeypatch):
 
     def used(source):
         rows = calibration.calibrate(scorer, {"a": dvn.load_data(source)}, Digests(), silent)
-        return sum(row["examples"] for row in rows)
+        return sum(row.examples for row in rows)
 
     assert used(f"{tmp_path}") == used(f"{tmp_path},held_out=test") == counts["val"]
     assert used(f"{tmp_path},held_out=0.5") == 10
@@ -57,7 +57,7 @@ def test_a_run_stores_the_temperature_that_suits_its_validation_images_best(tmp_
     labels[np.random.default_rng(1).random(600) < 0.2] ^= 1
     data = dvn.load_data((images, labels), held_out=0.8)
     [row] = dvn.train({"a": data}, tmp_path, backbone=toys.tiny(), units=1, **toys.QUICK)
-    [fitted] = runs.read_record(tmp_path)["calibration"]
+    [fitted] = runs.read_record(tmp_path).as_row()["calibration"]
     logits = dvn.load(tmp_path).predict(data.held_out.take(range(len(data.held_out))), "a")
     assert abs(fitted["temperature"] - 1) > 0.1
     assert calibration.inverse_temperature_for(logits, data.held_out.labels) == pytest.approx(

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from experiments import figures, photos, pretrained, rows, tables, tuning
+from experiments import figures, photos, rows, tables, tuning
 from experiments.scenarios import SCENARIOS
 from experiments.verdicts import verdicts
 
@@ -12,7 +12,7 @@ def test_the_docs_tables_are_not_stale():
     assert written == figures.results_text(rows.RESULTS), "run: python -m experiments.figures"
 
 
-@pytest.mark.parametrize("experiment", [photos, tuning, pretrained])
+@pytest.mark.parametrize("experiment", [photos, tuning])
 def test_nor_are_those_of_the_pretrained_start(experiment):
     page = figures.PAGE.with_name("pretrained.md").read_text("utf-8")
     assert experiment.table(rows.read(experiment.RESULTS)) in page

@@ -32,7 +32,7 @@ def _mobile():
         maps.append((steps.then("conv", width=16, **folded), wide))
     for steps.block, (output, wide) in enumerate(maps, 1):
         steps.then("deviation", of=output, kernel=WHOLE_MAP, read=True)
-        steps.then("mean", of=wide, kernel=WHOLE_MAP, read=True, reach=2)
+        steps.then("mean", of=wide, kernel=WHOLE_MAP, read=True, read_within=2)
         steps.mean(output)
     return dvn.Backbone("mobile", steps, **IMAGENET, exits=(1, 2, 3))
 
@@ -95,7 +95,7 @@ def write_run(folder, net, accuracies, sources=None):
         "format_version": RUN_FORMAT,
         "command": "train",
         "finished": True,
-        "settings": {},
+        "settings": {"method": "dvn", "backbone": "any", "recipe": "plain"},
         "architecture": net.architecture.to_json(),
         "data": {name: {"source": str(source)} for name, source in (sources or {}).items()},
         "results": results,

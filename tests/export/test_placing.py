@@ -46,7 +46,7 @@ def test_a_bad_request_writes_nothing(tmp_path, options, message):
 @pytest.mark.parametrize(
     ("format", "module", "extra"),
     [
-        ("onnx", "tf2onnx", "onnx"),
+        ("onnx", "onnx", "onnx"),
         ("litert", "ai_edge_litert.interpreter", "litert"),
         ("bundle", "onnxruntime", "onnx"),
     ],
@@ -58,7 +58,8 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, format, module, extra):
 
 
 def test_an_export_that_disagrees_leaves_nothing(tmp_path, monkeypatch):
-    def write(model, path):
+    def write(net, task, level, path):
+        model = net.extract(task, level)
         if path.name == "level-2.keras":
             model.layers[-1].bias.assign_add(np.float32([0.1, 0, 0]))
         model.save(path)

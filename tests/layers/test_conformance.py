@@ -1,6 +1,7 @@
 """Every kind of layer, alone, through everything that a Keras layer must survive."""
 
 import json
+import types
 
 import keras
 import numpy as np
@@ -110,7 +111,7 @@ def test_its_onnx_form(kind):
     close(session.run(["y"], {"images": joined})[0], y.reshape(4, -1))
 
 
-@pytest.mark.parametrize("format", CONVERTERS)
+@pytest.mark.parametrize("format", ["saved_model", "keras", "litert"])
 def test_each_export_takes_every_stock_form(format, tmp_path):
     """All in one model, since a converter takes seconds to start."""
     made = {kind: make(kind) for kind in KINDS}
@@ -123,7 +124,9 @@ def test_each_export_takes_every_stock_form(format, tmp_path):
         x = keras.tree.map_structure(lambda e: keras.layers.Reshape(e.shape[1:])(next(pieces)), x)
         outputs.append(keras.layers.Flatten()(made[kind].stock(x, *PAIR)))
     path = tmp_path / f"all{CONVERTERS[format].suffix}"
-    CONVERTERS[format].write(keras.Model(given, keras.layers.Concatenate()(outputs)), path)
+    model = keras.Model(given, keras.layers.Concatenate()(outputs))
+    net = types.SimpleNamespace(extract=lambda *_: model, tasks=[dvn.Task("a", 2, (1, 1, 1))])
+    CONVERTERS[format].write(net, 1, 1, path)
     ours = CONVERTERS[format].open(path)(np.hstack(flat))["logits"]
     close(ours, np.hstack([y.reshape(4, -1) for _, y in cases.values()]))
 

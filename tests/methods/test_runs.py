@@ -26,7 +26,7 @@ def outputs(net):
 
 
 def assert_every_command_works(run, tmp_path):
-    rows, results = dvn.info(run), runs.read_record(run)["results"]
+    rows, results = dvn.info(run), list(runs.read_record(run).as_row()["results"])
     assert dvn.evaluate(run) == results
     assert [(r["task"], r["level"]) for r in results] == [(r["task"], r["level"]) for r in rows]
     task, level = rows[-1]["task"], rows[-1]["level"]
@@ -87,7 +87,7 @@ def test_agreement_is_the_share_of_equal_answers():
         np.mean(np.equal(*(n.predict(images, 1, at).argmax(1) for n in (old, new))))
         for at in (1, 2)
     ]
-    assert [row["agreement"] for row in rows] == equal != [1, 1]
+    assert [row.agreement for row in rows] == equal != [1, 1]
 
 
 @pytest.mark.parametrize("method", ["independent", "nestednet", "packnet"])
@@ -140,7 +140,7 @@ def test_a_method_can_be_a_function(tmp_path):
     tasks = {"a": toys.shades(), "b": toys.shades()}
     rows = dvn.train(tasks, tmp_path, backbone=toys.tiny(), method=one_order, **OPTIONS)
     assert [row["units"] for row in rows] == [[1], [1, 2]] * 2
-    assert runs.read_record(tmp_path)["settings"]["method"] == "one_order"
+    assert runs.read_record(tmp_path).settings.method == "one_order"
 
     share = 0.5
     with pytest.raises(dvn.DvnError, match="phases was"):

@@ -84,7 +84,7 @@ class Dense:
         self.w = {k: tf.constant(v, tf.float64) for k, v in snapshot(net).items()}
         self.layers = sorted({int(m[1]) for k in self.w if (m := re.match(r"conv(\d+)", k))})
 
-    def channel_units(self, width):
+    def owners(self, width):
         """The unit of each of a layer's channels."""
         edges = np.floor(np.cumsum(self.net.layout.widths) * width + 0.500001)
         return 1 + np.searchsorted(edges, np.arange(edges[-1]), side="right")

@@ -46,7 +46,8 @@ def lacking(function, half=tf.float16):
 def traced(net, phase=None, old=None, recipe="balanced", **options):
     phase = phase or dvn.Phase("joint", range(1, len(net.tasks) + 1))
     net.compile(recipe=recipe)
-    net.set_objective(Objective(net.body, phase, old and old.body, decay=1e-4, **options))
+    options |= {"decay": 1e-4, "balanced": recipe == "balanced"}
+    net.set_objective(Objective(net.body, phase, old and old.body, **options))
     net.optimizer.build(list(net.objective.trained().values()))
     batch = {
         task.name: (tf.TensorSpec((4, *task.image_shape), tf.uint8), tf.TensorSpec([4], tf.int32))

@@ -4,8 +4,10 @@ import collections
 
 import pytest
 import tensorflow as tf
+from tensorflow.python.eager import context
 
 import dvn_tf as dvn
+from tests import toys
 from tests.network import dense
 
 
@@ -38,3 +40,20 @@ def test_no_call_passes_a_constant_which_would_get_it_a_copy_of_its_own(graph):
     passed = [tensor for op in calls(graph) for tensor in op.inputs]
     assert passed
     assert [tensor.name for tensor in passed if tensor.op not in varying] == []
+
+
+def test_tensorflow_still_leaves_the_shared_functions_uninlined():
+    """`TermGradients` relies on how the graph optimiser treats `api_implements`."""
+    net = dvn.VirtualNetwork([dvn.Task(name, 2, (8, 8, 1)) for name in "ab"], toys.tiny())
+    net.compile("sgd")
+    net.optimizer.build(net.trainable_weights)
+    batch = tf.nest.map_structure(tf.constant, dense.batch(net.tasks))
+    with context.collect_graphs(optimized=True) as graphs:
+        tf.function(net.train_step, autograph=False)(batch)
+    operations = collections.Counter(node.op for node in max(graphs, key=_size).node)
+    assert operations["PartitionedCall"] + operations["StatefulPartitionedCall"] == 4
+    assert not any("Conv2D" in name for name in operations)
+
+
+def _size(graph):
+    return len(graph.node)

@@ -28,7 +28,7 @@ tf.function(lambda x: net(x), input_signature=[tf.TensorSpec((None, 8, 8, 1))])(
 dvn.predict(folder / "run", image, task="a")
 for name in ("saved_model", "keras"):
     path = folder / f"level-1{CONVERTERS[name].suffix}"
-    CONVERTERS[name].write(net.extract("a"), path)
+    CONVERTERS[name].write(net, 1, 1, path)
     assert CONVERTERS[name].open(path)(image)["logits"].shape == (1, 2)
 """
 

@@ -62,8 +62,8 @@ def assert_identical(ours, theirs):
 
 def test_levels_are_nested_by_depth_on_one_untouched_trunk(frozen, weights):
     record, net = runs.read_record(frozen), dvn.load(frozen)
-    rows = runs.result_rows(record)
-    assert record["settings"]["method"] == "exits" and record["tuning"] == []
+    rows = record.rows()
+    assert record.settings.method == "exits" and not record.tuning
     assert [row["units"] for row in rows] == [[1], [1, 2], [1, 2, 3]] * 2
     assert [row["accuracy"] for row in rows] == [1] * 6
     assert {task.image_shape for task in net.tasks} == {(16, 16, 3)}
@@ -111,7 +111,7 @@ def test_mirror_images_are_learnt_unless_flip_is_off(weights, tmp_path):
 
 
 def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
-    net, (facts,) = dvn.load(tuned), runs.read_record(tuned)["tuning"]
+    net, (facts,) = dvn.load(tuned), runs.read_record(tuned).as_row()["tuning"]
     assert net.layout.names == ("a", "b") and net.layout.spans[3] == (3, 4)
     assert [net.layout.units(task) for task in "ab"] == [(1, 2, 4), (1, 2, 3)]
     assert facts["kept"] and facts["examples"] == 5
@@ -145,11 +145,11 @@ def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, mo
             tmp_path,
             pretrained=weights,
             layout=shallow(2, [1]),
-            **TUNED | {"tune": "auto", "recipe": "default"},
+            **TUNED | {"tune": "auto"},
         )
-    assert len(rows) == 2 and [row["kept"] for row in runs.read_record(tmp_path)["tuning"]] == [
-        False
-    ]
+    assert len(rows) == 2 and [
+        row["kept"] for row in runs.read_record(tmp_path).as_row()["tuning"]
+    ] == [False]
     assert "stays frozen for a." in caplog.text and "no clear gain" in caplog.text
 
 
@@ -219,7 +219,7 @@ def test_mistakes_are_refused_before_anything_is_written(frozen, weights, tmp_pa
         dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], own)
     for options, message in [
         ({"backbone": "mobilenetv2"}, "give pretrained=mobilenetv2"),
-        ({"method": "exits"}, "needs a mobile backbone"),
+        ({"method": "exits"}, "needs a pretrained trunk"),
         ({"tune": "always"}, "is for the method exits"),
         ({"tune": "yes"}, "auto, never or always"),
         ({"pretrained": weights, "method": "dvn"}, "method must be exits"),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
+from dvn_tf.evaluation import cross_validation
 from dvn_tf.pretrained import linear_probe
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -23,7 +24,7 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
     rng = np.random.default_rng(0)
     labels, trains = np.repeat([0, 1, 2], [30, 10, 20]), rng.random((60, 2)) < 0.7
     x = np.float32(np.c_[rng.normal(labels[:, None] * 0.3, 1, (60, 4)), np.ones(60)])
-    ours = linear_probe._regress(x, labels, trains, 0.1, np.zeros((5, 2, 3), np.float32))
+    ours = linear_probe.logistic_regression(x, labels, trains, 0.1, np.zeros((5, 2, 3), np.float32))
     for fit, rows in enumerate(trains.T):
 
         def loss(w, rows=rows):
@@ -39,7 +40,7 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
 @pytest.mark.parametrize("width", [60, 400])
 def test_its_confidence_is_its_accuracy_on_new_rows(width):
     apart = 2 / np.sqrt(width)
-    head = linear_probe.fit_head(*blobs([80] * 4, width, apart), 4)
+    head = cross_validation.fit_head(*blobs([80] * 4, width, apart), 4)
     x, labels = blobs([1000] * 4, width, apart, seed=1)
     found = probabilities(head, x)
     accuracy = np.mean(found.argmax(1) == labels)
@@ -52,14 +53,14 @@ def test_the_penalty_follows_the_data():
     x = np.float32(rng.normal(size=(600, 1)) + 0.1 * rng.normal(size=(600, 20)))
     subtle, noise = (x[:, 0] > x[:, 1]).astype(int), rng.integers(0, 2, 600)
     assert (
-        linear_probe.fit_head(x, subtle, 2).penalty
+        cross_validation.fit_head(x, subtle, 2).penalty
         < 0.01
-        < linear_probe.fit_head(x, noise, 2).penalty
+        < cross_validation.fit_head(x, noise, 2).penalty
     )
 
 
 def test_a_class_of_five_beside_hundreds_is_still_found():
-    head = linear_probe.fit_head(*blobs([400, 300, 5], apart=0.6), 3)
+    head = cross_validation.fit_head(*blobs([400, 300, 5], apart=0.6), 3)
     x, labels = blobs([300] * 3, apart=0.6, seed=1)
     right = probabilities(head, x).argmax(1) == labels
     assert min(right[labels == c].mean() for c in range(3)) > 0.6
@@ -69,14 +70,14 @@ def test_a_class_of_five_beside_hundreds_is_still_found():
 def test_the_fewest_rows_give_a_sound_head(counts):
     x, labels = blobs(counts, apart=2)
     x[:, :5] = 7
-    head = linear_probe.fit_head(x, labels, len(counts))
+    head = cross_validation.fit_head(x, labels, len(counts))
     np.testing.assert_array_equal(probabilities(head, x).argmax(1), labels)
 
 
 def test_features_that_never_vary_give_even_odds():
     x = np.full((20, 5), 3, np.float32)
     np.testing.assert_allclose(
-        probabilities(linear_probe.fit_head(x, np.arange(20) % 2, 2), x), 0.5, atol=0.01
+        probabilities(cross_validation.fit_head(x, np.arange(20) % 2, 2), x), 0.5, atol=0.01
     )
 
 
@@ -85,21 +86,23 @@ def test_copies_cannot_vouch_for_each_other():
     x, labels = np.float32(rng.normal(size=(100, 200))), np.arange(100) % 2
     x, labels, groups = (np.repeat(each, 2, 0) for each in (x, labels, np.arange(100)))
     assert (
-        linear_probe.fit_head(x, labels, 2, groups).validated
+        cross_validation.fit_head(x, labels, 2, groups).validated
         < 0.65
-        < linear_probe.fit_head(x, labels, 2).validated
+        < cross_validation.fit_head(x, labels, 2).validated
     )
 
 
 def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
     x, labels = blobs([700] * 3)
-    whole = probabilities(linear_probe.fit_head(x, labels, 3), x).argmax(1)
+    whole = probabilities(cross_validation.fit_head(x, labels, 3), x).argmax(1)
     for name, value in [("MAX_PCA_ROWS", 300), ("MAX_VALUES", 50 * len(x))]:
         monkeypatch.setattr(linear_probe, name, value)
-    monkeypatch.setattr(linear_probe, "_CHUNK_VALUES", 4000)
-    monkeypatch.setattr(linear_probe, "MAX_VALIDATION_ROWS", 500)
-    assert linear_probe._whitened(x, np.random.default_rng(0))[0].shape == (len(x), 51)
-    assert np.mean(probabilities(linear_probe.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
+    monkeypatch.setattr(linear_probe, "CHUNK_VALUES", 4000)
+    monkeypatch.setattr(cross_validation, "MAX_VALIDATION_ROWS", 500)
+    assert linear_probe.whiten(x, np.random.default_rng(0))[0].shape == (len(x), 51)
+    assert (
+        np.mean(probabilities(cross_validation.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
+    )
 
 
 def test_no_fold_takes_all_of_a_class_that_lies_in_mixed_groups():
@@ -107,6 +110,6 @@ def test_no_fold_takes_all_of_a_class_that_lies_in_mixed_groups():
     labels = groups % 2
     labels[[1, 3]] = 2
     for seed in range(100):
-        fold = linear_probe.folds(labels, groups, 7, np.random.default_rng(seed))
+        fold = cross_validation.folds(labels, groups, 7, np.random.default_rng(seed))
         assert (fold[::2] == fold[1::2]).all()
         assert all((fold[labels == 2] != number).any() for number in range(7))

@@ -17,6 +17,7 @@ from tests.training.test_resume import assert_same_run, stop
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 TASKS = {"a": toys.shades(), "b": toys.shades(3)}
+CONFIG = {"architecture": "resnet18", "pretrained_cfg": {"mean": [0.5] * 3, "std": [0.5] * 3}}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,7 @@ def weights(tmp_path_factory):
 
 def train(run, weights, names=TASKS, **options):
     loaded = {name: dvn.load_data(TASKS[name], image_size=16) for name in names}
-    return dvn.train(loaded, run, pretrained=weights, **toys.QUICK | options)
+    return dvn.train(loaded, run, pretrained=weights, **toys.QUICK | {"method": "dvn"} | options)
 
 
 @pytest.fixture(scope="module")
@@ -36,14 +37,14 @@ def trained(tmp_path_factory, weights):
     return run
 
 
-def test_a_run_starts_from_the_weights_with_their_own_defaults(trained, weights):
+def test_the_papers_method_fine_tunes_the_weights(trained, weights):
     record = runs.read_record(trained)
-    chosen = [record["settings"][key] for key in ("method", "recipe", "backbone")]
-    assert chosen == ["narrowed", "fine_tune", "classic-18-0.0625"]
+    assert (record.settings.recipe, record.settings.backbone) == ("fine_tune", "classic-18-0.0625")
     assert dvn.load(trained).tasks[0].image_shape == (16, 16, 1)
-    assert record["pretrained"]["source"] == str(weights)
+    assert record.pretrained.source == str(weights)
     assert "tiny.safetensors" in (trained / "report.html").read_text()
-    moved = snapshot(dvn.load(trained))["conv3_kernel_2_2"] - read_pretrained(weights).weights[3]
+    (kernel,) = read_pretrained(weights).named("classic-18-0.0625").weights[3]
+    moved = snapshot(dvn.load(trained))["conv3_kernel_2_2"] - kernel[:, :, 2:, 2:]
     assert 0 < np.abs(moved).max() < 0.01
 
 
@@ -59,29 +60,33 @@ def test_it_resumes_from_the_same_weights_wherever_they_lie(weights, tmp_path):
     assert_same_run(run, tmp_path / "whole")
 
 
-@pytest.mark.parametrize("keep", ["exact", "distill"])
-def test_a_new_task_gets_the_pretrained_levels(trained, tmp_path, keep):
-    rows = dvn.extend(trained, {"c": toys.shades(seed=1)}, tmp_path, keep=keep, **toys.QUICK)
-    assert [row["units"] for row in rows] == [[1], [2]] * 3
-    assert dvn.load(tmp_path).tasks[2].image_shape == (16, 16, 1)
-    old, new = snapshot(dvn.load(trained)), snapshot(dvn.load(tmp_path))
-    for level in (1, 2):
-        np.testing.assert_allclose(
-            new[f"norms3_{level}_scale"], old[f"norms2_{level}_scale"], atol=0.01
-        )
-    moved = max(np.abs(new[name] - old[name]).max() for name in old)
-    assert moved == 0 if keep == "exact" else 0 < moved < 0.001
-
-
-def test_the_command_takes_a_hugging_face_name(weights, tmp_path, monkeypatch, capsys):
-    asked = []
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda *a: asked.append(a) or weights)
+def test_the_command_takes_a_hugging_face_name(tmp_path, monkeypatch, capsys):
+    hub = tmp_path / "hub"
+    hub.mkdir()
+    timm_like.write(hub / "model.safetensors")
+    (hub / "config.json").write_text(json.dumps(CONFIG))
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda name, file, **_: hub / file)
     task = f"--task=a={toys.source(tmp_path / 'a.npz')}"
-    flags = toys.flags(run_dir=tmp_path / "run", pretrained="timm/tiny", units=1, **toys.QUICK)
+    flags = toys.flags(run_dir=tmp_path / "run", pretrained="timm/tiny", image_size=16)
     assert dispatch(["train", task, "--json", *flags]) == 0
-    assert asked == [("timm/tiny", "model.safetensors")]
-    assert len(json.loads(capsys.readouterr().out)) == 1
-    assert dvn.load(tmp_path / "run").tasks[0].image_shape == (128, 128, 1)
+    assert [row["units"] for row in json.loads(capsys.readouterr().out)] == [[1], [1, 2], [1, 2, 3]]
+    assert runs.read_record(tmp_path / "run").settings.method == "exits"
+    assert dvn.load(tmp_path / "run").architecture.backbone.pixel_mean == (127.5,) * 3
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"architecture": "resnetblur18"}, "names resnetblur18"),
+        ({"architecture": "resnet34"}, "only be run as resnet18"),
+        ({"model_args": {"act_layer": "silu"}}, "sets act_layer"),
+    ],
+)
+def test_a_resnet_that_computes_otherwise_is_refused(tmp_path, change, named):
+    timm_like.write(tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps(CONFIG | change))
+    with pytest.raises(dvn.DvnError, match=named):
+        read_pretrained(tmp_path)
 
 
 def test_mistakes_are_explained_before_anything_is_written(weights, tmp_path, monkeypatch):

@@ -23,7 +23,8 @@ SHORT = {
 
 def features(source, pixels=None):
     pixels = image() if pixels is None else pixels
-    blocks = max(step.block for step in read_pretrained(source).backbone.steps)
+    # A ResNet's last description has one block, and gives what timm's own pooling does.
+    blocks = max(step.block for step in read_pretrained(source).backbones[-1].steps)
     layout = dvn.Layout([[[1]]], spans=[(0, blocks)] if blocks else ())
     net = dvn.VirtualNetwork([dvn.Task("a", 2, pixels.shape[1:])], layout=layout, pretrained=source)
     return net.features(pixels).numpy()

@@ -8,7 +8,9 @@ import numpy as np
 from PIL import Image
 
 import dvn_tf as dvn
+from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.architecture import Architecture
+from dvn_tf.storage.formats import RUN_FORMAT
 
 HOSTILE = '<script>alert("$\\frac$")</script>'
 NAMES = (HOSTILE, '"><img src=x>{{ 7 * 7 }}', "猫の写真", "قطة صغيرة", "बिल्ली", "кошка", "W" * 300)
@@ -28,16 +30,16 @@ def write_run(folder, classes=(HOSTILE, "dog"), tasks=("pets",), wrong=(2, 1), e
             cells = [[n, n, each - (0 if n % 2 else misses)] for n in range(count)]
             cells += [[n, (n + 1) % count, misses] for n in range(0, count, 2)]
             row = {"task": task, "level": level, "examples": each * count, "seen": 0}
-            row["accuracy"] = sum(n for a, b, n in cells if a == b) / row["examples"]
+            row |= measured(sum(n for a, b, n in cells if a == b) / row["examples"], each * count)
             scored.append(row | {"confusion": [cell for cell in cells if cell[2]]})
     results = [{key: row[key] for key in row if key != "confusion"} for row in scored]
     entry = {"source": HOSTILE, "fingerprint": "same", "skipped": 0} | entry
     record = {
-        "format_version": 1,
+        "format_version": RUN_FORMAT,
         "command": "train",
         "finished": True,
         "seconds": 1,
-        "settings": {"method": "dvn", "recipe": "default", "epochs": 1, "batch_size": 8, "seed": 0},
+        "settings": {"method": "dvn", "backbone": "wrn-8-1", "recipe": "plain", "epochs": 1},
         "architecture": architecture.to_json(),
         "data": dict.fromkeys(tasks, entry),
         "hardware": {},

@@ -9,7 +9,7 @@ from PIL import Image
 
 from dvn_tf import DvnError
 from dvn_tf.runtime import Runtime
-from dvn_tf.runtime.manifest import manifest_checksum
+from dvn_tf.storage.manifests import manifest_checksum
 from tests.runtime.scenarios import BUNDLE, IMAGE, answers
 
 

@@ -51,7 +51,7 @@ def every_plan(architecture, tasks, sharing):
     for levels in itertools.product(*map(layout.levels, tasks)):
         pairs = list(zip(tasks, levels, strict=True))
         copies = [
-            ({"blocks": None, "units": frozenset(units), "nothing": pair}[sharing], block)
+            ({"blocks": None, "units": frozenset(units), None: pair}[sharing], block)
             for pair in pairs
             for units in [layout.units(*pair)]
             for block in itertools.product(units, repeat=2)
@@ -64,7 +64,7 @@ def every_plan(architecture, tasks, sharing):
 def test_plans_match_a_brute_force_search(seed):
     rng = np.random.default_rng(seed)
     architecture = random_architecture(rng)
-    sharing = "nothing" if seed % 8 == 0 else "blocks" if seed % 4 == 1 else "units"
+    sharing = None if seed % 8 == 0 else "blocks" if seed % 4 == 1 else "units"
     layout = architecture.layout
     points = {(t, at): rng.integers(60, 75) for t in layout.names for at in layout.levels(t)}
     tasks = [str(task) for task in rng.permutation(layout.names)[seed % 5 == 0 :]] or ["t0"]

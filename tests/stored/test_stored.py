@@ -8,9 +8,12 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import dvn_tf as dvn
-from dvn_tf.storage import formats, runs
+from dvn_tf.data import batches
+from dvn_tf.storage import formats
+from dvn_tf.training import cluster
 from tests.stored import make
 
 STORED = sorted(path.parent for path in Path(__file__).parent.glob("*/outputs.json"))
@@ -54,8 +57,22 @@ def test_a_run_is_reported_whole(stored):
     assert all(part in page for part in ("Old tasks", "Learning curves", "Confusion"))
 
 
+def batches_of_version_1(data, batch_size, seed, first_step, **_):
+    """The last two batches as that release drew them, so that the outputs can be compared."""
+    ((name, task),), steps = data.items(), []
+    order = np.random.default_rng([0, 1, seed]).permutation(len(task.train)).reshape(-1, batch_size)
+    for step in (first_step, first_step + 1):
+        rows, draws = order[step % len(order)], np.random.default_rng([1, step, seed])
+        images = batches._augment(task.train.take(rows), draws.random((batch_size, 3)), task)
+        steps.append({name: (images, task.train.labels[rows])})
+    first, second = map(tf.data.Dataset.from_tensors, steps)
+    return first.concatenate(second)
+
+
 @pytest.mark.parametrize("name", make.STOPPED)
-def test_a_checkpoint_continues_to_its_recorded_outputs(stored, caplog, name):
+def test_a_checkpoint_continues_to_its_recorded_outputs(stored, caplog, monkeypatch, name):
+    if json.loads((stored / name / "run.json").read_text())["format_version"] == 1:
+        monkeypatch.setattr(cluster, "training_batches", batches_of_version_1)
     with caplog.at_level("INFO"):
         make.STOPPED[name](stored / name)
     assert "Continuing from step 6 of 8" in caplog.text
@@ -68,7 +85,8 @@ def test_every_version_of_every_format_is_stored():
             state = json.loads(checkpoint["state"].tobytes())
         config = json.loads(zipfile.Path(folder / "run/model.keras", "config.json").read_text())
         manifest = json.loads((folder / "bundle/manifest.json").read_text())
-        files = (config["config"], runs.read_record(folder / "run"), state, manifest)
+        record = json.loads((folder / "run/run.json").read_text())
+        files = (config["config"], record, state, manifest)
         return [each["format_version"] for each in files]
 
     newest = [getattr(formats, f"{n}_FORMAT") for n in ("MODEL", "RUN", "CHECKPOINT", "BUNDLE")]

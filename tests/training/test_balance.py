@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import math
 
@@ -16,7 +17,7 @@ TASKS = [dvn.Task("few", 3, (8, 8, 3)), dvn.Task("many", 100, (8, 8, 3))]
 def balanced_gradients(net, data, tie, sample_levels=False):
     options = {"recipe": "balanced", "weight_decay": 0, "sample_levels": sample_levels}
     net.compile(keras.optimizers.SGD(1.0), **options)
-    net.set_objective(net.objective, tie)
+    net.set_objective(dataclasses.replace(net.objective, tie_inputs=tie))
     return dense.taken_by_a_step(net, data)
 
 
@@ -68,7 +69,7 @@ def test_a_sampled_level_counts_in_the_divisor_by_its_chance():
     dense.assert_same_gradients(ours, expected)
 
 
-@pytest.mark.parametrize(("recipe", "tied"), [("default", True), ("plain", False)])
+@pytest.mark.parametrize(("recipe", "tied"), [(None, True), ("plain", False)])
 def test_only_input_layers_of_one_shape_are_tied(tmp_path, recipe, tied):
     tasks = {"a": toys.shades(), "b": toys.shades(3, seed=1), "c": toys.shades(2, (8, 8, 3))}
     dvn.train(tasks, tmp_path, backbone=toys.tiny(), units=1, recipe=recipe, **toys.QUICK)

@@ -147,7 +147,7 @@ def test_a_first_step_that_lacks_memory_can_be_tried_with_a_smaller_batch(small_
         train(tmp_path, batch_size=2, seed=1)
     with pytest.raises(StopIteration):
         train(tmp_path, batch_size=2)
-    assert runs.read_record(tmp_path)["settings"]["batch_size"] == 2
+    assert runs.read_record(tmp_path).settings.batch_size == 2
 
 
 def test_a_later_lack_of_memory_keeps_the_checkpoints_and_their_batch(small_memory, run):
@@ -162,7 +162,9 @@ def test_a_later_lack_of_memory_keeps_the_checkpoints_and_their_batch(small_memo
 def test_a_default_batch_stays_when_the_replicas_change(small_memory, tmp_path, monkeypatch):
     of = Recipe.of
     with monkeypatch.context() as patch, pytest.raises(dvn.DvnError, match="batch_size=18"):
-        patch.setattr(Recipe, "of", lambda settings, images, replicas: of(settings, images, 3))
+        patch.setattr(
+            Recipe, "of", lambda settings, **given: of(settings, **given | {"replicas": 3})
+        )
         train(tmp_path, batch_size=None)
     checkpoints.save(tmp_path / "checkpoints", checkpoints.State())
     for _ in range(2):

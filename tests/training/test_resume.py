@@ -192,7 +192,9 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
 
 
 def test_a_newer_run_is_refused(run):
-    (run / "run.json").write_text(json.dumps(runs.read_record(run) | {"format_version": 99}))
+    (run / "run.json").write_text(
+        json.dumps(runs.read_record(run).as_row() | {"format_version": 99})
+    )
     with pytest.raises(dvn.DvnError, match="newer"):
         train(run)
 
@@ -205,9 +207,9 @@ def test_a_loss_that_turns_to_nan_stops_the_run(tmp_path):
 
 def test_the_record_and_tensorboard_have_the_run(unbroken):
     record = runs.read_record(unbroken)
-    assert record["versions"]["tensorflow"] == tf.__version__
+    assert record.versions["tensorflow"] == tf.__version__
     data = share_split({name: dvn.load_data(source) for name, source in TASKS.items()}, Digests())
-    assert record["data"]["a"]["fingerprint"] == data["a"].fingerprint
+    assert record.data["a"].fingerprint == data["a"].fingerprint
     (events,) = unbroken.glob("tensorboard/*")
     losses = [
         float(tf.make_ndarray(value.tensor))

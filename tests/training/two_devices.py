@@ -112,13 +112,13 @@ def their_checkpoint_opens_on_one_and_each_example_counts_once(folder):
 
     with pytest.raises(Stopped):
         dvn.train(tasks, folder / "run", strategy="mirrored", progress=interrupt, **options)
-    assert runs.read_record(folder / "run")["hardware"]["replicas"] == 2
+    assert runs.read_record(folder / "run").hardware.replicas == 2
     dvn.train(tasks, folder / "run", strategy="single", **options)
     assert [line["step"] for line in runs.read_metrics(folder / "run")] == [5, 10]
 
     new = {"b": toys.source(folder / "b.npz", count=46)}
     dvn.extend(folder / "run", new, folder / "more", strategy="mirrored", **toys.QUICK)
-    results = runs.read_record(folder / "more")["results"]
+    results = list(runs.read_record(folder / "more").as_row()["results"])
     assert results == dvn.evaluate(folder / "more")
     assert {row["examples"] for row in results} == {10}
 

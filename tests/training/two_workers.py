@@ -58,8 +58,8 @@ def main(folder):
     for output, status in map(Fork.ended, workers()):
         assert status == 0 and "Continuing from step" in output, (status, output)
     record = runs.read_record(folder / "run0")
-    assert record["hardware"]["workers"] == 2
-    assert [(row["examples"], row["accuracy"]) for row in record["results"]] == [(42, 1)]
+    assert record.hardware.workers == 2
+    assert [(row.examples, row.accuracy) for row in record.results] == [(42, 1)]
     assert [line["epoch"] for line in runs.read_metrics(folder / "run0")] == list(range(1, 21))
     assert not (folder / "run1").exists()
 

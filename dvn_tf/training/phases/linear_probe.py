@@ -1,6 +1,8 @@
-"""Fits a task's heads to the frozen trunk. Each image passes through it once."""
+"""The linear probe: fits heads to a frozen trunk, through which each image passes once."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import h5py
 import numpy as np
@@ -8,12 +10,27 @@ import numpy as np
 from dvn_tf.data import Data, Split, cache
 from dvn_tf.data.sides import families
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.scoring import Scorer
-from dvn_tf.pretrained.linear_probe import fit_head
+from dvn_tf.evaluation.cross_validation import fit_head
+from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
-from dvn_tf.spec.progress import Progress
+from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LinearProbe(RunPhase):
+    """Fits every level's head of these tasks. It has no checkpoints: a stopped run fits again."""
+
+    tasks: Sequence[int]
+
+    def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
+        for task in self.tasks:
+            fit_heads(net, task, context.data[net.layout.names[task - 1]], context)
+        return Outcome(net)
+
+    def in_words(self) -> str:
+        return "heads on the frozen trunk"
 
 
 def leak_groups(images: Split) -> np.ndarray:
@@ -21,9 +38,9 @@ def leak_groups(images: Split) -> np.ndarray:
     return families(*images.digests.T, images.groups)
 
 
-def fit_heads(scorer: Scorer, task: int, data: Data, seed: int, progress: Progress) -> None:
+def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> None:
     """Sets the head of each of a task's levels. The features wait on the disk."""
-    net, cluster, train = scorer.net, scorer.cluster, data.train
+    scorer, progress, train = context.scorer(net), context.progress, data.train
     name, levels = net.tasks[task - 1].name, net.layout.levels(task)
     if net.tasks[task - 1].hidden:
         raise DvnError(f'a solved phase fits one dense layer; task "{name}" has hidden ones')
@@ -50,11 +67,13 @@ def fit_heads(scorer: Scorer, task: int, data: Data, seed: int, progress: Progre
 
         def fit() -> None:
             for level, table in zip(levels, tables, strict=True):
-                head = fit_head(table, labels, len(data.classes), groups, seed)
+                head = fit_head(
+                    table, labels, net.tasks[task - 1].target.size, groups, context.settings.seed
+                )
                 net.body.head.assign(task, level, [head.kernel, head.bias])
                 _log.debug(
                     "%s level %d: L2 %g, validated %s", name, level, head.penalty, head.validated
                 )
                 progress(f"heads of {name}", level, len(levels))
 
-        cluster.set_by_chief(net.body.head.weights, fit)
+        context.cluster.set_by_chief(net.body.head.weights, fit)

@@ -1,34 +1,29 @@
-"""Tuning: one more level for a task, with a private copy of the trunk's last blocks."""
+"""Tuning: one more level for a task, with a private, fine-tuned copy of the trunk's last blocks."""
 
 import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Self
 
-import keras
 import numpy as np
 
 from dvn_tf.data import Data, Split
-from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.calibration import inverse_temperature_for, scale_logits
-from dvn_tf.evaluation.scoring import Scorer
+from dvn_tf.evaluation.cross_validation import folds
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.trunks import copy_trunk, with_levels
-from dvn_tf.pretrained.linear_probe import folds
 from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.layout import Layout
-from dvn_tf.spec.phases import Part, Phase, Plan
-from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.phases import Part, Phase
 from dvn_tf.spec.recipe import Recipe
-from dvn_tf.spec.settings import Settings
-from dvn_tf.storage import files, runs
-from dvn_tf.training import checkpoints, hardware
-from dvn_tf.training.cluster import Cluster
+from dvn_tf.storage import runs
+from dvn_tf.storage.records import TuningResult
+from dvn_tf.training import hardware
 from dvn_tf.training.loop import Loop
+from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
 from dvn_tf.training.phases.linear_probe import fit_heads, leak_groups
 
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
@@ -42,166 +37,34 @@ EPOCHS, MAX_IMAGES_SEEN = 8, 40_000
 _log = logging.getLogger(__name__)
 
 
-def tasks_to_tune(tune: str, data: Mapping[str, Data]) -> list[str]:
-    """Those for which the `tune` setting asks for a try."""
-    least = {"always": 0, "auto": MIN_IMAGES, "never": math.inf}[tune]
-    return [name for name, each in data.items() if len(each.train) >= least]
-
-
-def check_tuning(
-    plan: Plan, settings: Settings, data: Mapping[str, Data], callbacks: Sequence[object]
-) -> None:
-    """Refuses what cannot apply, and says which settings of steps will have no use."""
-    if not plan.tunable and settings.tune == "always":
-        raise DvnError("tune=always is for the method exits, as with pretrained=mobilenetv2")
-    if plan.stepped or (plan.tunable and tasks_to_tune(settings.tune, data)):
-        return
-    if callbacks:
-        raise DvnError(
-            "callbacks follow steps and epochs, and heads on a frozen trunk take none; "
-            'leave them out, or give tune="always"'
-        )
-    options = ("epochs", "batch_size", "learning_rate", "weight_decay")
-    if given := [name for name in options if getattr(settings, name) is not None]:
-        _log.warning("Only tuning would use %s, and no task is tuned.", " and ".join(given))
-
-
 @dataclass(frozen=True)
-class Tuner:
-    """Each task is tuned in a network of its own, so that nothing of `net` can change."""
+class Tuning(RunPhase):
+    """Tunes each of `tasks` in a network of its own, so that no existing level can change."""
 
-    net: VirtualNetwork
-    settings: Settings
-    cluster: Cluster
-    run_dir: Path
-    callbacks: Sequence[keras.callbacks.Callback]
-    progress: Progress
+    tasks: Sequence[str]
 
-    def run(self, data: Mapping[str, Data]) -> tuple[VirtualNetwork, list[dict[str, Any]]]:
-        """The network with the levels that were kept, and what was found for each try."""
-        tried, rows = tasks_to_tune(self.settings.tune, data), []
-        kept: dict[int, VirtualNetwork] = {}
-        if self.settings.tune == "auto" and (few := [name for name in data if name not in tried]):
+    @classmethod
+    def of(cls, tune: str, data: Mapping[str, Data]) -> Self:
+        """For the tasks that the `tune` setting asks to try."""
+        min_images = {"always": 0, "auto": MIN_IMAGES, "never": math.inf}[tune]
+        return cls([name for name, each in data.items() if len(each.train) >= min_images])
+
+    def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
+        too_small = [name for name in context.data if name not in self.tasks]
+        if too_small and context.settings.tune == "auto":
             _log.info(
                 "The trunk stays frozen for %s. Tuning needs %s training images, or --tune=always.",
-                *(", ".join(few), f"{MIN_IMAGES:,}"),
+                *(", ".join(too_small), f"{MIN_IMAGES:,}"),
             )
-        for name in tried:
-            task = self.net.layout.locate(name)[0]
-            tuned, row = self._tune(task, data[name])
-            rows.append(row)
-            kept |= {task: tuned} if row["kept"] else {}
-        with self.cluster.strategy.scope():
-            return with_levels(self.net, kept) if kept else self.net, rows
-
-    def _tune(self, task: int, whole: Data) -> tuple[VirtualNetwork, dict[str, Any]]:
-        name, tuned = self.net.tasks[task - 1].name, self._copy(task)
-        train, validation = _divided(whole.train, self.settings.seed)
-        # Only callbacks have a use for scores between the epochs.
-        watched = validation.select(np.arange(len(validation) if self.callbacks else 0))
-        data, scorer = (
-            dataclasses.replace(whole, train=train, held_out=watched),
-            Scorer(tuned, self.cluster),
-        )
-        recipe = self._recipe(len(train))
-        _log.info(
-            'Tuning blocks %d to %d for task "%s" in %s: %d epochs of %d images, validating on %d.',
-            *(*tuned.layout.spans[-1], name, tuned.compute_dtype),
-            *(recipe.epochs, len(train), len(validation)),
-        )
-        before = self._fit_head(scorer, data, validation).argmax(1) == validation.labels
-        self._adjust_head(tuned, HEAD_LOGIT_SCALE)
-        self._take_steps(task, scorer, data, recipe)
-        logits = self._fit_head(scorer, data, validation)
-        after = logits.argmax(1) == validation.labels
-
-        gains = is_gain(before, after)
-        if kept := gains or self.settings.tune == "always":
-            fit_heads(scorer, 1, whole, self.settings.seed, self.progress)
-            if len(set(validation.labels)) > 1:
-                # The blocks have seen the folds' images, so only these show how sure it may be.
-                self._adjust_head(tuned, inverse_temperature_for(logits, validation.labels))
-        shares = [float(each.mean()) if len(each) else None for each in (before, after)]
-        frozen, now = (with_interval(s, len(after)) if s is not None else "unknown" for s in shares)
-        outcome = (
-            f"is kept as level {len(self.net.layout.levels(task)) + 1}" if kept else "is dropped"
-        )
-        _log.info(
-            'On the %d validation images of task "%s", frozen gets %s and tuned %s. %s The tuned '
-            "level %s.",
-            *(
-                len(after),
-                name,
-                frozen,
-                now,
-                f"That is {'a' if gains else 'no clear'} gain.",
-                outcome,
-            ),
-        )
-        facts = {"task": name, "kept": kept, "frozen": shares[0], "tuned": shares[1]}
-        numbers = {key: getattr(recipe, key) for key in ("epochs", "batch_size", "learning_rate")}
-        return tuned, facts | {"examples": len(after), **numbers}
-
-    def _copy(self, task: int) -> VirtualNetwork:
-        """The task's top level alone. Its last unit has all the blocks after the first exit."""
-        layout, backbone = self.net.layout, self.net.architecture.backbone
-        *lower, top = (layout.spans[unit - 1] for unit in layout.units(task))
-        shared = [span for span in lower if span[1] <= backbone.exits[0]] or lower[:1]
-        spans = [*shared, (shared[-1][1] + 1 if shared else 0, top[1])]
-        alone = Layout([[range(1, len(spans) + 1)]], spans=spans)
-        # A CPU's depthwise convolutions are slower in 16 bits.
-        plain = self.settings.precision == "auto" and on_cpu()
-        dtype = "float32" if plain else hardware.dtype_policy(self.settings.precision)
-        with self.cluster.strategy.scope():
-            tuned = VirtualNetwork([self.net.tasks[task - 1]], backbone, alone, seed=0, dtype=dtype)
-        copy_trunk(self.net, tuned, {(1, 1): layout.locate(task)})
-        return tuned
-
-    def _recipe(self, images: int) -> Recipe:
-        settings = self.settings
-        epochs = settings.epochs or min(EPOCHS, math.ceil(MAX_IMAGES_SEEN / images))
-        rate = settings.learning_rate or (LEARNING_RATE if settings.recipe == "fine_tune" else None)
-        settings = dataclasses.replace(settings, epochs=epochs, learning_rate=rate)
-        return Recipe.of(settings, images, self.cluster.replicas)
-
-    def _take_steps(self, task: int, scorer: Scorer, data: Data, recipe: Recipe) -> None:
-        tuned, folder = scorer.net, self.run_dir / runs.CHECKPOINTS / f"tuning-{task}"
-        private = (len(tuned.layout.spans),) * 2
-
-        def newest() -> bytes:
-            with files.writing(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-            return checkpoints.newest(folder / runs.CHECKPOINTS)
-
-        def trains(part: Part) -> bool:
-            return part.kind == "head" or part.units == private
-
-        def rate(part: Part) -> float:
-            return HEAD_RATE if part.kind == "head" else 1.0
-
-        def progress(label: str, done: int, total: int) -> None:
-            data.train.pixels.release()
-            self.progress(f"tuning {tuned.tasks[0].name}", done, total)
-
-        state, by_name = (
-            checkpoints.decode(self.cluster.from_chief(newest)),
-            {tuned.tasks[0].name: data},
-        )
-        loop = Loop(
-            tuned, None, by_name, recipe, self.settings, self.cluster, scorer, folder, state, False
-        )
-        loop.run([Phase("tuning", [1], trains=trains, rate=rate)], progress, self.callbacks)
-
-    def _fit_head(self, scorer: Scorer, data: Data, validation: Split) -> np.ndarray:
-        """Fits the head to the blocks as they are, and returns its logits for `validation`."""
-        fit_heads(scorer, 1, data, self.settings.seed, self.progress)
-        batches = scorer.logits(1, len(validation), validation.take, self.progress)
-        return np.hstack([np.empty((1, 0, len(data.classes))), *batches])[0]
-
-    def _adjust_head(self, tuned: VirtualNetwork, factor: float) -> None:
-        self.cluster.set_by_chief(
-            tuned.body.head.weights, lambda: scale_logits(tuned, 1, 1, factor)
-        )
+        results, kept = [], {}
+        for name in self.tasks:
+            task = net.layout.locate(name)[0]
+            tuned, result = _tune(net, task, context)
+            results.append(result)
+            if result.kept:
+                kept[task] = tuned
+        with context.cluster.strategy.scope():
+            return Outcome(with_levels(net, kept) if kept else net, tuning=results)
 
 
 def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
@@ -209,8 +72,121 @@ def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
     return bool(after.sum() - before.sum() > math.sqrt(np.sum(after != before)))
 
 
-def _divided(images: Split, seed: int) -> tuple[Split, Split]:
+def _tune(
+    net: VirtualNetwork, task: int, context: RunContext
+) -> tuple[VirtualNetwork, TuningResult]:
+    """Tunes a copy of one task's top level, and compares it with the frozen one."""
+    name, target = net.tasks[task - 1].name, net.tasks[task - 1].target
+    tuned, all_data = _top_level_alone(net, task, context), context.data[name]
+    train, validation = _split_off_validation(all_data.train, context.settings.seed)
+    # Only callbacks have a use for scores between the epochs.
+    watched = validation.select(np.arange(len(validation) if context.callbacks else 0))
+    data = dataclasses.replace(all_data, train=train, held_out=watched)
+    recipe = _recipe(len(train), context)
+    _log.info(
+        'Tuning blocks %d to %d for task "%s" in %s: %d epochs of %d images, validating on %d.',
+        *(*tuned.layout.spans[-1], name, tuned.compute_dtype),
+        *(recipe.epochs, len(train), len(validation)),
+    )
+
+    def fit_and_validate() -> tuple[np.ndarray, np.ndarray]:
+        """Fits the head to the blocks as they are. Returns its logits, and which are right."""
+        fit_heads(tuned, 1, data, context)
+        batches = context.scorer(tuned).logits(
+            1, len(validation), validation.take, context.progress
+        )
+        logits = np.hstack([np.empty((1, 0, target.size)), *batches])[0]
+        predicted = target.decide(target.activate(logits)).predicted
+        return logits, target.agrees(predicted, validation.labels)
+
+    _, before = fit_and_validate()
+    _scale_head(tuned, HEAD_LOGIT_SCALE, context)
+    _take_steps(tuned, task, data, recipe, context)
+    logits, after = fit_and_validate()
+    gains = is_gain(before, after)
+    if kept := gains or context.settings.tune == "always":
+        fit_heads(tuned, 1, all_data, context)
+        if len(set(validation.labels)) > 1:
+            # The blocks have seen the folds' images, so only these show how sure it may be.
+            _scale_head(tuned, inverse_temperature_for(logits, validation.labels), context)
+    result = TuningResult(
+        task=name,
+        kept=kept,
+        frozen=float(before.mean()) if len(before) else None,
+        tuned=float(after.mean()) if len(after) else None,
+        examples=len(after),
+        epochs=recipe.epochs,
+        batch_size=recipe.batch_size,
+        learning_rate=recipe.learning_rate,
+    )
+    _log_result(result, gains, level=len(net.layout.levels(task)) + 1)
+    return tuned, result
+
+
+def _top_level_alone(net: VirtualNetwork, task: int, context: RunContext) -> VirtualNetwork:
+    """A copy of the task's top level. Its last unit has all the blocks after the first exit."""
+    layout, backbone, precision = net.layout, net.architecture.backbone, context.settings.precision
+    *lower, top = (layout.spans[unit - 1] for unit in layout.units(task))
+    shared = [span for span in lower if span[1] <= backbone.exits[0]] or lower[:1]
+    spans = [*shared, (shared[-1][1] + 1 if shared else 0, top[1])]
+    alone = Layout([[range(1, len(spans) + 1)]], spans=spans)
+    # A CPU's depthwise convolutions are slower in 16 bits.
+    dtype = "float32" if precision == "auto" and on_cpu() else hardware.dtype_policy(precision)
+    with context.cluster.strategy.scope():
+        tuned = VirtualNetwork([net.tasks[task - 1]], backbone, alone, seed=0, dtype=dtype)
+    copy_trunk(net, tuned, {(1, 1): layout.locate(task)})
+    return tuned
+
+
+def _split_off_validation(images: Split, seed: int) -> tuple[Split, Split]:
     """The images to train on, and those to validate on."""
     parts = max(VALIDATION_PARTS, math.ceil(len(images) / MAX_VALIDATION_IMAGES))
     aside = folds(images.labels, leak_groups(images), parts, np.random.default_rng(seed)) == 0
     return images.select(np.flatnonzero(~aside)), images.select(np.flatnonzero(aside))
+
+
+def _recipe(images: int, context: RunContext) -> Recipe:
+    """The run's recipe, with tuning's own defaults for the epochs and the rate."""
+    settings = context.settings
+    epochs = settings.epochs or min(EPOCHS, math.ceil(MAX_IMAGES_SEEN / images))
+    rate = settings.learning_rate or (LEARNING_RATE if settings.recipe == "fine_tune" else None)
+    settings = dataclasses.replace(settings, epochs=epochs, learning_rate=rate)
+    return Recipe.of(settings, images, context.cluster.replicas)
+
+
+def _take_steps(
+    tuned: VirtualNetwork, task: int, data: Data, recipe: Recipe, context: RunContext
+) -> None:
+    name, private_block = tuned.tasks[0].name, (len(tuned.layout.widths),) * 2
+
+    def trains(part: Part) -> bool:
+        return part.kind == "head" or part.units == private_block
+
+    def rate(part: Part) -> float:
+        return HEAD_RATE if part.kind == "head" else 1.0
+
+    def progress(label: str, done: int, total: int) -> None:
+        data.train.pixels.release()
+        context.progress(f"tuning {name}", done, total)
+
+    folder = context.run_dir / runs.CHECKPOINTS / f"tuning-{task}"
+    scorer, cluster = context.scorer(tuned), context.cluster
+    loop = Loop(tuned, None, {name: data}, recipe, context.settings, cluster, scorer, folder)
+    loop.run([Phase("tuning", [1], trains=trains, rate=rate)], progress, context.callbacks)
+
+
+def _scale_head(tuned: VirtualNetwork, factor: float, context: RunContext) -> None:
+    context.cluster.set_by_chief(tuned.body.head.weights, lambda: scale_logits(tuned, 1, 1, factor))
+
+
+def _log_result(result: TuningResult, gains: bool, level: int) -> None:
+    frozen, tuned = (
+        "unknown" if score is None else with_interval(score, result.examples)
+        for score in (result.frozen, result.tuned)
+    )
+    _log.info(
+        'On the %d validation images of task "%s", frozen gets %s and tuned %s. That is %s gain. '
+        "The tuned level is %s.",
+        *(result.examples, result.task, frozen, tuned, "a" if gains else "no clear"),
+        f"kept as level {level}" if result.kept else "dropped",
+    )

@@ -1,0 +1,78 @@
+"""What every phase is given, and what it gives back."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import keras
+
+from dvn_tf.data import Data
+from dvn_tf.evaluation.scoring import Scorer
+from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.settings import Settings
+from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.records import Calibration, TuningResult
+from dvn_tf.training.cluster import Cluster
+
+
+@dataclass(frozen=True)
+class RunContext:
+    """All that a phase may use of its run.
+
+    Attributes:
+        data: The images of the tasks that the run trains. No held-out one is trained on.
+        digests: The images that the finished model will have seen.
+        old: The network that `extend` started from.
+        from_scratch: Whether the network starts from random weights.
+    """
+
+    run_dir: Path
+    settings: Settings
+    data: Mapping[str, Data]
+    digests: Digests
+    cluster: Cluster
+    callbacks: Sequence[keras.callbacks.Callback]
+    progress: Progress
+    old: VirtualNetwork | None = None
+    from_scratch: bool = False
+    _scorers: dict[int, Scorer] = field(default_factory=dict, init=False)
+
+    def scorer(self, net: VirtualNetwork) -> Scorer:
+        """A network's one scorer, so that its graphs are traced once for all phases."""
+        return self._scorers.setdefault(id(net), Scorer(net, self.cluster.strategy))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The network after a phase, and what the run's record should say of it.
+
+    `earlier_seconds` were spent on the phase before the run was stopped and continued.
+    """
+
+    net: VirtualNetwork
+    calibration: Sequence[Calibration] = ()
+    tuning: Sequence[TuningResult] = ()
+    earlier_seconds: float = 0.0
+
+
+class RunPhase(abc.ABC):
+    """A stretch of a run that carries itself out."""
+
+    @abc.abstractmethod
+    def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
+        """Does the work, or continues it from its own checkpoints."""
+
+    def in_words(self) -> str | None:
+        """What the run announces of this phase before it starts."""
+        return None
+
+    def recorded_settings(self) -> dict[str, Any]:
+        """The values that it has given to settings that were left open."""
+        return {}
+
+    def dtype_policy(self) -> str | None:
+        """The Keras policy that it needs the run's network to have, if any."""
+        return None

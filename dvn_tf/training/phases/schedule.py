@@ -1,0 +1,60 @@
+"""Turns a method's plan into the phases that a run executes. Only this asks for their kinds."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from dvn_tf.data import Data
+from dvn_tf.errors import DvnError
+from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.units import ByDepth
+from dvn_tf.training.phases.base import RunPhase
+from dvn_tf.training.phases.gradient_steps import GradientSteps
+from dvn_tf.training.phases.linear_probe import LinearProbe
+from dvn_tf.training.phases.tuning import Tuning
+
+_log = logging.getLogger(__name__)
+
+
+def leaves_trunk_frozen(plan: Plan) -> bool:
+    """Whether only heads are fitted, on a trunk whose units are runs of blocks."""
+    return isinstance(plan.layout.cut, ByDepth) and all(phase.solved for phase in plan.phases)
+
+
+def schedule(
+    plan: Plan,
+    recipe: Recipe,
+    settings: Settings,
+    data: Mapping[str, Data],
+    callbacks: Sequence[object],
+    extending: bool,
+) -> list[RunPhase]:
+    """Linear probes first. Then gradient steps, or on a frozen trunk, tuning."""
+    probed = [task for phase in plan.phases if phase.solved for task in phase.labelled]
+    stepped = [phase for phase in plan.phases if not phase.solved]
+    phases: list[RunPhase] = [LinearProbe(probed)] if probed else []
+    if leaves_trunk_frozen(plan):
+        tuning = Tuning.of(settings.tune, data)
+        if not tuning.tasks:
+            _check_no_steps_expected(settings, callbacks)
+        return [*phases, tuning]
+    if settings.tune == "always":
+        raise DvnError("tune=always is for the method exits, as with pretrained=mobilenetv2")
+    if extending and isinstance(plan.layout.cut, ByDepth):
+        raise DvnError("a model of the method exits is extended by solved phases, with no steps")
+    if not stepped:
+        _check_no_steps_expected(settings, callbacks)
+        return phases
+    return [*phases, GradientSteps(stepped, recipe, settings.precision)]
+
+
+def _check_no_steps_expected(settings: Settings, callbacks: Sequence[object]) -> None:
+    if callbacks:
+        raise DvnError(
+            "callbacks follow steps and epochs, and heads on a frozen trunk take none; "
+            'leave them out, or give tune="always"'
+        )
+    options = ("epochs", "batch_size", "learning_rate", "weight_decay")
+    if given := [name for name in options if getattr(settings, name) is not None]:
+        _log.warning("Only tuning would use %s, and no task is tuned.", " and ".join(given))

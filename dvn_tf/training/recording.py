@@ -1,0 +1,61 @@
+"""What a run's record says of its settings and its data, and what a continued run takes from it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dvn_tf.data import Data
+from dvn_tf.spec.settings import Settings
+from dvn_tf.storage.records import DataRecord, RunRecord, RunSettings
+from dvn_tf.training.phases.base import RunPhase
+
+
+def kept_defaults(given: Settings, begun: RunRecord | None) -> tuple[str, ...]:
+    """The settings that the command leaves open, and that must stay as they are first chosen.
+
+    The default batch size follows the number of replicas, which may change while a run is stopped.
+    """
+    names = dict.fromkeys(["batch_size", *(begun.kept_defaults if begun else ())])
+    return tuple(name for name in names if getattr(given, name, None) is None)
+
+
+def with_kept_defaults(given: Settings, begun: RunRecord | None) -> Settings:
+    """The settings, with the values that a run that was begun has chosen for those."""
+    if begun is None:
+        return given
+    left_open = {name for name, value in vars(given).items() if value is None}
+    kept = {name: getattr(begun.settings, name) for name in left_open & {*begun.kept_defaults}}
+    return dataclasses.replace(given, **kept)
+
+
+def settings_record(
+    settings: Settings, choices: Mapping[str, Any], phases: Sequence[RunPhase]
+) -> RunSettings:
+    """The settings that decide the weights. Others, such as the device, may change in a run."""
+    values = {k: v for k, v in vars(settings).items() if k in RunSettings.__struct_fields__}
+    for phase in phases:
+        values |= phase.recorded_settings()
+    return RunSettings(**choices, **values)
+
+
+def data_records(data: Mapping[str, Data], begun: RunRecord | None) -> dict[str, DataRecord]:
+    """A record for each task that the run trains."""
+    earlier = begun.data if begun else {}
+    return {
+        name: DataRecord(
+            trained=True,
+            source=each.source,
+            read_as=each.layout,
+            fingerprint=each.fingerprint,
+            train=len(each.train),
+            held_out=len(each.held_out),
+            held_out_digest=each.held_out_digest,
+            split_made=each.split_made,
+            flip=each.flip,
+            crop=each.crop,
+            skipped=len(each.skipped),
+            skipped_files=each.skipped,
+            implied_options=earlier.get(name, DataRecord()).implied_options,
+        )
+        for name, each in data.items()
+    }
