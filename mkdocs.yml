@@ -71,4 +71,5 @@ nav:
       - docs/reference.md
       - docs/runs.md
       - BUILD_NOTES.md
+      - CHANGELOG.md
       - CONTRIBUTING.md
