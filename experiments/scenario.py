@@ -13,6 +13,7 @@ import dvn_tf as dvn
 REAL_SCALES = ("paper", "medium", "small")
 DVN = "DVN"
 BALANCED, SEPARATE = "DVN, balanced", "independent, balanced"
+EQUAL_SIZE = "independent, balanced, equal size"
 
 
 class Source(NamedTuple):
@@ -152,6 +153,13 @@ def balanced_runs(tasks: Sequence[str]) -> list[Run]:
         Run("balanced", BALANCED, tasks, k * all_levels(k), recipe),
         Run("independent_balanced", SEPARATE, tasks, k * all_levels(k), separate),
     ]
+
+
+def equal_size_run(tasks: Sequence[str], width: float) -> Run:
+    """A separate network for each task, narrowed so that together they store what DVN does."""
+    layout = dvn.Layout([[[unit]] for unit in range(1, len(tasks) + 1)], [width] * len(tasks))
+    options = {"recipe": "balanced", "method": "independent", "layout": layout}
+    return Run("equal_size", EQUAL_SIZE, tasks, len(tasks) * width**2, options)
 
 
 def sequential_runs(old: str, new: str) -> list[Run]:

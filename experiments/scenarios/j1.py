@@ -15,11 +15,14 @@ from experiments.scenario import (
     Size,
     Source,
     balanced_runs,
+    equal_size_run,
     joint_runs,
 )
 
 TASKS = {"cifar10": Source("cifar10"), "cifar100": Source("cifar100")}
-AT_MEDIUM = ["dvn", "independent", "balanced", "independent_balanced"]
+AT_MEDIUM = ["dvn", "independent", "balanced", "independent_balanced", "equal_size"]
+# Two networks of this share of the width store within 5% of DVN's weights.
+EQUAL_SIZE = equal_size_run(list(TASKS), width=23 / 32)
 
 SCENARIO = Scenario(
     name="j1",
@@ -30,7 +33,7 @@ SCENARIO = Scenario(
         "medium": dataclasses.replace(MEDIUM, runs=AT_MEDIUM),
         "small": SMALL,
     },
-    runs=[*joint_runs(list(TASKS)), *balanced_runs(list(TASKS))],
+    runs=[*joint_runs(list(TASKS)), *balanced_runs(list(TASKS)), EQUAL_SIZE],
     millions=[1.9, 7.4],
     paper={
         DVN: {"cifar10": [94.6, 95.1], "cifar100": [75.0, 77.3]},

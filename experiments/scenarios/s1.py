@@ -7,16 +7,21 @@ One seed costs about 0.06 PFLOP at `small` scale, and 260 at `paper` scale.
 
 import dataclasses
 
-from experiments.scenario import DVN, SMALL, Scenario, Size, Source, sequential_runs
+from experiments.scenario import DVN, MEDIUM, SMALL, Scenario, Size, Source, sequential_runs
 
 # Half of the classes, with as many images a class as in the other scenarios.
 HALF = dataclasses.replace(SMALL, options="limit=1250,image_size=16")
+AT_MEDIUM = ["half", "dvn", "whole", "lwf", "feature_extraction"]
 
 SCENARIO = Scenario(
     name="s1",
     title="five classes of CIFAR-10, then the other five",
     tasks={"first": Source("cifar10", "classes=0-4"), "last": Source("cifar10", "classes=5-9")},
-    sizes={"paper": Size("wrn-32-4", 128), "small": HALF},
+    sizes={
+        "paper": Size("wrn-32-4", 128),
+        "medium": dataclasses.replace(MEDIUM, runs=AT_MEDIUM),
+        "small": HALF,
+    },
     runs=sequential_runs("first", "last"),
     millions=[1.9, 7.4],
     paper={
