@@ -42,6 +42,8 @@ class Source:
     labels_from: str | None = None
     encoding: str | None = None
     group: str | None = None
+    include: str | None = None
+    exclude: str | None = None
     class_names: str | None = None  # as JSON, so that a SOURCE string keeps any name
 
     def __str__(self) -> str:
@@ -167,5 +169,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     ),
     "encoding": (_encoding, "an encoding's name, such as windows-1251"),
     "group": (_text, "a column's name"),
+    "include": (_text, "a pattern, such as *.jpg"),
+    "exclude": (_text, "a pattern, such as *_mask.png"),
     "class_names": (_names, "a list of two or more different names"),
 }
