@@ -21,7 +21,7 @@ from dvn_tf.spec.progress import Progress
 MAX_BYTES = 250 * 10**9
 MAX_FILES = 5_000_000
 MAX_DEPTH = 64
-_CENSUS = ".dvn-files"
+_COUNT_FILE = ".dvn-files"
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
 _CLASHES = (FileExistsError, IsADirectoryError, NotADirectoryError)
 
@@ -32,11 +32,13 @@ def unpack(path: Path, progress: Progress) -> Path:
     def build(folder: Path) -> None:
         with _reporting_damage(path):
             (_unzip if is_zip(path) else _untar)(path, folder, progress)
-        (folder / _CENSUS).unlink(missing_ok=True)
-        (folder / _CENSUS).write_text(_census(folder))
+        (folder / _COUNT_FILE).unlink(missing_ok=True)
+        (folder / _COUNT_FILE).write_text(_file_count(folder))
 
     def is_whole(folder: Path) -> bool:
-        return (folder / _CENSUS).is_file() and (folder / _CENSUS).read_text() == _census(folder)
+        return (folder / _COUNT_FILE).is_file() and (
+            folder / _COUNT_FILE
+        ).read_text() == _file_count(folder)
 
     return cache.cached(("archive", str(path)), cache.file_stamp(path), build, is_whole)
 
@@ -53,9 +55,9 @@ def is_tar(path: Path) -> bool:
         return True  # A damaged one, which unpacking reports.
 
 
-def _census(folder: Path) -> str:
+def _file_count(folder: Path) -> str:
     """The count of unpacked files, which shows when a cleaner has been through the cache."""
-    return str(sum(name != _CENSUS for _, _, names in os.walk(folder) for name in names))
+    return str(sum(name != _COUNT_FILE for _, _, names in os.walk(folder) for name in names))
 
 
 def decompress(path: Path) -> Path:

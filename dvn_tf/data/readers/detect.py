@@ -11,7 +11,7 @@ from dvn_tf.data.listing import TRAIN, Listing, class_name
 from dvn_tf.data.readers import cifar, idx, stl10, tiny_imagenet
 from dvn_tf.data.readers.archives import is_tar, is_zip, unpack
 from dvn_tf.data.readers.layouts import read_layout
-from dvn_tf.data.readers.names import IMAGES, SIDE, part_in, part_of
+from dvn_tf.data.readers.names import IMAGES, AUXILIARY, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
 from dvn_tf.data.readers.table_search import SHEETS
 from dvn_tf.data.readers.tables import Labels, from_tables
@@ -75,7 +75,7 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
 def _read_table(path: Path, source: Source) -> Listing:
     source.allow("a label table", *TABLE_OPTIONS)
     # The images of annotations/train.csv are beside its folder.
-    top = Folder(path.parent.parent if SIDE.fullmatch(path.parent.name) else path.parent)
+    top = Folder(path.parent.parent if AUXILIARY.fullmatch(path.parent.name) else path.parent)
     hints = (part_in(path.stem)[0], part_of(path.parent.name))
     hint = next((part for part in hints if part is not None), None)
     return from_tables([Labels(path, top, source, TRAIN, hint)]).listing()
@@ -105,7 +105,7 @@ def _read_folder(path: Path, source: Source, known: Collection[str], progress: P
 
 def _wrapped(folder: Folder, source: Source, known: Collection[str]) -> Folder | None:
     """The one subfolder that holds the data set, rather than being its one class or part."""
-    holders = folder.folders if len(folder.folders) == 1 else folder.main
+    holders = folder.folders if len(folder.folders) == 1 else folder.candidates
     if stores := [sub for sub in holders if IMAGES.fullmatch(sub.name)]:
         holders = [sub for sub in holders if sub.has_images] or stores
     if len(holders) != 1 or class_name((inner := holders[0]).name) in known:

@@ -7,7 +7,15 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN, class_name
-from dvn_tf.data.readers.names import IMAGES, NEVER_A_CLASS, SHARD, SIDE, label_in, part_in, part_of
+from dvn_tf.data.readers.names import (
+    IMAGES,
+    NEVER_A_CLASS,
+    SHARD,
+    AUXILIARY,
+    label_in,
+    part_in,
+    part_of,
+)
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_text import read_text
 from dvn_tf.data.readers.tree import Folder
@@ -29,8 +37,8 @@ def from_folders(top: Folder, known: Collection[str], source: Source) -> Records
     flat = named and not any(sub.folders for sub, part in top.parts.items() if part == TRAIN)
     for root, part in [(top, TRAIN)] if flat and top.is_split else _roots(top, records):
         names = {class_name(sub.name) for sub in root.folders}
-        sure = trusted or names <= set(known)
-        if part == TRAIN and not (root.folders if sure else root.main):
+        trusted_names = trusted or names <= set(known)
+        if part == TRAIN and not (root.folders if trusted_names else root.candidates):
             raise NoLabels(
                 f'images must be in one subfolder for each class; "{root.path}" has '
                 f"{len(root.loose_images):,} images and no subfolders of images. {_REMEDY}"
@@ -40,25 +48,25 @@ def from_folders(top: Folder, known: Collection[str], source: Source) -> Records
             re.match("(?i)unknown|test|all", min(names)) or IMAGES.fullmatch(min(names))
         ):
             continue  # Keras' generators need a folder around unlabelled images.
-        _add_classes(root, part, records, sure=sure)
+        _add_classes(root, part, records, trusted_names=trusted_names)
     records.leave_out_the_rest("images in no class folder", top.images(strict=False))
     return records
 
 
-def _add_classes(root: Folder, part: int, records: Records, *, sure: bool) -> None:
-    classes = root.folders if sure else _main(root, records)
+def _add_classes(root: Folder, part: int, records: Records, *, trusted_names: bool) -> None:
+    classes = root.folders if trusted_names else _candidates(root, records)
     names = {sub.name for sub in classes}
-    if not sure and all(SHARD.fullmatch(sub.name) and not sub.parts for sub in classes):
-        held = [sub.name for shard in classes for sub in shard.main]
+    if not trusted_names and all(SHARD.fullmatch(sub.name) and not sub.parts for sub in classes):
+        held = [sub.name for shard in classes for sub in shard.candidates]
         if 1 < len(set(held)) < len(held) and not any(sub.loose_images for sub in classes):
-            classes = [sub for shard in classes for sub in _main(shard, records)]
+            classes = [sub for shard in classes for sub in _candidates(shard, records)]
     for sub in list(classes):  # test/cat/ beside cat/
         inner = {folder.name for folder in sub.folders}
-        if not sure and (own := part_of(sub.name)) and inner and inner <= names:
+        if not trusted_names and (own := part_of(sub.name)) and inner and inner <= names:
             classes = [other for other in classes if other is not sub]
-            _add_classes(sub, own, records, sure=True)
-    if not sure and part == TRAIN:
-        _question(root, classes, records)
+            _add_classes(sub, own, records, trusted_names=True)
+    if not trusted_names and part == TRAIN:
+        _check_class_names(root, classes, records)
     broken = (file for file in root.files if not os.path.exists(file))  # noqa: PTH110
     records.leave_out("links that lead nowhere", broken)
     for sub in classes:
@@ -71,7 +79,7 @@ def _add_classes(root: Folder, part: int, records: Records, *, sure: bool) -> No
             records.leave_out("files that are not images", sorted(set(files) - set(images)))
 
 
-def _question(root: Folder, classes: list[Folder], records: Records) -> None:
+def _check_class_names(root: Folder, classes: list[Folder], records: Records) -> None:
     """Refuses folders that are named as parts, shards or stores of images are."""
     names = [sub.name for sub in classes]
     mentions = {part_in(name) for name in names}
@@ -84,7 +92,9 @@ def _question(root: Folder, classes: list[Folder], records: Records) -> None:
     ]
     shards = [name for name in names if SHARD.fullmatch(name)]
     # Beside cat_images/ and dog_images/, masks/ may be a third class, or their outlines.
-    beside = [sub.name for sub in root.asides if SIDE.fullmatch(sub.name) and sub.loose_images]
+    beside = [
+        sub.name for sub in root.ignored if AUXILIARY.fullmatch(sub.name) and sub.loose_images
+    ]
     if len(classes) > 1:
         doubtful += [name for name in beside if not NEVER_A_CLASS.fullmatch(name)]
     if doubtful := doubtful or (shards if 2 * len(shards) > len(names) else []):
@@ -153,25 +163,25 @@ def _roots(top: Folder, records: Records) -> list[tuple[Folder, int]]:
         return [(top, TRAIN)]
     for sub in top.folders:
         if sub not in top.parts:
-            what = top.asides.get(sub, "files in folders that are not train, val or test")
+            what = top.ignored.get(sub, "files in folders that are not train, val or test")
             records.leave_out(what, sub.walk(strict=False))
     roots = []
     for root, part in sorted(top.parts.items(), key=lambda item: item[1]):
-        while len(inner := root.main) == 1 and (
+        while len(inner := root.candidates) == 1 and (
             part_in(inner[0].name)[0] == part or IMAGES.fullmatch(inner[0].name)
         ):
-            (root,) = _main(root, records)
+            (root,) = _candidates(root, records)
         roots.append((root, part))
     return roots
 
 
-def _main(folder: Folder, records: Records) -> list[Folder]:
-    for sub, what in folder.asides.items():
+def _candidates(folder: Folder, records: Records) -> list[Folder]:
+    for sub, what in folder.ignored.items():
         records.leave_out(what, sub.walk(strict=False))
-    return folder.main
+    return folder.candidates
 
 
 def _images(folder: Folder, records: Records) -> Iterator[str]:
     yield from folder.loose_images
-    for sub in _main(folder, records):
+    for sub in _candidates(folder, records):
         yield from _images(sub, records)

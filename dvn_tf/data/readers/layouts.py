@@ -48,10 +48,10 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
             return tables.records()
         with contextlib.suppress(NoLabels):
             records = folders.from_label_files(top, inner, source.encoding) or records
-    return _weigh(records, tables, chain, known)
+    return _folders_or_tables(records, tables, chain, known)
 
 
-def _weigh(
+def _folders_or_tables(
     records: Records, tables: Tables, chain: list[Folder], known: Collection[str]
 ) -> Records:
     """Class folders stand, unless tables add a held-out part or show that they are no classes."""

@@ -20,7 +20,7 @@ SHARD = _pattern(
 )
 NEVER_A_CLASS = _pattern("annotations|segmentations|trimaps|unlabell?ed(_.*)?")
 # These can be classes too, unless they stand beside images/ or train/.
-SIDE = _pattern(
+AUXILIARY = _pattern(
     "(.*_)?(annotations?|segmentations?|trimaps|masks?|labels?|meta(data)?|ground_?truth|lists|"
     "splits|csvs?|thumb(nail)?s|pred(ict(ions?)?)?|inference)"
 )

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dvn_tf.data.listing import class_name
-from dvn_tf.data.readers.names import SIDE, part_in
+from dvn_tf.data.readers.names import AUXILIARY, part_in
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
@@ -24,7 +24,7 @@ class Ambiguous(DvnError):
     """A name that a table gives once belongs to several different images."""
 
 
-class Wanted(NamedTuple):
+class ImageReference(NamedTuple):
     """A table's cell, with the label and the part that may tell namesakes apart."""
 
     cell: str
@@ -47,7 +47,7 @@ def as_written(root: Path, cell: str) -> str:
 
 
 def find_images(
-    wanted: Sequence[Wanted], written: list[str], top: Folder, table: Path
+    references: Sequence[ImageReference], written: list[str], top: Folder, table: Path
 ) -> list[str]:
     """Each file where it is `written`, or else its one best match below `top`.
 
@@ -56,23 +56,23 @@ def find_images(
     there = list(map(os.path.isfile, written))
     if all(there):
         return written
-    matches = _matches(wanted, top)
+    matches = _matches(references, top)
     # A kind of match that is second best for one row, such as a thumbnail, is none for any row.
-    namesakes = {
+    second_best = {
         (os.path.dirname(row.cell), os.path.dirname(file), rank)  # noqa: PTH120
-        for row, ranks in zip(wanted, matches, strict=True)
+        for row, ranks in zip(references, matches, strict=True)
         for file, rank in ranks.items()
         if rank[:-2] < max(ranks.values())[:-2]
     }
     files, some_there = list(written), any(there)
-    for at, (row, ranks) in enumerate(zip(wanted, matches, strict=True)):
+    for at, (row, ranks) in enumerate(zip(references, matches, strict=True)):
         folder = os.path.dirname(row.cell)  # noqa: PTH120
         if there[at] or (some_there and folder and Path(written[at]).parent.is_dir()):
             continue
         best = [file for file, rank in ranks.items() if rank == max(ranks.values())]
-        best = [f for f in best if (folder, os.path.dirname(f), ranks[f]) not in namesakes]  # noqa: PTH120
+        best = [f for f in best if (folder, os.path.dirname(f), ranks[f]) not in second_best]  # noqa: PTH120
         if not all(filecmp.cmp(best[0], other, shallow=False) for other in best[1:]):
-            is_once = sum(other.cell == row.cell for other in wanted) == 1
+            is_once = sum(other.cell == row.cell for other in references) == 1
             raise (Ambiguous if is_once else DvnError)(
                 f'a row must name one image; "{row.cell}" in "{table}" could be {some(best, 4)}. '
                 "Give the images' folder with ,root=FOLDER, or write their folders in the table"
@@ -80,14 +80,14 @@ def find_images(
         files[at] = best[0] if best else files[at]
     if files == written and not some_there:
         raise DvnError(
-            f'none of the files of "{table}", such as "{wanted[0].cell}", is in or below '
+            f'none of the files of "{table}", such as "{references[0].cell}", is in or below '
             f'"{top.path}". Give the images\' folder with ,root=FOLDER, unpacked if it is an '
             "archive, or their column with ,path_column=NAME"
         )
     return files
 
 
-def _matches(wanted: Sequence[Wanted], top: Folder) -> list[dict[str, tuple[int, ...]]]:
+def _matches(references: Sequence[ImageReference], top: Folder) -> list[dict[str, tuple[int, ...]]]:
     """For each row, the images of its name, each with a rank.
 
     The rank says how well the image's folders agree with the row, and in its last two places how
@@ -102,20 +102,20 @@ def _matches(wanted: Sequence[Wanted], top: Folder) -> list[dict[str, tuple[int,
         if folder not in places:
             names = Path(folder).relative_to(top.path).parts
             parts = {part_in(name)[0] for name in names} - {None}
-            places[folder] = list(map(_key, names)), parts, any(map(SIDE.fullmatch, names))
-    paths = [_steps(row.cell) for row in wanted]
+            places[folder] = list(map(_key, names)), parts, any(map(AUXILIARY.fullmatch, names))
+    paths = [_path_components(row.cell) for row in references]
     named = [index.get(p[-1]) or index.get(_UPLOAD_PREFIX.sub("", p[-1]), []) for p in paths]
     # One folder at the top that has nearly all the images is their home, whatever lies deeper.
     counts = Counter(os.path.dirname(file) for files in named for file in files)  # noqa: PTH120
     shallow = [folder for folder in counts if len(places[folder][0]) <= 1]
     homes = [folder for folder in shallow if len(shallow) == 1 or not places[folder][0]]
-    homes = [folder for folder in homes if counts[folder] >= 0.8 * len(wanted)]
+    homes = [folder for folder in homes if counts[folder] >= 0.8 * len(references)]
 
-    def rank(row: Wanted, steps: list[str], file: str) -> tuple[int, ...]:
+    def rank(row: ImageReference, steps: list[str], file: str) -> tuple[int, ...]:
         folder, name = os.path.split(file)
-        names, parts, is_side = places[folder]
+        names, parts, is_auxiliary = places[folder]
         shared = sum(itertools.takewhile(bool, map(str.__eq__, names[::-1], steps[-2::-1])))
-        hints = (row.part in parts, _key(row.label) in names, not is_side, folder in homes)
+        hints = (row.part in parts, _key(row.label) in names, not is_auxiliary, folder in homes)
         return (
             shared,
             *hints,
@@ -125,11 +125,11 @@ def _matches(wanted: Sequence[Wanted], top: Folder) -> list[dict[str, tuple[int,
 
     return [
         {file: rank(row, steps, file) for file in files}
-        for row, steps, files in zip(wanted, paths, named, strict=True)
+        for row, steps, files in zip(references, paths, named, strict=True)
     ]
 
 
-def _steps(cell: str) -> list[str]:
+def _path_components(cell: str) -> list[str]:
     """The folders and the name in a path or an address, such as /data/local-files/?d=a/1.jpg."""
     if "://" in cell or cell.startswith("/data/"):
         cell = urllib.parse.unquote(cell.replace("?d=", "").partition("?")[0])

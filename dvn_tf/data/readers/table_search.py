@@ -40,7 +40,7 @@ class Tables:
                     self.faults[path] = error
         if None in read:
             read.setdefault(TRAIN, read.pop(None))
-        self.chosen = [table for part in read for table in _plainest(read[part])]
+        self.chosen = [table for part in read for table in _preferred(read[part])]
 
     def unused(self, used: list[Labels]) -> list[str]:
         """The other files that seem to hold labels or a split."""
@@ -82,11 +82,11 @@ def _texts(folder: Folder, depth: int = 0) -> Iterator[Path]:
     is_part = part_in(folder.name)[0] is not None
     if not depth or is_part or IMAGES.fullmatch(folder.name) or SHARD.fullmatch(folder.name):
         for sub in folder.folders:
-            if folder.asides.get(sub) != COPY and os.access(sub.path, os.R_OK):
+            if folder.ignored.get(sub) != COPY and os.access(sub.path, os.R_OK):
                 yield from _texts(sub, depth + 1)
 
 
-def _plainest(tables: list[Labels]) -> list[Labels]:
+def _preferred(tables: list[Labels]) -> list[Labels]:
     """Of one part's tables the outermost, and of those train.txt rather than trainval.txt."""
     ranks = [(len(table.path.parts), part_of(table.path.stem) is None) for table in tables]
     return [table for table, rank in zip(tables, ranks, strict=True) if rank == min(ranks)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dvn_tf.data.listing import PARTS, TRAIN, is_number
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
-from dvn_tf.data.readers.table_paths import Wanted, as_written, find_images
+from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
 from dvn_tf.data.readers.table_text import Row
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import Source
@@ -44,14 +44,14 @@ class Labels:
             raise NoLabels(f'a label table must hold labelled images; found none in "{path}"')
         self._check_overlong(table, [(line, cells) for line, cells, _ in rows])
         parts = [self._part(table, line, cells) for line, cells, _ in rows]
-        wanted = [
-            Wanted(cells[table.file], label, own if table.split >= 0 else hint)
+        references = [
+            ImageReference(cells[table.file], label, own if table.split >= 0 else hint)
             for (_, cells, label), own in zip(rows, parts, strict=True)
         ]
-        written = [as_written(root, row.cell) for row in wanted]
+        written = [as_written(root, row.cell) for row in references]
         if source.root or (root != top.path and any(map(os.path.isfile, written))):
             top = Folder(root)
-        files = find_images(wanted, written, top, path)
+        files = find_images(references, written, top, path)
         self.entries = [
             _Entry(
                 a, own, label, source.group and table.cell(cells, table.group), b, table.where(n)

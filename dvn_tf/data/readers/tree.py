@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN
-from dvn_tf.data.readers.names import IMAGES, NEVER_A_CLASS, SIDE, part_in, part_of
+from dvn_tf.data.readers.names import IMAGES, NEVER_A_CLASS, AUXILIARY, part_in, part_of
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, visible
 
@@ -64,12 +64,14 @@ class Folder:
         return any(map(_is_image, self.walk(strict=False)))
 
     @cached_property
-    def core(self) -> "Folder":
+    def innermost(self) -> "Folder":
         """The innermost of a row of folders that each hold just the next."""
-        return self.folders[0].core if len(self.folders) == 1 and not self.loose_images else self
+        return (
+            self.folders[0].innermost if len(self.folders) == 1 and not self.loose_images else self
+        )
 
     @cached_property
-    def asides(self) -> dict["Folder", str]:
+    def ignored(self) -> dict["Folder", str]:
         """The subfolders that accompany a data set, each with what its files count as."""
         names = {sub.name for sub in self.folders}
         parts = {part_in(name)[0] for name in names}
@@ -79,14 +81,14 @@ class Folder:
             or (part_in(sub.name)[0] == TRAIN and (sub.folders or any(parts) or len(names) < 3))
             for sub in self.folders
         )
-        nested = [sub for sub in self.folders if len(sub.core.folders) > 1]
+        nested = [sub for sub in self.folders if len(sub.innermost.folders) > 1]
         found: dict[Folder, str] = {}
         spellings: dict[str, Folder] = {}
         for sub in self.folders:
             twin = spellings.setdefault(sub.name.lower(), sub)
             twin = nested[0] if nested[1:] == [sub] else twin
-            inner = {folder.name for folder in sub.core.folders} - {sub.name}
-            if NEVER_A_CLASS.fullmatch(sub.name) or (organised and SIDE.fullmatch(sub.name)):
+            inner = {folder.name for folder in sub.innermost.folders} - {sub.name}
+            if NEVER_A_CLASS.fullmatch(sub.name) or (organised and AUXILIARY.fullmatch(sub.name)):
                 found[sub] = "files in folders that are not classes"
             elif not sub.has_images and any(sub.walk(strict=False)):
                 found[sub] = "files in folders without images"
@@ -97,24 +99,24 @@ class Folder:
         return found
 
     @property
-    def main(self) -> list["Folder"]:
-        return [sub for sub in self.folders if sub not in self.asides]
+    def candidates(self) -> list["Folder"]:
+        return [sub for sub in self.folders if sub not in self.ignored]
 
     @cached_property
     def parts(self) -> dict["Folder", int]:
         """The subfolders that are parts. A lone train/ among buses and cars is a class."""
-        folders = [sub for sub in self.folders if self.asides.get(sub) != COPY]
+        folders = [sub for sub in self.folders if self.ignored.get(sub) != COPY]
         named = {sub: part for sub in folders if (part := part_of(sub.name)) is not None}
         if len(named) == len(folders) or _is_split(named):
             return named
         alike: dict[frozenset[str], dict[Folder, int]] = {}
-        for sub in self.main:
+        for sub in self.candidates:
             part, rest = part_in(sub.name)
             if part is not None:
                 alike.setdefault(rest, {})[sub] = part
         if len(splits := list(filter(_is_split, alike.values()))) == 1:
             return splits[0]
-        alone = all(sub in named or not sub.has_images for sub in self.main)
+        alone = all(sub in named or not sub.has_images for sub in self.candidates)
         return named if alone and any(sub.folders for sub in named if named[sub] == TRAIN) else {}
 
     @property
@@ -129,7 +131,7 @@ def _is_split(parts: dict[Folder, int]) -> bool:
 
 def _are_copies(one: Folder, other: Folder) -> bool:
     """As data/photos/ is of photos/, or "photos (1)" of photos."""
-    short, long = sorted((one.core.name.lower(), other.core.name.lower()), key=len)
+    short, long = sorted((one.innermost.name.lower(), other.innermost.name.lower()), key=len)
     is_copy = short == long or re.fullmatch(rf"{re.escape(short)}[ _-]+(copy|\(\d\))", long)
     if not is_copy or len(one.images()) != len(other.images()):
         return False
