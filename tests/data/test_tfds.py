@@ -54,3 +54,36 @@ def test_a_local_data_set(tmp_path):
 def test_a_failed_download_says_how_to_use_a_local_copy(tmp_path):
     with pytest.raises(DvnError, match=r"(?s)no route to host.*tfds:cifar10,data_dir=FOLDER"):
         load_data(f"tfds:cifar10,data_dir={tmp_path}")
+
+
+class Meadow(tfds.core.GeneratorBasedBuilder):
+    VERSION = tfds.core.Version("1.0.0")
+
+    def _info(self):
+        label = tfds.features.ClassLabel(names=["rose", "bee"])
+        features = tfds.features.FeaturesDict({"image": tfds.features.Image(), "label": label})
+        return tfds.core.DatasetInfo(builder=self, features=features, disable_shuffling=True)
+
+    def _split_generators(self, _):
+        return {
+            "train": self._generate_examples(range(4)),
+            "test": self._generate_examples(range(4, 6)),
+        }
+
+    def _generate_examples(self, rows):
+        return ((row, {"image": X[row], "label": Y[row]}) for row in rows)
+
+
+def test_array_records_and_the_folder_of_another_data_set(tmp_path):
+    pytest.importorskip("array_record", reason="ArrayRecord is for Linux only")
+    meadow = Meadow(data_dir=tmp_path, file_format="array_record")
+    meadow.download_and_prepare(
+        download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+    )
+    for name, folder in [("meadow", tmp_path), ("meadow:1.*.*", meadow.data_dir)]:
+        data = load_data(f"tfds:{name},data_dir={folder}")
+        assert data.train.labels.tolist() == [0, 1, 0, 1]
+        np.testing.assert_array_equal(data.held_out.take([0, 1]), X[4:])
+    for name in ("cifar10", "meadow:2.0.0", "meadow/large"):
+        with pytest.raises(DvnError, match=r"holds tfds:meadow:1\.0\.0"):
+            load_data(f"tfds:{name},data_dir={meadow.data_dir}")

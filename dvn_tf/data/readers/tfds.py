@@ -1,10 +1,12 @@
 """`tfds:NAME`. The encoded images are copied out once, and go through our own decoder."""
 
+import fnmatch
 import io
 import logging
 import os
 import re
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -87,15 +89,11 @@ def _list(tfds: Any, builder: Any, source: Source, progress: Progress) -> Listin
         rows, done = np.zeros((total, 3), np.int64), 0  # bytes, label, part
         with (folder / "images").open("wb") as file:
             for name in splits:
-                skip = {image: tfds.decode.SkipDecoding()}
-                config = tfds.ReadConfig(try_autocache=False)
-                dataset = builder.as_dataset(name, decoders=skip, read_config=config)
-                pairs = dataset.map(lambda example: (example[image], example[label]))
-                for contents, numbers in pairs.batch(64).as_numpy_iterator():
-                    for content, number in zip(contents, numbers, strict=True):
-                        rows[done] = file.write(content), number, PARTS[name]
-                        done += 1
-                    progress(f"Copying {source.location}", done, total)
+                for content, number in _examples(tfds, builder, name, image, label):
+                    rows[done] = file.write(content), number, PARTS[name]
+                    done += 1
+                    if done % 64 == 0 or done == total:
+                        progress(f"Copying {source.location}", done, total)
         np.save(folder / "rows.npy", rows[:done])
 
     stamp = [cache.file_stamp(file) for file in sorted(Path(builder.data_dir).glob("*"))]
@@ -116,10 +114,40 @@ def _list(tfds: Any, builder: Any, source: Source, progress: Progress) -> Listin
     )
 
 
+def _examples(
+    tfds: Any, builder: Any, split: str, image: str, label: str
+) -> Iterator[tuple[bytes, int]]:
+    """A split's encoded images and labels. tf.data cannot read ArrayRecord files."""
+    decoders = {image: tfds.decode.SkipDecoding()}
+    if builder.info.file_format == tfds.core.FileFormat.ARRAY_RECORD:
+        for example in builder.as_data_source(split, decoders=decoders):
+            yield example[image], example[label]
+        return
+    config = tfds.ReadConfig(try_autocache=False)
+    dataset = builder.as_dataset(split, decoders=decoders, read_config=config)
+    pairs = dataset.map(lambda example: (example[image], example[label]))
+    for contents, numbers in pairs.batch(64).as_numpy_iterator():
+        yield from zip(contents, numbers, strict=True)
+
+
+def _check_identity(builder: Any, name: str, folder: str) -> None:
+    """Refuses a prepared folder that holds another data set, configuration or version."""
+    asked, _, version = name.partition(":")
+    found, _, found_version = builder.info.full_name.rpartition("/")
+    is_same_set = asked.lower() in (found.lower(), builder.info.name.lower())
+    if not is_same_set or not fnmatch.fnmatch(found_version, version or "*"):
+        raise DvnError(
+            f'data_dir must hold {TFDS}{name}; "{folder}" holds {TFDS}{found}:{found_version}. '
+            "Correct the name or the folder"
+        )
+
+
 def _prepared(tfds: Any, name: str, source: Source) -> Any:
     """The data set's builder: from local files where they exist, or else after a download."""
     if source.data_dir and Path(source.data_dir, "dataset_info.json").is_file():
-        return tfds.builder_from_directory(source.data_dir)
+        builder = tfds.builder_from_directory(source.data_dir)
+        _check_identity(builder, name, source.data_dir)
+        return builder
     if local := _local_versions(name, source.data_dir):
         return tfds.builder_from_directory(local[-1])
     builder = tfds.builder(name, data_dir=source.data_dir, try_gcs=False)
