@@ -149,3 +149,20 @@ def test_each_row_carries_its_group(pets):
         load_data(pets, group="video")
     with pytest.raises(DvnError, match="group= does not apply"):
         load_data(pets / "cat", group="patient")
+
+
+def test_spellings_of_a_group_are_one_group(pets, caplog):
+    cells = ["7", "7.0", "007", "P1", "p1", "70", "7.5", ""]
+    notes = {at: f",{cell}" for at, cell in enumerate(cells)}
+    table = write_pets(pets / "t.csv", "{}.png", "path,label,g", notes)
+    groups = read_source(parse_source(f"{table},group=g"), (), silent).groups
+    assert groups[:8] == ["7", "7", "7", "P1", "P1", "70", "7.5", ""]
+    assert "13 of 20 rows" in caplog.text
+
+
+def test_a_group_column_that_groups_nothing_is_named(pets, caplog):
+    table = write_pets(pets / "t.csv", "{}.png", "path,label,patient")
+    with pytest.raises(DvnError, match=r"group= column .* is empty"):
+        load_data(table, group="patient")
+    load_data(table, group="path")
+    assert "keeps nothing together" in caplog.text

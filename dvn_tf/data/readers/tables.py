@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dvn_tf.data.listing import PARTS, TRAIN, is_number
+from dvn_tf.data.listing import PARTS, TRAIN, class_name, is_number
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
@@ -139,6 +139,7 @@ def from_tables(tables: Sequence[Labels]) -> Records:
             records.leave_out(what, names)
     first: dict[str, _Entry] = {}
     seen: set[tuple[str, int]] = set()
+    spellings: dict[str, str] = {}
     # Sorted, so that sorting the spreadsheet does not change which images are held out.
     entries = (entry for table in tables for entry in table.entries)
     for entry in sorted(entries, key=lambda entry: (entry.written, entry.part, entry.file)):
@@ -152,7 +153,10 @@ def from_tables(tables: Sequence[Labels]) -> Records:
             records.leave_out("rows that repeat an earlier row", [entry.where])
         else:
             seen.add((entry.file, entry.part))
-            records.add(entry.file, entry.label, entry.part, entry.group)
+            group = entry.group and spellings.setdefault(_group_key(entry.group), entry.group)
+            records.add(entry.file, entry.label, entry.part, group)
+    if records.groups:
+        _check_groups(records, tables[0].path)
     if leaked := sorted(file for file, part in seen if part != TRAIN and (file, TRAIN) in seen):
         records.warnings.append(f"The tables both train on and hold out {some(leaked, 3)}.")
     if strays := _odd_classes(set(records.labels)):
@@ -160,6 +164,34 @@ def from_tables(tables: Sequence[Labels]) -> Records:
             f'Labels are text, so in "{tables[0].path}" each of {some(strays)} is a class.'
         )
     return records
+
+
+def _group_key(cell: str) -> str:
+    """One key for the ways in which people and spreadsheets write a group: 7, 7.0, 007; P1, p1."""
+    number = re.fullmatch(r"0*(\d+)(?:[.,]0{1,2}|\.0+)?", cell)
+    return number[1] if number else class_name(cell).casefold()
+
+
+def _check_groups(records: Records, table: Path) -> None:
+    """Tells of a group= column that keeps few rows together, or none."""
+    part = min(records.parts)
+    groups = [g for g, own in zip(records.groups, records.parts, strict=True) if own == part]
+    named = [group for group in groups if group]
+    if not named:
+        raise DvnError(
+            f'the group= column must name each row\'s group; in "{table}" it is empty. '
+            "Fill it in, name another column, or remove group="
+        )
+    if len(named) < len(groups):
+        records.warnings.append(
+            f'{len(groups) - len(named):,} of {len(groups):,} rows of "{table}" have an empty '
+            "group= cell. Each of them may fall on either side of the split."
+        )
+    if len(set(records.groups) - {""}) == sum(map(bool, records.groups)):
+        records.warnings.append(
+            f'No two rows of "{table}" have the same group, so group= keeps nothing together. '
+            "Check that it names the right column."
+        )
 
 
 def _odd_classes(classes: set[str]) -> list[str]:
