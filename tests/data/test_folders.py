@@ -153,6 +153,6 @@ def test_an_archives_files_go_by_its_name_and_outlast_a_cache_cleaner(pets, tmp_
     shutil.make_archive(tmp_path / "pets", "zip", pets)
     with pytest.raises(DvnError, match=r"pets\.zip/cat/bad\.png"):
         load_data(packed)
-    (archives.unpack(packed, lambda *_: None) / "dog/1.png").unlink()
+    (archives.unpack(packed, lambda *_: None)[0] / "dog/1.png").unlink()
     data = load_data(packed, skip_unreadable=True)
     assert (seen(data), data.skipped) == (PETS, (f"{packed}/cat/bad.png",))

@@ -13,8 +13,10 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from dvn_tf.data import cache
+from dvn_tf.data.readers.archive_names import tar_encoding, zip_names
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.progress import Progress
 
@@ -26,12 +28,25 @@ _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzi
 _CLASHES = (FileExistsError, IsADirectoryError, NotADirectoryError)
 
 
-def unpack(path: Path, progress: Progress) -> Path:
-    """The folder that holds a zip or tar archive's files."""
+def unpack(path: Path, progress: Progress, encoding: str | None = None) -> tuple[Path, set[str]]:
+    """The folder that holds a zip or tar archive's files, and the names whose encoding is unknown.
+
+    `encoding` is that of the names which are not UTF-8.
+    """
+    names: list[str] = []
+    undecoded: set[str] = set()
+    if zipped := is_zip(path):
+        with _reporting_damage(path), zipfile.ZipFile(path) as archive:
+            names, undecoded = zip_names(archive.infolist(), encoding)
 
     def build(folder: Path) -> None:
+        writer = _Writer(path, folder)
         with _reporting_damage(path):
-            (_unzip if is_zip(path) else _untar)(path, folder, progress)
+            if zipped:
+                _unzip(path, names, writer, progress)
+            else:
+                _untar(path, tar_encoding(path, encoding), writer, progress)
+            writer.make_links()
         (folder / _COUNT_FILE).unlink(missing_ok=True)
         (folder / _COUNT_FILE).write_text(_file_count(folder))
 
@@ -40,7 +55,9 @@ def unpack(path: Path, progress: Progress) -> Path:
             folder / _COUNT_FILE
         ).read_text() == _file_count(folder)
 
-    return cache.cached(("archive", str(path)), cache.file_stamp(path), build, is_whole)
+    stamp = cache.file_stamp(path), cache.digest(names)
+    purpose = ("archive", str(path), *([encoding] if encoding else []))
+    return cache.cached(purpose, stamp, build, is_whole), undecoded
 
 
 def is_zip(path: Path) -> bool:
@@ -77,44 +94,100 @@ def decompress(path: Path) -> Path:
     return cache.cached(("packed", str(path)), cache.file_stamp(path), build) / "plain"
 
 
-def _unzip(path: Path, folder: Path, progress: Progress) -> None:
-    links = []
+class _Writer:
+    """Writes an archive's members inside one folder, without their owners or permissions.
+
+    Links are made last, so nothing is ever written through one. `tarfile`'s own filter is not
+    used, because Python has it only from 3.11.4.
+    """
+
+    def __init__(self, archive: Path, folder: Path) -> None:
+        self._archive, self._folder = archive, folder
+        self._links: dict[Path, Path] = {}
+
+    def add_folder(self, name: str) -> None:
+        self._path(name).mkdir(parents=True, exist_ok=True)
+
+    def add_file(self, name: str, content: IO[bytes]) -> None:
+        with self._new_path(name).open("wb") as file:
+            shutil.copyfileobj(content, file)
+
+    def add_link(self, name: str, target: str) -> None:
+        """Adds a symbolic link, whose target is relative to the link's folder."""
+        target = posixpath.join(posixpath.dirname(name), target)
+        self._links[self._new_path(name)] = self._path(target)
+
+    def add_hard_link(self, name: str, target: str) -> None:
+        """Adds a second name for an earlier member."""
+        earlier = self._path(target)
+        if earlier == self._path(name):
+            return
+        if earlier in self._links:
+            self._links[self._new_path(name)] = self._links[earlier]
+        elif earlier.is_file():
+            self._new_path(name).hardlink_to(earlier)
+        else:
+            raise tarfile.ReadError(f'"{name}" links to "{target}", which it lacks')
+
+    def make_links(self) -> None:
+        for link, target in self._links.items():
+            link.symlink_to(os.path.relpath(target, link.parent))
+
+    def _path(self, name: str) -> Path:
+        return _inside(self._folder, name, self._archive)
+
+    def _new_path(self, name: str) -> Path:
+        """Makes room for a member, which replaces an earlier one of its name."""
+        path = self._path(name)
+        if path.is_dir():
+            raise IsADirectoryError(f'"{name}" is both a file and a folder')
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
+        self._links.pop(path, None)
+        return path
+
+
+def _unzip(path: Path, names: list[str], writer: _Writer, progress: Progress) -> None:
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         size = sum(member.file_size for member in members)
         _check_size(path, size, len(members))
         cache.require_space(size, f'"{path}" unpacked')
-        for done, member in enumerate(members, 1):
-            name = member.filename.replace("\\", "/")
+        for done, (member, name) in enumerate(zip(members, names, strict=True), 1):
             if member.flag_bits & 0x1:
                 raise DvnError(f'an archive must have no password; "{path}" has. Unpack it first')
-            if not member.flag_bits & 0x800:  # macOS and zip write UTF-8 without saying so.
-                with contextlib.suppress(UnicodeError):
-                    name = name.encode("cp437").decode()
-            target = folder if name == "/" else _inside(folder, name, path)  # Some list their top.
-            (target if name.endswith("/") else target.parent).mkdir(parents=True, exist_ok=True)
             with archive.open(member) as content:
                 if stat.S_ISLNK(member.external_attr >> 16):
-                    to = posixpath.join(posixpath.dirname(name), os.fsdecode(content.read(4096)))
-                    links.append((target, _inside(folder, to, path)))
+                    writer.add_link(name, os.fsdecode(content.read(4096)))
                 elif not name.endswith("/"):
-                    with target.open("wb") as file:
-                        shutil.copyfileobj(content, file)
+                    writer.add_file(name, content)
+                elif name != "/":  # Some archives list their top.
+                    writer.add_folder(name)
             progress("Unpacking", done, len(members))
-    # Last, so that nothing is ever written through a link.
-    for link, target in links:
-        link.symlink_to(os.path.relpath(target, link.parent))
 
 
-def _untar(path: Path, folder: Path, progress: Progress) -> None:
+def _untar(path: Path, encoding: str | None, writer: _Writer, progress: Progress) -> None:
     size, total = 0, path.stat().st_size
-    with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
+    with path.open("rb") as file, tarfile.open(fileobj=file, encoding=encoding) as archive:
         for count, member in enumerate(archive, 1):
             size += member.size
-            _check_size(path, size, count, member.name.count("/"))
+            _check_size(path, size, count)
             if member.size > 2**24:
                 cache.require_space(member.size, f'"{member.name}" unpacked')
-            archive.extract(member, folder, set_attrs=False, filter="data")
+            name = member.name.lstrip("/")  # as tar itself does
+            if member.isdir():
+                writer.add_folder(name)
+            elif member.issym():
+                writer.add_link(name, member.linkname)
+            elif member.islnk():
+                writer.add_hard_link(name, member.linkname.lstrip("/"))
+            elif content := archive.extractfile(member):
+                writer.add_file(name, content)
+            else:
+                raise DvnError(
+                    f'an archive may hold files, folders and links; "{name}" in "{path}" is a '
+                    "device or a pipe. Pack it again without that"
+                )
             progress("Unpacking", min(file.tell(), total - 1), total)
         # Reading to the end is what makes gzip compare its checksum.
         while archive.fileobj is not None and archive.fileobj.read(2**20):
@@ -149,11 +222,6 @@ def _check_size(path: Path, size: int, files: int, depth: int = 0) -> None:
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except tarfile.FilterError as error:
-        raise DvnError(
-            f'an archive\'s files and links must stay inside it; in "{path}", '
-            f"{error}. Pack it again with relative paths"
-        ) from error
     except (*_DAMAGE, *_CLASHES, EOFError, KeyError, NotImplementedError) as error:
         reason = str(error).splitlines()[0].rstrip(":") if str(error) else type(error).__name__
         raise DvnError(

@@ -9,9 +9,10 @@ from pathlib import Path
 from dvn_tf.data.cache import cache_folder
 from dvn_tf.data.listing import TRAIN, Listing, class_name
 from dvn_tf.data.readers import cifar, idx, stl10, tiny_imagenet
+from dvn_tf.data.readers.archive_names import check_names, encoding_needed
 from dvn_tf.data.readers.archives import is_tar, is_zip, unpack
 from dvn_tf.data.readers.layouts import read_layout
-from dvn_tf.data.readers.names import IMAGES, AUXILIARY, part_in, part_of
+from dvn_tf.data.readers.names import AUXILIARY, IMAGES, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
 from dvn_tf.data.readers.table_search import SHEETS
 from dvn_tf.data.readers.tables import Labels, from_tables
@@ -65,11 +66,18 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
     packed = path.stat().st_size and (is_zip(path) or is_tar(path))
     if not packed and not name.endswith(_ARCHIVES):
         return _read_table(path, source)
-    folder = unpack(path, progress)
+    folder, undecoded = unpack(path, progress, source.encoding)
     entries = visible(folder)
     if entries and all(entry.endswith(".npy") for entry, _ in entries):
         return replace(read_npz(folder, source), layout="NumPy arrays")
-    return _read_folder(folder, source, known, progress)
+    try:
+        listing = _read_folder(folder, source, known, progress)
+    except DvnError as error:
+        if not undecoded:
+            raise
+        raise DvnError(f"{error}\nAlso: {encoding_needed(path, undecoded)}") from error
+    check_names(listing, undecoded, path)
+    return listing
 
 
 def _read_table(path: Path, source: Source) -> Listing:

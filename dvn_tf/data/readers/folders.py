@@ -8,10 +8,10 @@ from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN, class_name
 from dvn_tf.data.readers.names import (
+    AUXILIARY,
     IMAGES,
     NEVER_A_CLASS,
     SHARD,
-    AUXILIARY,
     label_in,
     part_in,
     part_of,

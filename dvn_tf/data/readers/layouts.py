@@ -21,7 +21,7 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
     """The records of `chain[0]`, whose images are in the innermost folder of the chain."""
     top, inner = chain[0], chain[-1]
     if source.labels_from:
-        source.allow(f"labels_from={source.labels_from}", "labels_from")
+        source.allow(f"labels_from={source.labels_from}", "labels_from", "encoding")
         if source.labels_from == "file_name":
             return folders.from_file_names(inner)
         return folders.from_folders(inner, known, source)

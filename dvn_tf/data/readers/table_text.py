@@ -1,5 +1,6 @@
 """A table's rows, from CSV as spreadsheets save it, or from a list file with no header."""
 
+import codecs
 import csv
 import io
 import itertools
@@ -27,6 +28,9 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
     if path.stat().st_size > _MAX_BYTES:
         raise NoLabels(f'a label table may have 2 GB; "{path}" has more, and is no archive')
     content = path.read_bytes()
+    # In an archive, encoding= may be meant for the files' names, beside a table in Unicode.
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or _is_utf8(content):
+        encoding = encoding if encoding and encoding.startswith("utf") else None
     usual = [] if b"\0" in content[:99] else ["utf-8", "windows-1252"]
     found = UnicodeDammit(content, [encoding] if encoding else [], user_encodings=usual)
     text, used = (found.unicode_markup or "").rstrip("\0\x1a"), found.original_encoding or "utf-8"
@@ -37,6 +41,10 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
             'it an archive. Save it as "CSV UTF-8", or name its encoding with ,encoding='
         )
     return text, used
+
+
+def _is_utf8(content: bytes) -> bool:
+    return not content.isascii() and content.decode(errors="ignore").encode() == content
 
 
 def listed_rows(text: str, path: Path) -> Iterator[Row]:

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN
-from dvn_tf.data.readers.names import IMAGES, NEVER_A_CLASS, AUXILIARY, part_in, part_of
+from dvn_tf.data.readers.names import AUXILIARY, IMAGES, NEVER_A_CLASS, part_in, part_of
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, visible
 
