@@ -16,6 +16,7 @@ from dvn_tf.storage.files import user_path
 
 TFDS = "tfds:"
 TABLE_OPTIONS = ("label", "root", "path_column", "split_column", "encoding", "group")
+FILE_OPTIONS = ("include", "exclude")
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
@@ -77,7 +78,7 @@ class Source:
 
     def allow(self, kind: str, *options: str) -> None:
         """Refuses the options that belong to other kinds of source."""
-        for name in (*TABLE_OPTIONS, "labels_from", "data_dir"):
+        for name in (*TABLE_OPTIONS, *FILE_OPTIONS, "labels_from", "data_dir"):
             if name not in options and getattr(self, name) is not None:
                 raise DvnError(
                     f"{name}= does not apply to {kind}; got {name}={getattr(self, name)}. Remove it"

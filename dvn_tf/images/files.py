@@ -15,7 +15,16 @@ from dvn_tf.spec.words import some
 _log = logging.getLogger(__name__)
 _SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif", ".tif")
 _SUFFIXES += (".tiff", ".heic", ".heif", ".avif", ".ppm", ".pgm", ".jp2")
-_JUNK = ("__macosx", "thumbs.db", "desktop.ini", "@eadir", "icon\r", "$recycle.bin")
+_JUNK: tuple[str, ...] = (
+    "__macosx",
+    "thumbs.db",
+    "desktop.ini",
+    "@eadir",
+    "icon\r",
+    "$recycle.bin",
+)
+_JUNK += ("#recycle", "@recycle", "system volume information", "lost+found")
+_JUNK += ("__pycache__", "node_modules")
 _MOST_LISTED = 100
 
 
@@ -54,7 +63,7 @@ def visible(folder: PathLike) -> list[tuple[str, bool]]:
             found = [
                 (e.name, os.path.isdir(e) if e.is_symlink() else e.is_dir())  # noqa: PTH112
                 for e in entries
-                if not e.name.startswith(".") and e.name.lower() not in _JUNK
+                if not e.name.startswith((".", "~$")) and e.name.lower() not in _JUNK
             ]
     except OSError as error:
         raise DvnError(f'cannot list the folder "{folder}": {error.strerror}') from error

@@ -128,13 +128,14 @@ def test_parts_under_the_names_of_downloads(tmp_path, paint, seen, train, test):
     assert seen(data, "held_out") == {2: "cat", 3: "dog"}
 
 
-def test_folders_that_may_not_be_the_classes_get_a_warning(tmp_path, paint, caplog):
+def test_folders_that_may_not_be_the_classes_are_refused(tmp_path, paint):
     for name in ("test tube/cat", "test tube/dog", "train station/cat", "train station/dog"):
         paint(tmp_path / name / "1.png", 1)
     (tmp_path / "labels.csv").write_text("path,label\n")
-    assert load_data(tmp_path).classes == ("test tube", "train station")
-    assert 'all hold the folders "cat", "dog"' in caplog.text
-    assert '"labels.csv" is not used' in caplog.text
+    with pytest.raises(DvnError, match=r'"cat", "dog" that those hold.*label=2'):
+        load_data(tmp_path)
+    for options in ({"label": 1}, {"labels_from": "folder"}):
+        assert load_data(tmp_path, **options).classes == ("test tube", "train station")
 
 
 def test_a_zip_that_lists_its_top_and_a_tar_that_ends_in_a_zip(pets, tmp_path, seen):

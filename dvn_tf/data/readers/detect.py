@@ -11,6 +11,7 @@ from dvn_tf.data.listing import TRAIN, Listing, class_name
 from dvn_tf.data.readers import cifar, idx, stl10, tiny_imagenet
 from dvn_tf.data.readers.archive_names import check_names, encoding_needed
 from dvn_tf.data.readers.archives import is_tar, is_zip, unpack
+from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.layouts import read_layout
 from dvn_tf.data.readers.names import AUXILIARY, IMAGES, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
@@ -18,7 +19,7 @@ from dvn_tf.data.readers.table_search import SHEETS
 from dvn_tf.data.readers.tables import Labels, from_tables
 from dvn_tf.data.readers.tfds import read_tfds
 from dvn_tf.data.readers.tree import Folder
-from dvn_tf.data.source import TABLE_OPTIONS, TFDS, Source
+from dvn_tf.data.source import FILE_OPTIONS, TABLE_OPTIONS, TFDS, Source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, visible
 from dvn_tf.spec.progress import Progress
@@ -81,16 +82,26 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
 
 
 def _read_table(path: Path, source: Source) -> Listing:
-    source.allow("a label table", *TABLE_OPTIONS)
+    source.allow("a label table", *TABLE_OPTIONS, *FILE_OPTIONS)
     # The images of annotations/train.csv are beside its folder.
-    top = Folder(path.parent.parent if AUXILIARY.fullmatch(path.parent.name) else path.parent)
+    home = path.parent.parent if AUXILIARY.fullmatch(path.parent.name) else path.parent
+    top = Folder(home, FileFilter.of(source, home))
     hints = (part_in(path.stem)[0], part_of(path.parent.name))
     hint = next((part for part in hints if part is not None), None)
-    return from_tables([Labels(path, top, source, TRAIN, hint)]).listing()
+    table = Labels(path, top, source, TRAIN, hint)
+    records = from_tables([table])
+    if table.filter:
+        files = records.files + records.filtered_out
+        table.filter.require_some(files)
+        table.filter.report(records, files, files)
+    return records.listing()
 
 
 def _read_folder(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
-    chain = [Folder(path)]
+    chosen = FileFilter.of(source, path)
+    chain = [Folder(path, chosen)]
+    images = chain[0].unfiltered.images(strict=False) if chosen else []
+    chosen.require_some(images)
     while True:
         for layout, reader in _OFFICIAL.items():
             if reader.matches(chain[-1].path):
@@ -108,6 +119,9 @@ def _read_folder(path: Path, source: Source, known: Collection[str], progress: P
     records = read_layout(chain, source, known)
     if len(chain) > 1:
         records.leave_out_the_rest("images in other folders", chain[0].images(strict=False))
+    if chosen:
+        files_and_rows = [*chain[0].unfiltered.walk(strict=False), *records.filtered_out]
+        chosen.report(records, files_and_rows, list(dict.fromkeys(images + records.filtered_out)))
     return records.listing()
 
 

@@ -2,15 +2,18 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN, class_name
+from dvn_tf.data.readers.depth import add_at_depth
+from dvn_tf.data.readers.masks import leave_out_masks
 from dvn_tf.data.readers.names import (
     AUXILIARY,
     IMAGES,
     NEVER_A_CLASS,
+    NO_LABEL,
+    PROJECT,
     SHARD,
     label_in,
     part_in,
@@ -31,7 +34,8 @@ _REMEDY = (
 def from_folders(top: Folder, known: Collection[str], source: Source) -> Records:
     """A class for each subfolder. Those that are asked for or `known` are not questioned."""
     records = Records(f'class folders in "{top.path}"')
-    trusted = source.labels_from is not None or source.classes is not None
+    depth = int(source.label or 0)
+    trusted = bool(source.labels_from or source.classes or depth)
     named = source.labels_from or {class_name(sub.name) for sub in top.folders} <= set(known)
     # A train/ without class folders can only be a class itself.
     flat = named and not any(sub.folders for sub, part in top.parts.items() if part == TRAIN)
@@ -48,13 +52,26 @@ def from_folders(top: Folder, known: Collection[str], source: Source) -> Records
             re.match("(?i)unknown|test|all", min(names)) or IMAGES.fullmatch(min(names))
         ):
             continue  # Keras' generators need a folder around unlabelled images.
-        _add_classes(root, part, records, trusted_names=trusted_names)
+        if depth:
+            add_at_depth(root, part, depth, records, as_named=source.labels_from is not None)
+        else:
+            _add_classes(root, part, records, known, trusted_names=trusted_names)
+    _remove_masks(records, top, whole_classes=not source.labels_from)
+    if depth:
+        records.layout += f", at depth {depth}"
     records.leave_out_the_rest("images in no class folder", top.images(strict=False))
     return records
 
 
-def _add_classes(root: Folder, part: int, records: Records, *, trusted_names: bool) -> None:
-    classes = root.folders if trusted_names else _candidates(root, records)
+def _remove_masks(records: Records, top: Folder, *, whole_classes: bool) -> None:
+    if top.filter.include != "*":
+        leave_out_masks(records, str(top.path), whole_classes=whole_classes)
+
+
+def _add_classes(
+    root: Folder, part: int, records: Records, known: Collection[str], *, trusted_names: bool
+) -> None:
+    classes = root.folders if trusted_names else _candidates(root, records, known)
     names = {sub.name for sub in classes}
     if not trusted_names and all(SHARD.fullmatch(sub.name) and not sub.parts for sub in classes):
         held = [sub.name for shard in classes for sub in shard.candidates]
@@ -64,7 +81,7 @@ def _add_classes(root: Folder, part: int, records: Records, *, trusted_names: bo
         inner = {folder.name for folder in sub.folders}
         if not trusted_names and (own := part_of(sub.name)) and inner and inner <= names:
             classes = [other for other in classes if other is not sub]
-            _add_classes(sub, own, records, trusted_names=True)
+            _add_classes(sub, own, records, known, trusted_names=True)
     if not trusted_names and part == TRAIN:
         _check_class_names(root, classes, records)
     broken = (file for file in root.files if not os.path.exists(file))  # noqa: PTH110
@@ -88,6 +105,8 @@ def _check_class_names(root: Folder, classes: list[Folder], records: Records) ->
         for sub in classes
         if re.fullmatch("(?i)(jpeg)?images|imgs|(test|val|validation)[ _-]?(set|data)?", sub.name)
         or (part_of(sub.name) is not None and len(sub.folders) > 1 and len(classes) <= 3)
+        or (NO_LABEL.fullmatch(sub.name) and sum("label" in name.lower() for name in names) < 2)
+        or (PROJECT.fullmatch(sub.name) and root.is_project)
         or (part_in(sub.name)[0] and (TRAIN, part_in(sub.name)[1]) in mentions)
     ]
     shards = [name for name in names if SHARD.fullmatch(name)]
@@ -101,14 +120,8 @@ def _check_class_names(root: Folder, classes: list[Folder], records: Records) ->
         raise NoLabels(
             f'each subfolder must be a class; in "{root.path}", {some(doubtful)} seem to be parts '
             f"or stores of images. If they are classes, add ,labels_from=folder. If one holds the "
-            f"class folders, give it as the source. {_REMEDY}"
-        )
-    inner = Counter(folder.name for sub in classes for folder in sub.folders)
-    if len(classes) > 1 and len(common := [n for n in inner if inner[n] == len(classes)]) > 1:
-        records.warnings.append(
-            f'The classes of "{root.path}" are {some(names)}, which all hold the folders '
-            f"{some(common)}. If those are the classes, give one outer folder as the source, or "
-            "name the outer folders train, val and test."
+            "class folders, give it as the source. Leave a folder out with ,exclude=NAME. "
+            f"{_REMEDY}"
         )
 
 
@@ -121,6 +134,7 @@ def from_file_names(top: Folder) -> Records:
             for image, label in labelled.items():
                 if label:
                     records.add(image, label, part)
+    _remove_masks(records, top, whole_classes=True)
     records.leave_out_the_rest("images with no class in their names", top.images(strict=False))
     if not records.files or len(set(records.labels)) > max(len(records.files) / 2, 2):
         raise NoLabels(
@@ -153,8 +167,15 @@ def from_label_files(top: Folder, inner: Folder, encoding: str | None) -> Record
             )
         if words:
             records.add(image, class_name(words[0]), part)
+    if 2 * len(records.files) <= len(images):
+        return None
+    _remove_masks(records, top, whole_classes=False)
     records.leave_out_the_rest("images without a label file", inner.images(strict=False))
-    return records if 2 * len(records.files) > len(images) else None
+    return records
+
+
+def training_folder(top: Folder) -> Folder:
+    return _roots(top, Records())[0][0]
 
 
 def _roots(top: Folder, records: Records) -> list[tuple[Folder, int]]:
@@ -175,10 +196,12 @@ def _roots(top: Folder, records: Records) -> list[tuple[Folder, int]]:
     return roots
 
 
-def _candidates(folder: Folder, records: Records) -> list[Folder]:
-    for sub, what in folder.ignored.items():
+def _candidates(folder: Folder, records: Records, known: Collection[str] = ()) -> list[Folder]:
+    """The subfolders that may be classes. The files of the others are counted as left out."""
+    ignored = {s: what for s, what in folder.ignored.items() if class_name(s.name) not in known}
+    for sub, what in ignored.items():
         records.leave_out(what, sub.walk(strict=False))
-    return folder.candidates
+    return [sub for sub in folder.folders if sub not in ignored]
 
 
 def _images(folder: Folder, records: Records) -> Iterator[str]:

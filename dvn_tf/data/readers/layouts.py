@@ -5,14 +5,16 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from dvn_tf.data.listing import TRAIN, is_number
+from dvn_tf.data.listing import TRAIN, class_name, is_number
 from dvn_tf.data.readers import folders
+from dvn_tf.data.readers.depth import check_inner_folders
+from dvn_tf.data.readers.masks import MASKS
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_paths import Ambiguous
 from dvn_tf.data.readers.table_search import SHEETS, Tables
 from dvn_tf.data.readers.tables import from_tables
 from dvn_tf.data.readers.tree import Folder
-from dvn_tf.data.source import TABLE_OPTIONS, Source
+from dvn_tf.data.source import FILE_OPTIONS, TABLE_OPTIONS, Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
 
@@ -20,15 +22,23 @@ from dvn_tf.spec.words import some
 def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> Records:
     """The records of `chain[0]`, whose images are in the innermost folder of the chain."""
     top, inner = chain[0], chain[-1]
+    has_depth = re.fullmatch("[1-9][0-9]?", source.label or "") is not None
+    of_folders = (*FILE_OPTIONS, "encoding", *(["label"] if has_depth else []))
+    if source.labels_from == "file_name":
+        source.allow("labels_from=file_name", "labels_from", "encoding", *FILE_OPTIONS)
+        return folders.from_file_names(inner)
     if source.labels_from:
-        source.allow(f"labels_from={source.labels_from}", "labels_from", "encoding")
-        if source.labels_from == "file_name":
-            return folders.from_file_names(inner)
+        source.allow("labels_from=folder", "labels_from", *of_folders)
         return folders.from_folders(inner, known, source)
     tables = Tables(chain, source)
     if any(getattr(source, option) for option in TABLE_OPTIONS if option != "encoding"):
         if not tables.chosen and not tables.faults:
-            source.allow("a folder without a label table")
+            source.allow("a folder without a label table", *of_folders)
+            return folders.from_folders(inner, known, source)
+        options = {option for option in TABLE_OPTIONS if getattr(source, option)}
+        if not tables.chosen and options <= set(of_folders) and len(inner.candidates) > 1:
+            with contextlib.suppress(NoLabels):
+                return folders.from_folders(inner, known, source)
         return tables.records()
     try:
         records = folders.from_folders(inner, known, source)
@@ -42,6 +52,15 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
         except NoLabels as fault:
             reasons.insert(0, fault)
         raise DvnError("\nOr else: ".join(map(str, reasons))) from None
+    # Beside a folder of their masks, the class folders are one level down.
+    remaining = [sub for sub in inner.folders if class_name(sub.name) in set(records.labels[:1])]
+    if MASKS in records.left_out and len(set(records.labels)) == 1 == len(remaining):
+        masks = records.left_out[MASKS]
+        if len(remaining[0].candidates) > 1 and records.labels[0] not in known:
+            records = folders.from_folders(inner := remaining[0], known, source)
+            records.leave_out(MASKS, masks)
+    if not (tables.chosen or source.classes or set(records.labels) <= set(known)):
+        check_inner_folders(records, folders.training_folder(inner))
     if len({*records.labels, *records.empty_classes}) < 2:
         is_known = not set(records.labels).isdisjoint(known)
         if tables.chosen or (tables.faults and not is_known):

@@ -18,10 +18,30 @@ SHARD = _pattern(
     r"(.*_)?(part|shard|chunk|batch|fold|split|(sub|data)?set|images|imgs|photos|vol|archive|"
     r"folder|train|test)_?\d+(_?of_?\d+)?"
 )
-NEVER_A_CLASS = _pattern("annotations|segmentations|trimaps|unlabell?ed(_.*)?")
+NEVER_A_CLASS = _pattern(
+    r"\W*_*(annotations|segmentations|trimaps|(\d+_*|(images?|photos|data|train|test)_)?("
+    "(un|non|not)_?(yet_)?(label+ed|annotated|sorted|categori[sz]ed|classified)(_.*|\\d+)?|"
+    "unlabel|unsup|(to|needs?)_?(be_)?(label+|annotat|classif)(e|y|ed|ied|ing|s)?|"
+    "to_?(be_)?sort(ed)?|未标注|未分类|未分類))_*\\W*"
+)
+# Either unlabelled photos, or a class of things that lack a label.
+NO_LABEL = _pattern("_*(no|without)_?(labels?|class)_*")
+# A recording that a class folder may keep its photos by, such as day_2 or 2024-05-01.
+SESSION = _pattern(
+    r"(day|week|session|cam(era)?|video|vid|clip|take|run|seq(uence)?|shoot|roll|lot|round)_?\d+|"
+    r"(19|20)\d\d(_?\d\d){0,5}"
+)
+# What a repository keeps beside its data. The first kind is hardly ever a class.
+PROJECT = _pattern("_?(docs?|assets|static|src|scripts|notebooks?|(.*_)?readme(_.*)?|v?env)")
+PROJECT_OR_CLASS = _pattern(
+    "(.*_)?(samples?|examples?|demos?|results?|outputs?|figures?|figs?|plots|screenshots?)(_.*)?|"
+    "(test_)?(images?|imgs?)|pics|media|resources|logos?|icons|logs|runs|wandb|checkpoints|"
+    "models|weights|reports?|papers?|tests|utils|tools|app|templates|previews?|visuali[sz]ations?"
+)
+DATA_SET = _pattern("(.*_)?data(_?sets?)?")
 # These can be classes too, unless they stand beside images/ or train/.
 AUXILIARY = _pattern(
-    "(.*_)?(annotations?|segmentations?|trimaps|masks?|labels?|meta(data)?|ground_?truth|lists|"
+    "(.*_)?(annotations?|segmentations?|trimaps|masks?|labels?|meta(data)?|ground_?truths?|gt|lists|"
     "splits|csvs?|thumb(nail)?s|pred(ict(ions?)?)?|inference)"
 )
 

@@ -2,8 +2,9 @@
 
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Records:
     groups: list[str] = field(default_factory=list)
     empty_classes: list[str] = field(default_factory=list)
     left_out: dict[str, list[str]] = field(default_factory=dict)
+    filtered_out: list[str] = field(default_factory=list)  # by include= or exclude=
     warnings: list[str] = field(default_factory=list)
 
     def add(self, file: str, label: str, part: int, group: str | None = None) -> None:
@@ -37,6 +39,16 @@ class Records:
         self.parts.append(part)
         if group is not None:
             self.groups.append(sys.intern(group))
+
+    def remove(self, what: str, files: Collection[str]) -> None:
+        """Takes these files out again, and counts them under `what`."""
+        if files:
+            self.leave_out(what, (file for file in self.files if file in files))
+            kept = [file not in files for file in self.files]
+            self.files = list(compress(self.files, kept))
+            self.labels = list(compress(self.labels, kept))
+            self.parts = list(compress(self.parts, kept))
+            self.groups = list(compress(self.groups, kept))
 
     def leave_out(self, what: str, names: Iterable[str]) -> None:
         """Counts `names` under a plural such as "rows with no label"."""

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dvn_tf.data.listing import class_name
+from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.names import AUXILIARY, part_in
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.errors import DvnError
@@ -32,22 +33,29 @@ class ImageReference(NamedTuple):
     part: int | None
 
 
-def as_written(root: Path, cell: str) -> str:
+def as_written(root: Path, cell: str, chosen: FileFilter | None = None) -> str:
     """The file that a cell means. Accents may be stored either way, and an id has no extension."""
     slashed = cell.replace("\\", "/")
     spellings = [slashed, cell, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
     endings = ("", ".jpg", ".png", ".jpeg", ".JPG", ".JPEG", ".tif")
     # The file system's own encoding may be ASCII, where names on disk are still UTF-8.
     spellings += [os.fsdecode(spelling.encode(errors="replace")) for spelling in spellings]
+    filtered_out = None
     for ending in endings:
         for spelling in dict.fromkeys(spellings):
             if os.path.isfile(file := os.path.join(root, spelling + ending)):  # noqa: PTH113, PTH118
-                return str(Path(file))
-    return str(Path(root, slashed))
+                if not ending or not chosen or chosen.keeps(file):
+                    return str(Path(file))
+                filtered_out = filtered_out or file
+    return str(Path(filtered_out or Path(root, slashed)))
 
 
 def find_images(
-    references: Sequence[ImageReference], written: list[str], top: Folder, table: Path
+    references: Sequence[ImageReference],
+    written: list[str],
+    top: Folder,
+    table: Path,
+    chosen: FileFilter,
 ) -> list[str]:
     """Each file where it is `written`, or else its one best match below `top`.
 
@@ -56,13 +64,13 @@ def find_images(
     there = list(map(os.path.isfile, written))
     if all(there):
         return written
-    matches = _matches(references, top)
+    matches = _matches(references, top, chosen)
     # A kind of match that is second best for one row, such as a thumbnail, is none for any row.
     second_best = {
         (os.path.dirname(row.cell), os.path.dirname(file), rank)  # noqa: PTH120
         for row, ranks in zip(references, matches, strict=True)
         for file, rank in ranks.items()
-        if rank[:-2] < max(ranks.values())[:-2]
+        if rank[:-3] < max(ranks.values())[:-3]
     }
     files, some_there = list(written), any(there)
     for at, (row, ranks) in enumerate(zip(references, matches, strict=True)):
@@ -87,11 +95,13 @@ def find_images(
     return files
 
 
-def _matches(references: Sequence[ImageReference], top: Folder) -> list[dict[str, tuple[int, ...]]]:
+def _matches(
+    references: Sequence[ImageReference], top: Folder, chosen: FileFilter
+) -> list[dict[str, tuple[int, ...]]]:
     """For each row, the images of its name, each with a rank.
 
-    The rank says how well the image's folders agree with the row, and in its last two places how
-    well its name does.
+    The rank says how well the image's folders agree with the row, and in its last three places how
+    well its name does, and whether the filter keeps it.
     """
     index: dict[str, list[str]] = {}
     places: dict[str, tuple[list[str], set[int | None], bool]] = {}
@@ -120,6 +130,7 @@ def _matches(references: Sequence[ImageReference], top: Folder) -> list[dict[str
             shared,
             *hints,
             row.cell.endswith((name, name.rpartition(".")[0])),
+            not chosen or chosen.keeps(file),
             name[-4:] == ".jpg",
         )
 

@@ -32,7 +32,8 @@ class Tables:
             try:
                 if not re.search("(?i)submission|sample.?sub", path.stem):
                     table = Labels(path, self._top, source, part or TRAIN, part or TRAIN)
-                    if part in (None, TRAIN) or {e.label for e in table.entries} != {"-1"}:
+                    labels = {entry.label for entry in table.entries}
+                    if labels and (part in (None, TRAIN) or labels != {"-1"}):
                         read.setdefault(part, []).append(table)
             except DvnError as error:
                 is_table = re.search(r"(?i)\.([ct]sv|jsonl)$|(annot|label).*\.json$", path.name)

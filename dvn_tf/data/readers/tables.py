@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dvn_tf.data.listing import PARTS, TRAIN, class_name, is_number
+from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
@@ -48,16 +49,20 @@ class Labels:
             ImageReference(cells[table.file], label, own if table.split >= 0 else hint)
             for (_, cells, label), own in zip(rows, parts, strict=True)
         ]
-        written = [as_written(root, row.cell) for row in references]
+        self.filter = FileFilter.of(source, root) if source.root else top.filter
+        written = [as_written(root, row.cell, self.filter) for row in references]
         if source.root or (root != top.path and any(map(os.path.isfile, written))):
             top = Folder(root)
-        files = find_images(references, written, top, path)
+        files = find_images(references, written, top.unfiltered, path, self.filter)
         self.entries = [
             _Entry(
                 a, own, label, source.group and table.cell(cells, table.group), b, table.where(n)
             )
             for (n, cells, label), own, a, b in zip(rows, parts, written, files, strict=True)
         ]
+        if self.filter:
+            self.notes.filtered_out = [file for file in files if not self.filter.keeps(file)]
+            self.entries = [entry for entry in self.entries if self.filter.keeps(entry.file)]
         moved = sorted({str(Path(b).parent) for a, b in zip(written, files, strict=True) if a != b})
         facts = [
             f"a column for each of {len(table.flags)} classes"
@@ -135,6 +140,7 @@ def from_tables(tables: Sequence[Labels]) -> Records:
     records.layout += f" and {len(tables) - 4} more" if len(tables) > 4 else ""
     for table in tables:
         records.warnings += table.notes.warnings
+        records.filtered_out += table.notes.filtered_out
         for what, names in table.notes.left_out.items():
             records.leave_out(what, names)
     first: dict[str, _Entry] = {}

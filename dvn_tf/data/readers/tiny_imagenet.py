@@ -3,11 +3,11 @@
 import logging
 from pathlib import Path
 
-import numpy as np
-
-from dvn_tf.data.listing import TRAIN, VAL, Files, Listing, index_labels
+from dvn_tf.data.listing import TRAIN, VAL, Listing
+from dvn_tf.data.readers.file_filter import FileFilter
+from dvn_tf.data.readers.records import Records
 from dvn_tf.data.readers.tree import Folder
-from dvn_tf.data.source import Source
+from dvn_tf.data.source import FILE_OPTIONS, Source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, walk
 from dvn_tf.spec.progress import Progress
@@ -21,7 +21,8 @@ def matches(folder: Path) -> bool:
 
 
 def read(folder: Path, source: Source, progress: Progress) -> Listing:
-    source.allow("Tiny ImageNet")
+    source.allow("Tiny ImageNet", *FILE_OPTIONS)
+    chosen = FileFilter.of(source, folder)
     paths: list[str] = []
     names: list[str] = []
     subfolders = [sub.path for sub in Folder(folder / "train").folders]
@@ -44,6 +45,12 @@ def read(folder: Path, source: Source, progress: Progress) -> Listing:
         _log.warning('Left out images that "%s" does not label: %s.', notes, some(found, 3))
     if (folder / "test").is_dir():
         _log.info("Tiny ImageNet's test images have no labels, so they are not used.")
-    classes, labels = index_labels(names, (subfolder.name for subfolder in subfolders))
-    parts = np.array([TRAIN, VAL], np.int8).repeat([trained, len(paths) - trained])
-    return Listing(Files(paths), classes, labels, parts)
+    records = Records(empty_classes=[sub.name for sub in subfolders])
+    for at, (path, name) in enumerate(zip(paths, names, strict=True)):
+        if chosen.keeps(path):
+            records.add(path, name, TRAIN if at < trained else VAL)
+    if chosen:
+        chosen.require_some(paths)
+        chosen.report(records, paths, paths)
+        records.empty_classes = []
+    return records.listing()

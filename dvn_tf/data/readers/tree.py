@@ -8,12 +8,23 @@ from functools import cached_property
 from pathlib import Path
 
 from dvn_tf.data.listing import TRAIN
-from dvn_tf.data.readers.names import AUXILIARY, IMAGES, NEVER_A_CLASS, part_in, part_of
+from dvn_tf.data.readers.file_filter import FileFilter
+from dvn_tf.data.readers.names import (
+    AUXILIARY,
+    DATA_SET,
+    IMAGES,
+    NEVER_A_CLASS,
+    PROJECT,
+    PROJECT_OR_CLASS,
+    part_in,
+    part_of,
+)
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import is_image, visible
 
 TEXT = (".csv", ".tsv", ".txt", ".lst", ".list", ".json", ".jsonl", ".xml")
 COPY = "files in a folder that repeats the others"
+_PROJECT_FILE = re.compile(r"(?i)(readme|licen[cs]e).*|requirements\.txt|.*\.(py|ipynb)")
 
 
 def _is_image(file: str) -> bool:
@@ -23,17 +34,38 @@ def _is_image(file: str) -> bool:
 class Folder:
     """A folder's visible content. Links are followed, except back up the tree."""
 
-    def __init__(self, path: Path, above: frozenset[Path] = frozenset()) -> None:
+    def __init__(
+        self, path: Path, chosen: FileFilter | None = None, above: frozenset[Path] = frozenset()
+    ) -> None:
         real = path.resolve()
         self.path, self.name, self._above = path, path.name, above | {real, *real.parents}
+        self.filter = chosen or FileFilter()
 
     @cached_property
-    def _entries(self) -> list["Folder | str"]:
+    def _listed(self) -> list["Folder | str"]:
         return [
-            Folder(self.path / name, self._above) if is_folder else f"{self.path}{os.sep}{name}"
+            Folder(self.path / name, self.filter, self._above)
+            if is_folder
+            else f"{self.path}{os.sep}{name}"
             for name, is_folder in visible(self.path)
             if not (is_folder and (self.path / name).resolve() in self._above)
         ]
+
+    @cached_property
+    def _entries(self) -> list["Folder | str"]:
+        return list(filter(self._passes, self._listed)) if self.filter else self._listed
+
+    def _passes(self, entry: "Folder | str") -> bool:
+        """Whether the filter leaves a file, or something of a folder."""
+        if isinstance(entry, str):
+            return self.filter.keeps(entry) or not (self.filter.excludes(entry) or _is_image(entry))
+        if self.filter.excludes(str(entry.path)):
+            return False
+        return bool(entry._entries) or (not entry._listed and self.filter.keeps(str(entry.path)))
+
+    @cached_property
+    def unfiltered(self) -> "Folder":
+        return Folder(self.path) if self.filter else self
 
     @cached_property
     def folders(self) -> list["Folder"]:
@@ -96,7 +128,49 @@ class Folder:
                 twin is not sub and _are_copies(twin, sub)
             ):
                 found[sub] = COPY
-        return found
+        rest = [sub for sub in self.folders if sub not in found and sub.has_images]
+        return found | dict.fromkeys(self._beside_the_data(rest), "files beside the data set")
+
+    @cached_property
+    def is_project(self) -> bool:
+        """Whether this looks like a repository, which holds more than its data set."""
+        names = (file.rpartition(os.sep)[2] for file in self.files)
+        return any(map(_PROJECT_FILE.fullmatch, names)) or (self.path / ".git").exists()
+
+    def _beside_the_data(self, folders: list["Folder"]) -> list["Folder"]:
+        """Those that hold a project's own pictures, such as its README's."""
+        if len(folders) < 2 or any(part_in(s.name)[0] == TRAIN and s.folders for s in folders):
+            return []
+        data_sets = [sub for sub in folders if sub._has_training_classes()]
+        if not data_sets and self.is_project:
+            named = [sub for sub in folders if DATA_SET.fullmatch(sub.name) and sub.folders]
+            data_sets = named and [s for s in named if s is max(folders, key=_image_count)]
+        if len(data_sets) == 1:
+            # Beside one of many classes that is sorted further, the others are classes too.
+            rest = [sub for sub in folders if sub not in data_sets]
+            is_named = DATA_SET.fullmatch(data_sets[0].name)
+            if is_named or sum(map(_image_count, rest)) < _image_count(data_sets[0]):
+                return rest
+        if not self.is_project:
+            return []
+        readmes = [Path(file) for file in self.files if file.lower().endswith("readme.md")]
+        readme = "".join(path.read_text("utf-8", "replace") for path in readmes if path.is_file())
+        suspects = [
+            sub
+            for sub in folders
+            if PROJECT.fullmatch(sub.name)
+            or PROJECT_OR_CLASS.fullmatch(sub.name)
+            or (f"{sub.name}/" in readme and all(Path(i).name in readme for i in sub.images()))
+        ]
+        most = max(map(_image_count, folders)) if suspects else 0
+        return [sub for sub in suspects if 2 * _image_count(sub) <= most]
+
+    def _has_training_classes(self) -> bool:
+        """Whether this holds train/, with class folders, and a held-out part."""
+        inner = self.innermost
+        if not any(part_of(sub.name) == TRAIN and len(sub.folders) > 1 for sub in inner.folders):
+            return False
+        return inner.is_split
 
     @property
     def candidates(self) -> list["Folder"]:
@@ -123,6 +197,10 @@ class Folder:
     def is_split(self) -> bool:
         """Whether there is a training part and another."""
         return _is_split(self.parts)
+
+
+def _image_count(folder: Folder) -> int:
+    return len(folder.images(strict=False))
 
 
 def _is_split(parts: dict[Folder, int]) -> bool:
