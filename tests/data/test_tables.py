@@ -32,6 +32,7 @@ VARIANTS = {
     "kept as text": CLEAN.replace("007", '="007"').encode(),
     "no extensions": CLEAN.replace(".png", "").encode(),
     "repeated row": (CLEAN + "./img/c.png,café,TRAIN\n").encode(),
+    "no header": CLEAN.partition("\n")[2].encode(),
     "joined tables": (CLEAN * 2).encode(),
 }
 
@@ -57,7 +58,7 @@ def test_variants_give_the_clean_result(table, seen, name):
     [
         ("", "must have a header"),
         ("path,label\n", "found none"),
-        (CLEAN.partition("\n")[2], "header row with a path column"),
+        (CLEAN.partition("\n")[2].replace(".png", ""), "header row with a path column"),
         (CLEAN.replace("split", "class"), 'has "label", "class". Choose one'),
         (CLEAN.replace("img/é.png", ""), "needs a path; line 3"),
         (CLEAN.replace("test", "later"), 'line 5 .* has "later"'),

@@ -16,6 +16,7 @@ from dvn_tf.data.readers.layouts import read_layout
 from dvn_tf.data.readers.names import AUXILIARY, IMAGES, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
 from dvn_tf.data.readers.table_search import SHEETS
+from dvn_tf.data.readers.table_workbook import OTHER_SPREADSHEETS, WORKBOOKS
 from dvn_tf.data.readers.tables import Labels, from_tables
 from dvn_tf.data.readers.tfds import read_tfds
 from dvn_tf.data.readers.tree import Folder
@@ -27,10 +28,10 @@ from dvn_tf.spec.words import some
 
 _OFFICIAL = {"CIFAR": cifar, "STL-10": stl10, "Tiny ImageNet": tiny_imagenet, "IDX files": idx}
 _ARCHIVES = (".zip", ".npz", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")
-_SPREADSHEETS = (".xlsx", ".xls", ".ods", ".numbers", ".parquet", ".arrow")
+_COLUMNAR = (".parquet", ".arrow")
 _KINDS = (
-    "a folder of class folders, a .zip or .tar.gz of one, a CSV or JSON label table, an .npz file, "
-    "an official data set's folder or archive, or tfds:NAME"
+    "a folder of class folders, a .zip or .tar.gz of one, a CSV, JSON or .xlsx label table, "
+    "an .npz file, an official data set's folder or archive, or tfds:NAME"
 )
 
 
@@ -54,8 +55,10 @@ def read_source(source: Source, known: Collection[str], progress: Progress) -> L
 
 def _read_file(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
     name = path.name.lower()
-    if name.endswith(_SPREADSHEETS):
-        raise DvnError(f'a label table must be CSV, TSV or JSON; got "{path}". Save it as CSV')
+    if name.endswith(_COLUMNAR):
+        raise DvnError(f'a label table must be CSV, JSON or .xlsx; got "{path}". Save it as CSV')
+    if name.endswith((*WORKBOOKS, *OTHER_SPREADSHEETS)):  # These are zips too.
+        return _read_table(path, source)
     if name.endswith((".7z", ".rar")):
         raise DvnError(
             f'an archive must be zip or tar; got "{path}". Unpack it, and give the folder'

@@ -91,7 +91,8 @@ def _folders_or_tables(
         if isinstance(fault, Ambiguous) and not (is_known or any(records.parts) or training):
             raise DvnError(f'{fault}. To ignore "{path.name}", add ,labels_from=folder')
     if training and not is_known:
-        if held_out and not used and not any(records.parts):
+        is_primary = not all(table.is_secondary for table in training)
+        if is_primary and held_out and not used and not any(records.parts):
             return tables.records()
         folder_of = dict(zip(records.files, records.labels, strict=True))
         rows = [(folder_of.get(e.file), e.label) for table in training for e in table.entries]

@@ -2,13 +2,23 @@
 
 import ast
 import contextlib
+import dataclasses
+import itertools
 import re
 from pathlib import Path
 
 from dvn_tf.data.listing import PARTS, class_name
 from dvn_tf.data.readers.records import NoLabels
 from dvn_tf.data.readers.table_json import json_rows
-from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, delimited_rows, listed_rows, read_text
+from dvn_tf.data.readers.table_lists import aligned_rows, listed_rows
+from dvn_tf.data.readers.table_text import (
+    IMAGE_SUFFIX,
+    Row,
+    delimited_rows,
+    read_text,
+    without_padding,
+)
+from dvn_tf.data.readers.table_workbook import OTHER_SPREADSHEETS, WORKBOOKS, workbook_rows
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
@@ -39,15 +49,10 @@ class Table:
 
     def __init__(self, path: Path, source: Source) -> None:
         self.path, self._source = path, source
-        text, self.encoding = read_text(path, source.encoding)
-        is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
-        self._unit = "item" if is_json else "line"
-        rows = json_rows(text, path) if is_json else delimited_rows(text, path, self._score)
-        self.header = next(rows, (0, []))[1]
-        if not (is_json or source.label or source.path_column or self._score(self.header)):
-            listed = listed_rows(text, path)
-            if first := next(listed, None):
-                self.header, rows = first[1], listed
+        # A workbook or a JSON map is often a second copy of the labels; see `Tables`.
+        self._unit, self.encoding, self.is_secondary = "line", "", False
+        rows = self._read()
+        self.header = rows[0][1] if rows else []
         self.rows = [row for row in rows if row[1] != self.header]
         self._from_label_studio = {"annotator", "annotation_id"} & set(self.header)
         self.file = self._path_column()
@@ -55,14 +60,53 @@ class Table:
         self.group = self._one("group", self._find("group", self.header), required=False)
         self.label, self.flags = self._label_columns()
 
-    def where(self, line: int) -> str:
+    def _read(self) -> list[Row]:
+        """The header, and then the rows."""
+        path, suffix = self.path, self.path.suffix.lower()
+        if suffix in OTHER_SPREADSHEETS:
+            raise NoLabels(f'a workbook must be .xlsx; got "{path}". Save it as .xlsx or as CSV')
+        if suffix in WORKBOOKS:
+            self._unit, self.is_secondary = "row", True
+            return self._as_list(workbook_rows(path, self._score, self._source.label))
+        text, self.encoding = read_text(path, self._source.encoding)
+        if suffix in (".json", ".jsonl", ".ndjson"):
+            rows, is_list = json_rows(text, path, self._score)
+            self._unit, self.is_secondary = "item", not is_list
+            return rows
+        delimited = delimited_rows(text, path, self._score)
+        first = list(itertools.islice(delimited, 1))
+        score = self._score(first[0][1]) if first else 0
+        if score < 2 and (rows := self._undelimited(text, score)):
+            return rows
+        rows = [*first, *delimited]
+        return without_padding(rows) if "\t\t" in text else rows
+
+    def _undelimited(self, text: str, score: int) -> list[Row]:
+        """The rows of aligned columns or of a list file, unless delimiters give a better header."""
+        label = self._source.label
+        is_list = not (score or self._source.path_column)
+        is_list = is_list and (label in (None, "label") or str(label).isdecimal())
+        aligned = aligned_rows(text, self.path, self._score, is_list=is_list)
+        if aligned and self._score(aligned[0][1]) <= score:
+            aligned = []
+        if is_list and (not aligned or len(aligned[0][1]) == 2 or str(label).isdecimal()):
+            return self._as_list(list(listed_rows(text, self.path, label))) or aligned
+        return aligned
+
+    def _as_list(self, rows: list[Row]) -> list[Row]:
+        """Notes that a list's header is ours, since `label=` has already chosen its column."""
+        if rows and rows[0][0] == 0 and str(self._source.label).isdecimal():
+            self._source = dataclasses.replace(self._source, label=None)
+        return rows
+
+    def where(self, line: int | str) -> str:
         return f"{self._unit} {line} of {self.path}"
 
     @staticmethod
     def cell(cells: list[str], at: int) -> str:
         return cells[at] if 0 <= at < len(cells) else ""
 
-    def labels_of(self, line: int, cells: list[str]) -> list[str]:
+    def labels_of(self, line: int | str, cells: list[str]) -> list[str]:
         """The classes that a row names: none, one, or several."""
         if self.flags:
             marks = {self.header[at]: self.cell(cells, at) for at in self.flags}
@@ -125,6 +169,9 @@ class Table:
         return sum(bool(_FLAG.fullmatch(value)) for value in values) > 0.7 * len(values)
 
     def _score(self, cells: list[str]) -> int:
+        """How many of the columns that we need a row names. A header names no image."""
+        if any(re.search(f"{IMAGE_SUFFIX}$", cell) for cell in cells):
+            return 0
         return sum(bool(self._find(option, cells)) for option in _USUAL)
 
     def _find(self, option: str, header: list[str]) -> list[int]:

@@ -2,38 +2,62 @@
 
 import json
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from dvn_tf.data.readers.records import NoLabels
-from dvn_tf.data.readers.table_text import Row
+from dvn_tf.data.readers.table_json_maps import Number, UnknownClass, items_of
+from dvn_tf.data.readers.table_text import HeaderScore, Row, trim
 from dvn_tf.errors import DvnError
 
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
-def json_rows(text: str, path: Path) -> Iterator[Row]:
-    """The keys, and then (the object's number, its cells)."""
+def json_rows(text: str, path: Path, score: HeaderScore) -> tuple[list[Row], bool]:
+    """The keys, then (the object's number, its cells); and whether the file is a list of those."""
     # Numbers stay as written, like a CSV's.
-    decoder, values, at = json.JSONDecoder(parse_int=str, parse_float=str), [], 0
+    decoder = json.JSONDecoder(parse_int=Number, parse_float=Number, object_pairs_hook=_object)
+    documents, at = [], 0
     try:
         while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-            value, at = decoder.raw_decode(text, at)
-            values += value if isinstance(value, list) else [value]
-        objects = [(n, row) for n, value in enumerate(values, 1) for row in _flat(value)]
+            document, at = decoder.raw_decode(text, at)
+            documents.append(document)
+        values = [v for each in documents for v in (each if isinstance(each, list) else [each])]
+        items = items_of(documents[0] if len(documents) == 1 else documents, score) or values
+        objects = [(n, row) for n, item in enumerate(items, 1) for row in _flat(item)]
+    except _RepeatedKey as error:
+        raise DvnError(
+            f'a JSON key has one value; "{path}" gives "{error}" two. Remove one of them'
+        ) from None
+    except UnknownClass as error:
+        raise DvnError(
+            f'a label must be a position in the list of classes, from 0; "{path}" has {error}. '
+            "Correct it, or write null for an image with no label"
+        ) from None
     except (ValueError, RecursionError) as error:
         raise DvnError(f'"{path}" is not valid JSON: {error}. Export it again') from None
     except (AttributeError, KeyError, TypeError):
         raise NoLabels(
             f'JSON labels must be an object for each image, such as {{"path": "1.jpg", "label": '
-            f'"cat"}}, or Label Studio\'s export of choices; "{path}" is neither. Boxes and '
+            f'"cat"}}, a map such as {{"1.jpg": "cat"}}, or Label Studio\'s export of choices; '
+            f'"{path}" is none of these. Boxes and '
             "outlines, such as COCO's, are not read: give a table with one label for each image"
         ) from None
     header = list(dict.fromkeys(key for _, row in objects for key in row))
-    yield 0, [str(key).strip() for key in header]
-    for number, row in objects:
-        yield number, [_cell(row.get(key)) for key in header]
+    rows: list[Row] = [(number, [_cell(row.get(key)) for key in header]) for number, row in objects]
+    return [(0, [trim(str(key)) for key in header]), *rows], items == values
+
+
+class _RepeatedKey(Exception):
+    """An object gives one key two values, of which `json` would silently keep the last."""
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(trim(key), value) not in (value,):
+            raise _RepeatedKey(key)
+    return found
 
 
 def _flat(item: dict[str, Any]) -> list[dict[str, Any]]:

@@ -9,6 +9,8 @@ from pathlib import Path
 from dvn_tf.data.listing import TRAIN
 from dvn_tf.data.readers.names import IMAGES, SHARD, part_in, part_of
 from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.table_lists import UnclearColumns
+from dvn_tf.data.readers.table_workbook import OTHER_SPREADSHEETS, WORKBOOKS
 from dvn_tf.data.readers.tables import Labels, from_tables
 from dvn_tf.data.readers.tree import COPY, TEXT, Folder
 from dvn_tf.data.source import Source
@@ -16,6 +18,9 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
 
 SHEETS = (".csv", ".tsv")
+_BOOKS = (*WORKBOOKS, *OTHER_SPREADSHEETS)
+_TABLE = re.compile(r"(?i)\.([ct]sv|jsonl|xls[xmb]?|ods|numbers)$")
+_LABEL_JSON = r"(?i)(annot|label).*\.json$"
 _MOST_TABLES = 30  # More text files of a kind in one folder are one for each image.
 
 
@@ -36,9 +41,16 @@ class Tables:
                     if labels and (part in (None, TRAIN) or labels != {"-1"}):
                         read.setdefault(part, []).append(table)
             except DvnError as error:
-                is_table = re.search(r"(?i)\.([ct]sv|jsonl)$|(annot|label).*\.json$", path.name)
-                if is_table or not isinstance(error, NoLabels):
+                is_table = _TABLE.search(path.name) or re.search(_LABEL_JSON, path.name)
+                if is_table or isinstance(error, UnclearColumns) or not isinstance(error, NoLabels):
                     self.faults[path] = error
+        # Text tables come first, since a workbook beside one is usually what it was saved from.
+        if any(not t.is_secondary for part in (None, TRAIN) for t in read.get(part, [])):
+            read = {
+                part: [t for t in tables if not t.is_secondary] for part, tables in read.items()
+            }
+            read = {part: tables for part, tables in read.items() if tables}
+            self.faults = {p: f for p, f in self.faults.items() if p.suffix.lower() not in _BOOKS}
         if None in read:
             read.setdefault(TRAIN, read.pop(None))
         self.chosen = [table for part in read for table in _preferred(read[part])]
@@ -49,7 +61,9 @@ class Tables:
             path.name
             for path in self._paths
             if path not in [table.path for table in used]
-            and re.search(r"(?i)\.([ct]sv|jsonl)$|train|test|split", path.name)
+            and (
+                _TABLE.search(path.name) or re.search(f"{_LABEL_JSON}|train|test|split", path.name)
+            )
         ]
 
     def records(self) -> Records:
@@ -77,7 +91,7 @@ class Tables:
 
 def _texts(folder: Folder, depth: int = 0) -> Iterator[Path]:
     """The text files in a folder, in its subfolders, and further down in parts and shards."""
-    files = [file for file in folder.files if file.lower().endswith(TEXT[:-1])]
+    files = [file for file in folder.files if file.lower().endswith((*TEXT[:-1], *_BOOKS))]
     counts = Counter(os.path.splitext(file)[1] for file in files)  # noqa: PTH122
     yield from (path for path in map(Path, files) if counts[path.suffix] <= _MOST_TABLES)
     is_part = part_in(folder.name)[0] is not None
@@ -89,5 +103,5 @@ def _texts(folder: Folder, depth: int = 0) -> Iterator[Path]:
 
 def _preferred(tables: list[Labels]) -> list[Labels]:
     """Of one part's tables the outermost, and of those train.txt rather than trainval.txt."""
-    ranks = [(len(table.path.parts), part_of(table.path.stem) is None) for table in tables]
+    ranks = [(t.is_secondary, len(t.path.parts), part_of(t.path.stem) is None) for t in tables]
     return [table for table, rank in zip(tables, ranks, strict=True) if rank == min(ranks)]

@@ -1,4 +1,4 @@
-"""A table's rows, from CSV as spreadsheets save it, or from a list file with no header."""
+"""A table's rows, from CSV as spreadsheets save it."""
 
 import codecs
 import csv
@@ -16,10 +16,10 @@ from dvn_tf.data.readers.records import NoLabels
 from dvn_tf.errors import DvnError
 
 _log = logging.getLogger(__name__)
-Row = tuple[int, list[str]]
+Row = tuple[int | str, list[str]]  # where a row is, and its cells
+HeaderScore = Callable[[list[str]], int]  # how many of the columns that we need a row names
 IMAGE_SUFFIX = r"\.(?i:jpe?g|jfif|png|webp|bmp|gif|tiff?|hei[cf]|avif|p[pg]m|jp2)"
-_LISTED = re.compile(rf'"?([^,;\t|]+?{IMAGE_SUFFIX})"?(?:[\s,;|]+"?(.*?)"?[\s,;|]*)?')
-_HEADER_WITHIN = 50
+HEADER_WITHIN = 50
 _MAX_BYTES = 2 * 10**9
 
 
@@ -47,36 +47,13 @@ def _is_utf8(content: bytes) -> bool:
     return not content.isascii() and content.decode(errors="ignore").encode() == content
 
 
-def listed_rows(text: str, path: Path) -> Iterator[Row]:
-    """A header, and the lines "PATH LABEL" of a list file. Nothing for any other text."""
-    lines = [(n, _trim(line)) for n, line in enumerate(io.StringIO(text, newline=None), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(",;|\t ") and line[0] != "#"]
-    head = [_LISTED.fullmatch(line) for _, line in lines[:_HEADER_WITHIN]]
-    pairs = [at for at, found in enumerate(head) if found and _is_one_label(found[2] or ",")]
-    if not pairs or 2 * len(pairs) < len(head):
-        return
-    yield 0, ["path", "label"]
-    for number, line in itertools.dropwhile(lambda row: not _LISTED.fullmatch(row[1]), lines):
-        found = _LISTED.fullmatch(line)
-        if not found or not _is_one_label(found[2] or ""):
-            raise DvnError(
-                f'each line of a list must be an image and one label; line {number} of "{path}" '
-                f'is "{line}". Correct it, or use a CSV table with a header'
-            )
-        yield number, [found[1].strip(), _trim(found[2] or "")]
-
-
-def _is_one_label(text: str) -> bool:
-    return not re.search(rf"[,;|\t]|^-?[\d.]+\s|\s#|{IMAGE_SUFFIX}$", text)
-
-
-def delimited_rows(text: str, path: Path, score: Callable[[list[str]], int]) -> Iterator[Row]:
+def delimited_rows(text: str, path: Path, score: HeaderScore) -> Iterator[Row]:
     """(line number, trimmed cells) from the header on: the early row with the best `score`."""
     best = (-1, False, 0, ",")
     head = text[: 2**16]
     for delimiter in ",;\t|":
-        for number, line in enumerate(itertools.islice(io.StringIO(head, None), _HEADER_WITHIN)):
-            cells = [_trim(cell) for cell in next(_reader([line], delimiter, strict=False), [])]
+        for number, line in enumerate(itertools.islice(io.StringIO(head, None), HEADER_WITHIN)):
+            cells = split_line(line, delimiter)
             if any(cells):
                 best = max(best, (score(cells), sum(map(bool, cells)) > 1, -number, delimiter))
     start, delimiter = -best[2], best[3]
@@ -84,7 +61,7 @@ def delimited_rows(text: str, path: Path, score: Callable[[list[str]], int]) -> 
     reader, line_number = _reader(lines, delimiter, strict=False), start + 1
     try:
         for raw in reader:
-            if any(cells := [_trim(cell) for cell in raw]):
+            if any(cells := [trim(cell) for cell in raw]):
                 if any(cell.count("\n") and delimiter in cell.partition("\n")[2] for cell in cells):
                     _require_closed_quotes(text, line_number, delimiter)
                     _warn_of_swallowed_rows(raw, delimiter, f'line {line_number} of "{path}"')
@@ -113,11 +90,22 @@ def _warn_of_swallowed_rows(cells: list[str], delimiter: str, where: str) -> Non
         )
 
 
+def split_line(line: str, delimiter: str) -> list[str]:
+    return [trim(cell) for cell in next(_reader([line[: 2**16]], delimiter, strict=False), [])]
+
+
+def without_padding(rows: list[Row]) -> list[Row]:
+    """The rows without their empty cells, if runs of tabs line the columns up."""
+    filled: list[Row] = [(line, list(filter(None, cells))) for line, cells in rows]
+    is_ragged = len({len(cells) for _, cells in rows}) > 1
+    return filled if is_ragged and len({len(cells) for _, cells in filled}) == 1 else rows
+
+
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _trim(cell: str) -> str:
+def trim(cell: str) -> str:
     cell = cell.replace("\ufeff", "").replace("\u200b", "").strip()
     # How a spreadsheet is made to keep 007 as text.
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell

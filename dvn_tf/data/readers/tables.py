@@ -35,6 +35,7 @@ class Labels:
     ) -> None:
         self.path, self.part, self.notes = path, part, Records()
         table, root = Table(path, source), Path(source.root or path.parent)
+        self.is_secondary = table.is_secondary
         if source.group and table.group < 0 and part == TRAIN:
             raise DvnError(
                 f'group= must be a column of "{path}", which has {some(table.header, 20)}; '
@@ -71,14 +72,14 @@ class Labels:
             *([f'parts from "{table.header[table.split]}"'] if table.split >= 0 else []),
             *([f"images found in {some(moved, 3)}"] if moved else []),
         ]
-        self.description = f'"{path}" ({", ".join([table.encoding, *facts])})'
-        if not (source.encoding or table.encoding.startswith("utf")):
+        self.description = f'"{path}" ({", ".join(filter(None, [table.encoding, *facts]))})'
+        if table.encoding and not (source.encoding or table.encoding.startswith("utf")):
             self.notes.warnings.append(
                 f'"{path}" is not UTF-8, so it is read as {table.encoding}. If names look wrong, '
                 "give its encoding, such as ,encoding=windows-1251."
             )
 
-    def _labelled(self, table: Table, root: Path) -> Iterator[tuple[int, list[str], str]]:
+    def _labelled(self, table: Table, root: Path) -> Iterator[tuple[int | str, list[str], str]]:
         for line, cells in table.rows:
             file, where = table.cell(cells, table.file), table.where(line)
             if cells[0].startswith("#") and not os.path.isfile(as_written(root, file)):  # noqa: PTH113
@@ -98,7 +99,7 @@ class Labels:
             else:
                 yield line, cells, labels[0]
 
-    def _part(self, table: Table, line: int, cells: list[str]) -> int:
+    def _part(self, table: Table, line: int | str, cells: list[str]) -> int:
         if table.split < 0:
             return self.part
         if (split := table.cell(cells, table.split)).lower() not in PARTS:
