@@ -140,6 +140,7 @@ def test_unlabelled_folders_are_no_classes(build, name):
     [
         (["x/train/{c}/{i}.jpg", "x/test/{c}/{i}.jpg"], ["sample_images/natural/{i}.jpg"]),
         (["dataset/{c}/{i}.jpg"], ["README.md", "images/{i}.jpg", "poster/a.jpg"]),
+        (["dataset/{c}/{i}.jpg"], ["sample_images/{h}/a.jpg"]),
         (["{c}/{i}.jpg"], ["train.py", "docs/a.jpg", "results/{h}.jpg"]),
         (["{c}/{i}.jpg"], ["README.md", "shown/a.jpg"]),
         (["flowers/{c}/{i}.jpg"], ["LICENSE", "assets/{h}.jpg", "src/a.py"]),
@@ -149,6 +150,17 @@ def test_a_repositorys_own_pictures_are_left_out(build, photos, others):
     kinds = {name: "photo" if name.endswith(".jpg") else "text" for name in photos + others}
     root = build(kinds)
     assert used(root, root) == expected(*photos)
+
+
+def test_a_repository_whose_names_tell_nothing_needs_a_decision(build):
+    root = build({"zoo/{c}/{i}.jpg": "photo", "poster/{h}.jpg": "photo", "README.md": "text"})
+    with pytest.raises(DvnError, match='give "zoo" as the source'):
+        load_data(root)
+
+
+def test_classes_may_be_named_like_a_data_set(build):
+    root = build({"{c}_data/day{h}/{i}.jpg": "photo", "README.md": "text"})
+    assert load_data(root).classes == ("cat_data", "dog_data")
 
 
 def test_a_class_of_screenshots_stays_beside_a_readme(build):
@@ -198,3 +210,10 @@ def test_a_branch_that_ends_early_is_one_class(build, caplog):
     root = build({"pets/{c}/{i}.jpg": "photo", "wild/{i}.jpg": "photo"})
     assert load_data(root, label=2).classes == (*CLASSES, "wild")
     assert load_data(root).classes == ("pets", "wild") and "label=2" in caplog.text
+
+
+def test_a_tables_id_means_the_photo_and_not_its_mask(build):
+    root = build({"{n}.tif": "x-ray", "{n}.png": "mask"})
+    rows = [f"{n},{label}" for n, label in expected("{n}").items()]
+    (root / "t.csv").write_text("\n".join(["id,label", *rows]))
+    assert used(root, root) == expected("{n}.tif")

@@ -57,7 +57,15 @@ def check_inner_folders(records: Records, root: Folder) -> None:
             f'the classes of "{root.path}" may be {some(sharing)}, or the folders {some(shared)} '
             "that those hold. Add ,label=1 for the outer folders, or ,label=2 for the next level"
         )
-    if len(inner) > 1 and any(len(names) > 1 for names in inner.values()):
+    nested = [outer for outer, names in inner.items() if len(names) > 1]
+    holds_most = nested and 3 * records.labels.count(nested[0]) > 2 * len(records.labels)
+    if root.is_project and len(inner) > 1 and len(nested) == 1 and holds_most:
+        raise DvnError(
+            f'the classes of "{root.path}" may be {some(sorted(inner))}, or the folders '
+            f'{some(sorted(inner[nested[0]]))} in "{nested[0]}". Add ,label=1 for the outer '
+            f'folders, or give "{nested[0]}" as the source'
+        )
+    if len(inner) > 1 and nested:
         records.warnings.append(
             f'The classes of "{root.path}" are {some(sorted(inner))}. For the folders inside '
             f"them, such as {some(sorted(counts), 3)}, add ,label=2."

@@ -55,7 +55,7 @@ class _File(NamedTuple):
     mask_words: frozenset[str]
 
 
-_Look = Callable[[str], _Pixels]
+_Inspect = Callable[[str], _Pixels]
 _Pair = tuple[_File, list[_File]]  # An image, and the photos whose mask it may be.
 
 
@@ -67,16 +67,25 @@ def leave_out_masks(records: Records, root: str, *, whole_classes: bool) -> None
         stem, _, suffix = name.rpartition(".") if "." in name else (name, "", "")
         words = _mask_words(folder.removeprefix(root)) | _mask_words(_DIGITS.sub("0", stem))
         classes[part, label].append(_File(path, folder, stem.lower(), suffix.lower(), words))
-    look = functools.cache(_look)
-    masks = {mask for files in classes.values() for mask in _masks_in_class(files, look)}
+    inspect = functools.cache(_inspect)
+    masks = {mask for files in classes.values() for mask in _masks_in_class(files, inspect)}
     if whole_classes:
         for part in set(records.parts):
             in_part = [files for (own, _), files in classes.items() if own == part]
-            masks.update(_classes_of_masks(in_part, look))
+            masks.update(_classes_of_masks(in_part, inspect))
     records.remove(MASKS, masks)
 
 
-def _masks_in_class(files: list[_File], look: _Look) -> Iterator[str]:
+def photo_behind(png: str) -> str:
+    """The photo of this name in another format, if the PNG is its mask. Otherwise the PNG."""
+    for suffix in (".jpeg", ".JPG", ".JPEG", ".tif", ".tiff", ".bmp", ".webp"):
+        photo = png.removesuffix(".png") + suffix
+        if os.path.isfile(photo) and _inspect(png).content > _inspect(photo).content:  # noqa: PTH113
+            return photo
+    return png
+
+
+def _masks_in_class(files: list[_File], inspect: _Inspect) -> Iterator[str]:
     """Judges each series of like-named files by a sample, so that few images are opened."""
     shared = frozenset.intersection(*(file.mask_words for file in files))
     photos = [file for file in files if file.mask_words == shared]
@@ -94,26 +103,27 @@ def _masks_in_class(files: list[_File], look: _Look) -> Iterator[str]:
     found: list[_Pair] = []
     for pairs in series.values():
         if words := pairs[0][0].mask_words - shared:
-            if _are_named_masks(pairs, photos, look):
+            if _are_named_masks(pairs, photos, inspect):
                 found += pairs
             elif words & _MASK_WORDS and not shared:
                 _refuse_if_paired(pairs, len(files))
-        elif all(_is_mask_of(*pair, look) for pair in _sample(pairs)):
-            found += pairs
+        elif len(pairs) > 1 or pairs[0][0].stem.startswith(pairs[0][1][0].stem):
+            # One pair of like names may be chance, unless the one name extends the other.
+            found += pairs if all(_is_mask_of(*pair, inspect) for pair in _sample(pairs)) else []
     yield from (file.path for file, _ in found)
     # A mask stays one when its photo has been deleted.
     places = {(file.folder, file.suffix) for file, _ in found}
     have_masks = {photo for _, partners in found for photo in partners}
     for file in unpaired:
         is_suspect = (file.folder, file.suffix) in places and file not in have_masks
-        if is_suspect and _is_mask_of(file, found[0][1], look, any_size=True):
+        if is_suspect and _is_mask_of(file, found[0][1], inspect, any_size=True):
             yield file.path
 
 
-def _are_named_masks(pairs: list[_Pair], photos: list[_File], look: _Look) -> bool:
+def _are_named_masks(pairs: list[_Pair], photos: list[_File], inspect: _Inspect) -> bool:
     """Whether the pixels bear out names such as 1_mask.png or gt/1.png."""
     for file, partners in _sample(pairs):
-        own, others = look(file.path), [look(photo.path) for photo in partners or photos[:3]]
+        own, others = inspect(file.path), [inspect(photo.path) for photo in partners or photos[:3]]
         is_flatter = any(own.content > other.content for other in others)
         is_greyer = own.is_grey and not all(other.is_grey for other in others)
         is_flat = own.content > _Content.PHOTO and bool(file.mask_words & _MASK_WORDS)
@@ -132,9 +142,9 @@ def _refuse_if_paired(pairs: list[_Pair], class_size: int) -> None:
         )
 
 
-def _classes_of_masks(classes: list[list[_File]], look: _Look) -> Iterator[str]:
+def _classes_of_masks(classes: list[list[_File]], inspect: _Inspect) -> Iterator[str]:
     """The files of folders such as masks/ or cat_gt/, which stand beside the class folders."""
-    suspects = [files for files in classes if all(look(f.path).content for f in _sample(files))]
+    suspects = [files for files in classes if all(inspect(f.path).content for f in _sample(files))]
     if not suspects or len(suspects) == len(classes):
         return
     in_suspects = {file for files in suspects for file in files}
@@ -149,18 +159,20 @@ def _classes_of_masks(classes: list[list[_File]], look: _Look) -> Iterator[str]:
         spans_classes = len(folders) > 1 and folders.total() == len(pairs)
         any_size = bool(words & _MASK_WORDS)
         if (words or spans_classes) and all(
-            _is_mask_of(*pair, look, any_size=any_size) for pair in _sample(pairs)
+            _is_mask_of(*pair, inspect, any_size=any_size) for pair in _sample(pairs)
         ):
             yield from (file.path for file in files)
 
 
-def _is_mask_of(file: _File, photos: list[_File], look: _Look, *, any_size: bool = False) -> bool:
-    own = look(file.path)
+def _is_mask_of(
+    file: _File, photos: list[_File], inspect: _Inspect, *, any_size: bool = False
+) -> bool:
+    own = inspect(file.path)
     if own.content == _Content.PHOTO:
         return False
     return any(
-        own.content > look(photo.path).content
-        and (any_size or own.size == look(photo.path).size)
+        own.content > inspect(photo.path).content
+        and (any_size or own.size == inspect(photo.path).size)
         and (photo.folder == file.folder or not own.is_line_drawing)
         for photo in photos
     )
@@ -199,13 +211,13 @@ def _sample(items: list[T]) -> list[T]:
     return items[:: len(items) // _SAMPLE + 1]
 
 
-def _look(path: str) -> _Pixels:
+def _inspect(path: str) -> _Pixels:
     """A mask consists of flat regions. An unreadable file is a photo, for decoding to report."""
     try:
         with opened(path) as image:
             size, mode, is_jpeg = image.size, image.mode, image.format in ("JPEG", "MPO")
             image.draft(None, (256, 256))
-            pixels = np.atleast_3d(image if mode[0] in "IF" else image.convert("RGB"))
+            pixels = np.atleast_3d(np.asarray(image if mode[0] in "IF" else image.convert("RGB")))
     except DvnError:
         return _Pixels(_Content.PHOTO, (0, 0))
     rows = pixels[:: len(pixels) // 64 + 1].astype(np.float32)
@@ -215,10 +227,13 @@ def _look(path: str) -> _Pixels:
         is_two_tone = ((rows < 32) | (rows > 223)).mean() > 0.95
         if is_grey and is_two_tone and ((rows < 3) | (rows > 252)).mean() > 0.6:
             content = _Content.FLAT_GREYS
-    elif (rows[:, 1:] != rows[:, :-1]).any(axis=2).sum() < 0.25 * rows[..., 0].size:
-        if is_grey:
+    elif (edges := (rows[:, 1:] != rows[:, :-1]).any(axis=2).sum() / rows[..., 0].size) < 0.25:
+        colours = np.unique(rows.reshape(-1, rows.shape[2]), axis=0, return_counts=True)[1]
+        # Handwriting is flat too, but has many shades along its strokes.
+        has_few_shades = np.sort(colours)[-8:].sum() > 0.98 * colours.sum() or edges < 0.05
+        if is_grey and has_few_shades:
             content = _Content.FLAT_GREYS
-        elif mode == "P" or 1 < len(np.unique(rows @ [65536, 256, 1])) <= 64:
+        elif not is_grey and len(colours) <= 64 and (mode == "P" or len(colours) > 1):
             content = _Content.FLAT_COLOURS
     ink = pixels[..., 0] < 128
     is_thin = content and ink.mean() < 0.25 and ndimage.binary_erosion(ink).sum() < ink.sum() / 2

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from dvn_tf.data.listing import class_name
 from dvn_tf.data.readers.file_filter import FileFilter
+from dvn_tf.data.readers.masks import photo_behind
 from dvn_tf.data.readers.names import AUXILIARY, part_in
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.errors import DvnError
@@ -44,6 +45,8 @@ def as_written(root: Path, cell: str, chosen: FileFilter | None = None) -> str:
     for ending in endings:
         for spelling in dict.fromkeys(spellings):
             if os.path.isfile(file := os.path.join(root, spelling + ending)):  # noqa: PTH113, PTH118
+                if ending == ".png" and not (chosen and chosen.include):
+                    file = photo_behind(file)
                 if not ending or not chosen or chosen.keeps(file):
                     return str(Path(file))
                 filtered_out = filtered_out or file

@@ -142,9 +142,11 @@ class Folder:
         if len(folders) < 2 or any(part_in(s.name)[0] == TRAIN and s.folders for s in folders):
             return []
         data_sets = [sub for sub in folders if sub._has_training_classes()]
-        if not data_sets and self.is_project:
-            named = [sub for sub in folders if DATA_SET.fullmatch(sub.name) and sub.folders]
-            data_sets = named and [s for s in named if s is max(folders, key=_image_count)]
+        if not data_sets:
+            named = [s for s in folders if DATA_SET.fullmatch(s.name) and s.folders]
+            named = [s for s in named if not PROJECT_OR_CLASS.fullmatch(s.name)]
+            if len(named) == 1 and (self.is_project or named[0].name.isalpha()):
+                data_sets = named if named[0] is max(folders, key=_image_count) else []
         if len(data_sets) == 1:
             # Beside one of many classes that is sorted further, the others are classes too.
             rest = [sub for sub in folders if sub not in data_sets]
