@@ -106,6 +106,7 @@ def test_a_json_map_for_each_part(folder, seen):
         ('{"0.png": "cat", "1.png": "cat", "0.png": "dog"}', 'gives "0.png" two'),
         ('{"classes": ["a", "b"], "labels": {"0": 1, "1": 2}}', "position in the list .* has 2"),
         ('{"classes": ["a", "b"], "labels": {"0": 1, "1": -1}}', "position in the list .* has -1"),
+        ('{"classes": ["a", "b"], "labels": {"0": 1, "1": "n/a"}}', "has n/a"),
         ('{"0.png": ["a", "b"], "1.png": ["a"]}', "multi-label"),
     ],
 )
@@ -152,6 +153,7 @@ def test_a_csv_comes_before_the_workbook_and_the_map_beside_it(folder, seen):
     (folder / "labels.csv").write_text(lines("{n}.png,{c}", "file,label"))
     save(folder / "train.xlsx", old=[ROWS[0], ["0.png", "dog"]])
     (folder / "labels.json").write_text('{"0.png": "dog"}')
+    (folder / "test_settings.json").write_text('{"flip": true, "crop": true}')
     assert seen(load_data(folder)) == LABELS
 
 

@@ -167,3 +167,17 @@ def test_a_group_column_that_groups_nothing_is_named(pets, caplog):
         load_data(table, group="patient")
     load_data(table, group="path")
     assert "keeps nothing together" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes"),
+    [
+        ("cat cat CAT cat. ｃａｔ dog", ("cat", "dog")),
+        ("7 7 7.0 ７ 007 007", ("007", "7")),
+        ("a a A A Ab AB", ("A", "AB", "Ab", "a")),
+    ],
+)
+def test_spellings_of_a_label_are_one_class(pets, labels, classes):
+    rows = [f"cat/{at}.png,{label}" for at, label in enumerate(labels.split())]
+    (pets / "t.csv").write_text("\n".join(["path,label", *rows]), "utf-8")
+    assert load_data(pets / "t.csv").classes == classes

@@ -8,6 +8,7 @@ from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, HeaderScore
 
 Item = dict[str, Any]
 _CLASS_LISTS = ("classes", "classnames", "categories", "names", "labelnames", "id2label")
+_LABEL = re.compile(r"(?i)(label|class|category|target)s?(_?(id|index|idx))?")
 _CONTAINERS = ("labels", "annotations", "images", "samples", "items", "data", "records", "rows")
 
 
@@ -124,18 +125,24 @@ def _named(items: list[Item], classes: Any) -> list[Item]:
     if not classes or not isinstance(classes, dict):
         return items
 
+    has_numbers = any(isinstance(item.get("label"), Number) for item in items)
+
     def name_of(label: Any) -> Any:
         if isinstance(label, list):
             return list(map(name_of, label))
         number = re.fullmatch(r"\s*(-?\d+)(\.0*)?\s*", label) if isinstance(label, str) else None
-        if not number or (not isinstance(label, Number) and label in classes.values()):
+        is_name = not isinstance(label, Number) and label in classes.values()
+        if is_name or label in (None, "") or label != label:  # The last is NaN.
             return label
-        if number[1] not in classes:
+        if not number and isinstance(label, str) and not has_numbers:
+            return label
+        if not number or number[1] not in classes:
             raise UnknownClass(label)
         return classes[number[1]]
 
-    is_label = re.compile(r"(?i)(label|class|category|target)s?(_?(id|index|idx))?").fullmatch
-    return [{k: name_of(v) if is_label(k) else v for k, v in item.items()} for item in items]
+    return [
+        {k: name_of(v) if _LABEL.fullmatch(k) else v for k, v in item.items()} for item in items
+    ]
 
 
 def _is_image(text: object) -> bool:

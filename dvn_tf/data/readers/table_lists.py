@@ -79,7 +79,7 @@ def _chosen_column(column: str | None, example: list[str], path: Path) -> int:
 def _label_cells(found: re.Match[str], by_spaces: bool) -> list[str]:
     rest = found[3] or ""
     for delimiter in "\t,;|":
-        if len(cells := split_line(rest, delimiter)) > 1:
+        if delimiter in rest and len(cells := split_line(rest, delimiter)) > 1:
             return cells
     if by_spaces or re.match(rf"{_NUMBER.pattern}\s", rest):
         return _words(rest) if not re.search(r"\s\s", rest) else re.split(r"\s\s+", rest)
@@ -139,7 +139,7 @@ def _fixed_width(lines: list[str], header: list[str]) -> list[list[str]]:
     """The rows under `lines[0]`, cut where every line has a space. They may have empty cells."""
     used = {at for line in lines for at, character in enumerate(line) if not character.isspace()}
     starts = [at for at in sorted(used) if at - 1 not in used]
-    blocks = itertools.pairwise([*starts, None])
+    blocks = itertools.pairwise([*starts, max(used) + 1])
     starts = [start for start, end in blocks if lines[0][start:end].strip()]
     spans = list(itertools.pairwise([0, *starts[1:], None]))
     rows = [[trim(line[start:end].strip().strip('"')) for start, end in spans] for line in lines]

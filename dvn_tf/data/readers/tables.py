@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dvn_tf.data.listing import PARTS, TRAIN, class_name, is_number
+from dvn_tf.data.listing import PARTS, TRAIN
 from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
-from dvn_tf.data.readers.table_text import Row
+from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, Row
+from dvn_tf.data.readers.table_values import check_groups, group_key, odd_classes, usual_spellings
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
@@ -34,8 +35,20 @@ class Labels:
         self, path: Path, top: Folder, source: Source, part: int, hint: int | None
     ) -> None:
         self.path, self.part, self.notes = path, part, Records()
-        table, root = Table(path, source), Path(source.root or path.parent)
+        table = Table(path, source)
         self.is_secondary = table.is_secondary
+        try:
+            self._read(table, top, source, hint)
+        except DvnError as error:
+            # A JSON map that names no image file may be any program's settings.
+            files = (table.cell(cells, table.file) for _, cells in table.rows)
+            is_map = table.is_secondary and path.suffix.lower() == ".json"
+            if is_map and not any(re.search(IMAGE_SUFFIX, file) for file in files):
+                raise NoLabels(str(error)) from error
+            raise
+
+    def _read(self, table: Table, top: Folder, source: Source, hint: int | None) -> None:
+        path, part, root = self.path, self.part, Path(source.root or self.path.parent)
         if source.group and table.group < 0 and part == TRAIN:
             raise DvnError(
                 f'group= must be a column of "{path}", which has {some(table.header, 20)}; '
@@ -148,7 +161,13 @@ def from_tables(tables: Sequence[Labels]) -> Records:
     seen: set[tuple[str, int]] = set()
     spellings: dict[str, str] = {}
     # Sorted, so that sorting the spreadsheet does not change which images are held out.
-    entries = (entry for table in tables for entry in table.entries)
+    entries = [entry for table in tables for entry in table.entries]
+    if usual := usual_spellings(entry.label for entry in entries):
+        entries = [entry._replace(label=usual.get(entry.label, entry.label)) for entry in entries]
+        records.warnings.append(
+            f'"{tables[0].path}" spells some classes in several ways, so {some(usual)} are read '
+            f"as {some(usual.values())}."
+        )
     for entry in sorted(entries, key=lambda entry: (entry.written, entry.part, entry.file)):
         if (earlier := first.setdefault(entry.file, entry)).label != entry.label:
             raise DvnError(
@@ -160,50 +179,14 @@ def from_tables(tables: Sequence[Labels]) -> Records:
             records.leave_out("rows that repeat an earlier row", [entry.where])
         else:
             seen.add((entry.file, entry.part))
-            group = entry.group and spellings.setdefault(_group_key(entry.group), entry.group)
+            group = entry.group and spellings.setdefault(group_key(entry.group), entry.group)
             records.add(entry.file, entry.label, entry.part, group)
     if records.groups:
-        _check_groups(records, tables[0].path)
+        check_groups(records, tables[0].path)
     if leaked := sorted(file for file, part in seen if part != TRAIN and (file, TRAIN) in seen):
         records.warnings.append(f"The tables both train on and hold out {some(leaked, 3)}.")
-    if strays := _odd_classes(set(records.labels)):
+    if strays := odd_classes(set(records.labels)):
         records.warnings.append(
             f'Labels are text, so in "{tables[0].path}" each of {some(strays)} is a class.'
         )
     return records
-
-
-def _group_key(cell: str) -> str:
-    """One key for the ways in which people and spreadsheets write a group: 7, 7.0, 007; P1, p1."""
-    number = re.fullmatch(r"0*(\d+)(?:[.,]0{1,2}|\.0+)?", cell)
-    return number[1] if number else class_name(cell).casefold()
-
-
-def _check_groups(records: Records, table: Path) -> None:
-    """Tells of a group= column that keeps few rows together, or none."""
-    part = min(records.parts)
-    groups = [g for g, own in zip(records.groups, records.parts, strict=True) if own == part]
-    named = [group for group in groups if group]
-    if not named:
-        raise DvnError(
-            f'the group= column must name each row\'s group; in "{table}" it is empty. '
-            "Fill it in, name another column, or remove group="
-        )
-    if len(named) < len(groups):
-        records.warnings.append(
-            f'{len(groups) - len(named):,} of {len(groups):,} rows of "{table}" have an empty '
-            "group= cell. Each of them may fall on either side of the split."
-        )
-    if len(set(records.groups) - {""}) == sum(map(bool, records.groups)):
-        records.warnings.append(
-            f'No two rows of "{table}" have the same group, so group= keeps nothing together. '
-            "Check that it names the right column."
-        )
-
-
-def _odd_classes(classes: set[str]) -> list[str]:
-    """Those that seem to be numbers that a spreadsheet rewrote or lost, or several labels."""
-    odd = sorted(name for name in classes if not is_number(name))
-    rewritten = [name for name in odd if re.fullmatch(r"\d+[.,]0+|[\d.,]+E[+-]\d+|#.+[!?A]", name)]
-    joined = [name for name in odd if set(re.split("[ ,;|]+", name)) <= classes - {name}]
-    return rewritten or joined or (odd if len(odd) == 1 and len(classes) > 2 else [])
