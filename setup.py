@@ -26,7 +26,7 @@ setup(
     description="Deep virtual networks: one network for several image tasks and memory budgets",
     long_description=(ROOT / "README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
-    python_requires=">=3.11.4",  # for tarfile's filter
+    python_requires=">=3.11",
     packages=find_packages(include=["dvn_tf*"]),
     package_data={"dvn_tf": ["py.typed", "report/templates/*", "data/sample/*"]},
     install_requires=[
@@ -43,6 +43,7 @@ setup(
         "matplotlib>=3.8",
         "msgspec>=0.19",
         "numpy>=2.0",
+        "openpyxl>=3.1",
         "Pillow>=11.3",
         "platformdirs>=4",
         "rich>=13",

@@ -92,9 +92,6 @@ def _architecture_from_2(stored: Stored) -> None:
 def _run_from_1(record: Stored) -> None:
     # `balanced` set its decay by the usual learning rate, whatever rate was given.
     record["kept_defaults"] = ["weight_decay"]
-    for entry in record["data"].values():
-        # Folders were classes, even where their names or a table now say otherwise.
-        entry["implied_options"] = [{}, {"labels_from": "folder"}]
 
 
 def _run_from_2(record: Stored) -> None:
@@ -103,6 +100,9 @@ def _run_from_2(record: Stored) -> None:
         _architecture_from_2(architecture)
     for row in record["results"]:
         row |= measured(row["accuracy"], row["examples"])
+    for entry in record["data"].values():
+        # Folders were classes, even where their names, their contents or a table now say otherwise.
+        entry["implied_options"] = [{}, {"labels_from": "folder"}]
     if record.pop("default_batch_size", False):
         kept.append("batch_size")
     if settings["recipe"] in ("default", "plain"):  # "default" once meant `plain`.
