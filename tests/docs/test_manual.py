@@ -32,7 +32,7 @@ def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
     assert "| the top level beats mine:tuned_heads |" in page and "mean nothing" in page
     plots = {path.name for path in tmp_path.glob("runs/reproduce/results/figures/*")}
     assert plots == {"j1-smoke-densities.png", "j1-smoke-curves.png"}
-    assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 8 * 3
+    assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 9 * 3
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import dvn_tf as dvn
 from dvn_tf import methods
 from dvn_tf.spec.architecture import Architecture
 from experiments import estimates, figures, reproduce, rows, sources
-from experiments.scenario import SMOKE
+from experiments.scenario import EQUAL_SIZE, SMOKE
 from experiments.scenarios import SCENARIOS
 from experiments.stand_ins import write_stand_ins
 from tests import toys
@@ -21,7 +21,8 @@ CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
 REPEATS = {
     "j2": ["independent", "nestednet", "packnet", "one_order", "alone_tiny2", "alone_tiny3"],
     "j3": ["independent", "nestednet", "one_order"],
-    "h1": ["independent", "one_order", "balanced", "independent_balanced"],
+    "h1": ["independent", "one_order", "balanced", "independent_balanced", "equal_size"],
+    "s1": ["half", "dvn", "whole", "lwf", "feature_extraction"],
     "s1": ["nestednet", "feature_extraction", "da_cnn"],
     "s2": ["nestednet", "whole", "lwf", "feature_extraction", "da_cnn"],
 }
@@ -45,7 +46,7 @@ def layout_of(run):
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_paper_scale_networks_have_the_papers_sizes(name):
     scenario, tops = SCENARIOS[name], set()
-    for run in (run for run in scenario.runs if run.method):
+    for run in (run for run in scenario.runs if run.method not in (None, EQUAL_SIZE)):
         layout = layout_of(run)
         tasks = [dvn.Task(f"t{n}", CLASSES[name], (32, 32, 3)) for n in range(len(layout.table))]
         levels = Architecture.of(tasks, scenario.sizes["paper"].backbone, layout).rows()
@@ -53,6 +54,17 @@ def test_the_paper_scale_networks_have_the_papers_sizes(name):
         if run.name == "dvn":
             reproduce.check_sizes(scenario, levels)
     assert len(tops) == 1, "every method must end at the same width"
+
+
+@pytest.mark.parametrize("scale", ["medium", "paper"])
+def test_the_separate_networks_of_equal_size_store_what_dvn_does(scale):
+    scenario, tasks = SCENARIOS["j1"], [dvn.Task(f"c{n}", n, (32, 32, 3)) for n in (10, 100)]
+    stored = {
+        run.name: Architecture.of(tasks, scenario.size(scale).backbone, layout_of(run))
+        for run in scenario.runs
+    }
+    ours, theirs = (stored[name].stored_parameters() for name in ("balanced", "equal_size"))
+    assert theirs == pytest.approx(ours, rel=0.05)
 
 
 @pytest.mark.slow
@@ -132,7 +144,7 @@ def test_a_dry_run_lists_every_run_without_data(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(estimates, "_step_seconds", lambda *_: 1.0)
     assert command(monkeypatch, tmp_path, scale="medium", dry_run=True) == 0
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
-    assert sum(", seed " in line for line in lines) == 6 * 3
+    assert sum(", seed " in line for line in lines) == 12 * 3
     # 20 epochs of 391 steps, for two whole networks.
     assert "independent, seed 2 cifar10 + cifar100 about 4:20:40" in lines
     assert lines[1].startswith("task cifar10: cifar10, 50,000 images of 32 px in 10 classes")
@@ -227,10 +239,11 @@ def test_the_check_tries_every_run_at_the_papers_size(name, tmp_path):
     assert study.pending([0]) == [(run, 0) for run in study.scenario.runs]
 
 
-def test_the_medium_scale_is_six_runs_on_whole_images_and_all_of_them():
+def test_the_medium_scale_runs_on_whole_images_and_all_of_them():
     have = {name: each for name, each in SCENARIOS.items() if "medium" in each.sizes}
     assert {name: [run.name for run in each.runs_at("medium")] for name, each in have.items()} == {
-        "j1": ["dvn", "independent", "balanced", "independent_balanced"],
+        "j1": ["dvn", "independent", "balanced", "independent_balanced", "equal_size"],
+        "s1": ["half", "dvn", "whole", "lwf", "feature_extraction"],
         "h1": ["dvn", "independent"],
     }
     whole = {"backbone": "wrn-8-2", "batch_size": 128, "epochs": 20, "options": ""}
