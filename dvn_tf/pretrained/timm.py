@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import huggingface_hub
 import numpy as np
 import safetensors
 
 from dvn_tf.errors import DvnError
+from dvn_tf.pretrained import hub
 from dvn_tf.pretrained.timm_layouts import by_position, timm_architecture, timm_shapes
 from dvn_tf.spec import resnets
 from dvn_tf.spec.backbones import parse_backbone
@@ -91,7 +91,7 @@ def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
     if not isinstance(source, str | os.PathLike):
         raise DvnError(f"pretrained must be a name, such as mobilenetv2, or a path; got {source!r}")
     repository = _repository(source)
-    path = _download(repository, _FILE) if repository else user_path(source)
+    path = hub.download(repository, _FILE) if repository else user_path(source)
     path = path / _FILE if path.is_dir() else path
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -103,7 +103,7 @@ def read_pretrained(source: str | os.PathLike[str]) -> Pretrained:
         values = tensors[name]
         if not np.isfinite(values).all() or (name.endswith("running_var") and (values < 0).any()):
             raise DvnError(f"{source} is damaged: {name} holds impossible values")
-    config = _download(repository, _CONFIG) if repository else path.with_name(_CONFIG)
+    config = hub.download(repository, _CONFIG) if repository else path.with_name(_CONFIG)
     normalisation = _read_config(config, timm_architecture(backbones[0].name))
     backbones = [dataclasses.replace(backbone, **normalisation) for backbone in backbones]
     return Pretrained(str(source), backbones, tensors)
@@ -168,20 +168,3 @@ def _repository(source: str | os.PathLike[str]) -> str | None:
         if text == timm_architecture(name):
             return f"timm/{family.timm_name}"
     raise DvnError(f'pretrained must be {_CHOICES}, or a safetensors file; there is no "{source}"')
-
-
-def _download(repository: str, file: str) -> Path:
-    try:
-        cached = huggingface_hub.try_to_load_from_cache(repository, file)
-        found = (
-            cached if isinstance(cached, str) else huggingface_hub.hf_hub_download(repository, file)
-        )
-    except Exception as error:  # Its errors, and those of its HTTP client, have no common base.
-        reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        folder = Path(repository.partition("/")[2]).absolute()
-        raise DvnError(
-            f'could not get "{repository}" from Hugging Face: {reason}\n'
-            f"Check the name. Offline, download its {_FILE} and {_CONFIG} elsewhere, put them in "
-            f"a folder such as {folder}, and give that folder as --pretrained"
-        ) from error
-    return Path(found)
