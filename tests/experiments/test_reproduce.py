@@ -21,8 +21,7 @@ CLASSES = {"j1": 10, "j2": 50, "j3": 200, "h1": 20, "s1": 5, "s2": 10}
 REPEATS = {
     "j2": ["independent", "nestednet", "packnet", "one_order", "alone_tiny2", "alone_tiny3"],
     "j3": ["independent", "nestednet", "one_order"],
-    "h1": ["independent", "one_order", "balanced", "independent_balanced", "equal_size"],
-    "s1": ["half", "dvn", "whole", "lwf", "feature_extraction"],
+    "h1": ["independent", "one_order", "balanced", "independent_balanced"],
     "s1": ["nestednet", "feature_extraction", "da_cnn"],
     "s2": ["nestednet", "whole", "lwf", "feature_extraction", "da_cnn"],
 }
