@@ -164,3 +164,13 @@ def test_truncated_damaged_foreign_and_newer_files_are_named(tmp_path):
     network().extract("a").save(path)
     with pytest.raises(dvn.DvnError, match="not a deep virtual network"):
         dvn.load(path)
+
+
+def test_a_full_temporary_folder_is_not_taken_for_a_damaged_model(tmp_path, monkeypatch):
+    def full(path, content):
+        raise OSError(28, "No space left on device")
+
+    dvn.VirtualNetwork([dvn.Task("a", 2, (8, 8, 1))], "wrn-8-0.25").save(tmp_path / "net.keras")
+    monkeypatch.setattr(type(tmp_path), "write_bytes", full)
+    with pytest.raises(dvn.DvnError, match=r"temporary folder.*No space left.*TMPDIR"):
+        dvn.load(tmp_path / "net.keras")

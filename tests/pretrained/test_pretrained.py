@@ -90,7 +90,7 @@ def test_a_resnet_that_computes_otherwise_is_refused(tmp_path, change, named):
 
 
 def test_mistakes_are_explained_before_anything_is_written(weights, tmp_path, monkeypatch):
-    def offline(*arguments):
+    def offline(*arguments, **options):
         raise ConnectionError
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", offline)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import dvn_tf as dvn
+from dvn_tf.pretrained import hub
 from dvn_tf.pretrained.timm import read_pretrained
+from dvn_tf.spec.mobile import FAMILIES
 from tests.pretrained.timm_reference import ARCHITECTURES, PUBLISHED, image, stored, write_seeded
 
 SMALL = "mobilenetv3_small_100"
@@ -79,23 +81,27 @@ def test_a_config_that_is_missing_is_said_and_one_that_disagrees_is_refused(tmp_
 
 def test_every_name_of_a_model_asks_for_the_same_files(tmp_path, monkeypatch):
     folder, asked = write_seeded(tmp_path / "hub"), set()
-    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: None)
     monkeypatch.setattr(
-        huggingface_hub, "hf_hub_download", lambda *a: asked.add(a) or folder / a[1]
+        huggingface_hub,
+        "hf_hub_download",
+        lambda *a, revision: asked.add((*a, revision)) or folder / a[1],
     )
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mobilenetv3-small").mkdir()  # such as a run folder
     full = f"{SMALL}.lamb_in1k"
     for name in ("mobilenetv3-small", "MobileNetV3-small", SMALL, full, f"timm/{full}"):
         assert read_pretrained(name).backbone.name == "mobilenetv3-small"
-    assert asked == {(f"timm/{full}", "model.safetensors"), (f"timm/{full}", "config.json")}
+    pinned = hub.REVISIONS[f"timm/{full}"]
+    assert asked == {
+        (f"timm/{full}", file, pinned) for file in ("model.safetensors", "config.json")
+    }
+    assert {f"timm/{family.timm_name}" for family in FAMILIES.values()} <= hub.REVISIONS.keys()
 
 
 def test_offline_the_message_names_the_files_and_a_place_that_works(tmp_path, monkeypatch):
-    def offline(*arguments):
+    def offline(*arguments, **options):
         raise ConnectionError
 
-    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: None)
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", offline)
     monkeypatch.chdir(tmp_path)
     with pytest.raises(dvn.DvnError, match=r"model\.safetensors and config\.json") as caught:
