@@ -1,16 +1,21 @@
 """What `extend` makes of a model's tasks, and its plan for them."""
 
 import dataclasses
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 
 from dvn_tf import methods
 from dvn_tf.api.requests import checked_plan
+from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
 from dvn_tf.network.growth import check_continues
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Phase, Plan
 from dvn_tf.spec.tasks import either
+from dvn_tf.spec.words import some
+
+_log = logging.getLogger(__name__)
 
 
 def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence[str]) -> list[str]:
@@ -36,6 +41,17 @@ def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence
     if not names:
         raise DvnError("a model must keep at least one task; this would drop them all")
     return names
+
+
+def warn_of_lost_classes(old: Architecture, new: Mapping[str, Data]) -> None:
+    """Names the classes that a replaced task had, and that its new source lacks."""
+    for task in (task for task in old.tasks if task.name in new):
+        if lost := [name for name in task.classes if name not in new[task.name].classes]:
+            _log.warning(
+                'Task "%s" loses %d of its %d classes, since its new source lacks them: %s. '
+                "--replace trains it afresh, so give it the photos of every class to keep.",
+                *(task.name, len(lost), len(task.classes), some(lost)),
+            )
 
 
 def changed_plan(

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 
 from dvn_tf import methods
-from dvn_tf.api.changes import changed_plan, changed_tasks
+from dvn_tf.api.changes import changed_plan, changed_tasks, warn_of_lost_classes
 from dvn_tf.api.requests import (
     begun_run,
     kept_method,
@@ -86,6 +86,7 @@ def extend(
     data = training_data(
         sources, settings, progress, shape, sizes, begun, old.backbone.shares_input
     )
+    warn_of_lost_classes(old, data)
     parent.find_held_out(progress)
     new = {
         n: Task(n, each.classes, each.image_shape, hidden=plan.hidden) for n, each in data.items()

@@ -39,7 +39,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "bytes": size,
     "units": lambda units: " ".join(map(str, units)),
     **dict.fromkeys(("accuracy", "before", "after", "agreement"), percent),
-    **dict.fromkeys(("recall", "precision", "confidence"), percent),
+    **dict.fromkeys(("balanced_accuracy", "recall", "precision", "confidence"), percent),
 }
 _ACCURACIES = ("accuracy", "before", "after", "recall")
 _BOUNDS = ("low", "high", "before_low", "before_high")

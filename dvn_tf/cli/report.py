@@ -13,7 +13,9 @@ def define(values: flags.FlagValues) -> None:
     """Adds this command's flags."""
     text = "The page to write. By default RUN/report.html, or comparison.html for several runs."
     flags.DEFINE_string("out", None, text, flag_values=values)
-    text = "Shows the photos of the most confident mistakes. --nophotos leaves them out."
+    text = (
+        "--nophotos leaves photos and paths out of the page, and without --out, out of the run too."
+    )
     flags.DEFINE_bool("photos", True, text, flag_values=values)
 
 

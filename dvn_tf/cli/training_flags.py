@@ -43,6 +43,7 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "device": (flags.DEFINE_string, "auto, cpu or gpu. With gpu, finding none is an error."),
     "jit_compile": (flags.DEFINE_bool, "Compiles each level's way forward and back with XLA."),
     "strategy": (flags.DEFINE_string, "auto, single, mirrored or multi_worker."),
+    "photos": (flags.DEFINE_bool, "--nophotos keeps photos and their paths out of the report."),
     "checkpoint_seconds": (flags.DEFINE_float, "The longest time between checkpoints."),
 }
 

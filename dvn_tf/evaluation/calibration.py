@@ -54,7 +54,7 @@ def calibrate(
 
 def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
-    return fit_temperature(logits.astype(np.float64), labels, np.ones(logits.shape[1]))[1]
+    return fit_temperature(logits.astype(np.float64), labels).inverse_temperature
 
 
 def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:

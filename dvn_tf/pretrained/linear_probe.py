@@ -1,7 +1,8 @@
 """A linear probe: a logistic regression on the whitened features of a frozen trunk."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -13,57 +14,88 @@ MAX_PCA_ROWS, MAX_VALUES = 2048, 2**28
 MAX_EIGENVALUE = 8
 CHUNK_VALUES = 2**22
 
+Features = Any
+"""[rows, n]: an array, or anything with a `shape` that gives one for a slice or for row numbers."""
 
-def whiten(features: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`(features - mean) @ axes` with a last column of ones, the mean, and the axes."""
-    rows, width = features.shape
-    chosen = np.sort(rng.permutation(rows)[:MAX_PCA_ROWS])
-    sample = np.asarray(features[chosen] if len(chosen) < rows else features[:], np.float32)
-    mean, deviation = sample.mean(0), sample.std(0)
-    # A channel that hardly stirs on these photos must not be blown up for the next one.
-    deviation += 0.05 * deviation.mean() + 1e-4 * np.abs(mean) + 1e-12
-    sample = (sample - mean) / deviation
-    wide = width > len(sample)
-    variances, axes = linalg.eigh(sample @ sample.T if wide else sample.T @ sample, driver="evd")
-    kept = np.flatnonzero(variances > 1e-6 * variances[-1] + 1e-6)[-(MAX_VALUES // rows) :]
-    axes = sample.T @ (axes[:, kept] / np.sqrt(variances[kept])) if wide else axes[:, kept]
-    axes /= deviation[:, None] * np.sqrt(1 + variances[kept] / len(sample) / MAX_EIGENVALUE)
-    x = np.ones((rows, len(kept) + 1), np.float32)
-    for chunk in _chunks(rows, width):
-        x[chunk, :-1] = (features[chunk] - mean) @ axes
-    return x, mean, axes
+
+@dataclass(frozen=True)
+class Whitening:
+    """Standardises features, and projects them onto principal axes whose variance is capped."""
+
+    mean: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def fit(cls, features: Features, rows: np.ndarray, rng: np.random.Generator) -> Self:
+        """From these rows alone. Rows that are used to validate must not be among them."""
+        chosen = np.sort(rng.permutation(rows)[:MAX_PCA_ROWS])
+        sample = np.array(features[chosen], np.float32)
+        mean, deviation = sample.mean(0), sample.std(0)
+        # A channel that hardly varies on these photos must not be blown up for the next one.
+        deviation += 0.05 * deviation.mean() + 1e-4 * np.abs(mean) + 1e-12
+        sample -= mean
+        sample /= deviation
+        is_wide = sample.shape[1] > len(sample)  # Then the Gram matrix is the smaller problem.
+        products = sample @ sample.T if is_wide else sample.T @ sample
+        eigenvalues, axes = linalg.eigh(products, driver="evd")
+        kept = np.flatnonzero(eigenvalues > 1e-6 * eigenvalues[-1] + 1e-6)
+        kept = kept[-(MAX_VALUES // features.shape[0]) :]
+        eigenvalues, axes = eigenvalues[kept], axes[:, kept]
+        axes /= np.sqrt(1 + eigenvalues / len(sample) / MAX_EIGENVALUE)
+        if is_wide:
+            axes = sample.T @ (axes / np.sqrt(eigenvalues))
+        axes /= deviation[:, None]
+        return cls(mean, axes)
+
+    def apply(self, features: Features) -> np.ndarray:
+        """All rows, whitened, with a last column of ones for the bias."""
+        rows, width = features.shape
+        x = np.ones((rows, self.axes.shape[1] + 1), np.float32)
+        for chunk in _chunks(rows, width):
+            x[chunk, :-1] = (features[chunk] - self.mean) @ self.axes
+        return x
+
+    def fold_into(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel and the bias that give, from raw features, what `weights` do from whitened."""
+        kernel = self.axes @ weights[:-1]
+        return kernel, weights[-1] - self.mean.astype(np.float64) @ kernel
 
 
 def logistic_regression(
-    x: np.ndarray, labels: np.ndarray, trains: np.ndarray, penalty: float, start: np.ndarray
+    x: np.ndarray, labels: np.ndarray, train_mask: np.ndarray, penalty: float, start: np.ndarray
 ) -> np.ndarray:
-    """Weights [axis, fit, class], for several fits at once. `trains` is [row, fit]."""
-    _, fits, classes = start.shape
-    counts = np.stack([np.bincount(labels, each, classes) for each in trains.T], axis=1)
-    share = (trains / np.maximum(counts[labels], 1) / (counts > 0).sum(0)).astype(np.float32)
+    """The weights [axis, class] that fit the rows where `train_mask` is true.
+
+    Every class counts the same in the loss. `penalty` is the strength of its L2 term, and `start`
+    is where the search begins.
+    """
+    classes = start.shape[1]
+    counts = np.bincount(labels, train_mask, classes)
+    row_weights = (train_mask / np.maximum(counts[labels], 1) / (counts > 0).sum()).astype(
+        np.float32
+    )
     decay = np.array([penalty] * (x.shape[1] - 1) + [1e-4], np.float32)[:, None]
-    # Measuring each axis by its curvature lets L-BFGS end in a few dozen steps.
+    # Scaling each axis by its curvature lets L-BFGS end in a few dozen steps.
     variances = np.einsum("ij,ij->j", x, x)[:, None] / len(x)
-    unit = (decay + variances * 0.1 / classes) ** -0.5
+    scale = (decay + variances * 0.1 / classes) ** -0.5
 
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = (values.reshape(len(unit), -1) * unit).astype(np.float32)
+        weights = (values.reshape(start.shape) * scale).astype(np.float32)
         loss, gradient = 0.5 * np.sum(decay * weights**2, dtype=np.float64), decay * weights
-        for chunk in _chunks(len(x), fits * classes):
-            logs = special.log_softmax((x[chunk] @ weights).reshape(-1, fits, classes), axis=2)
-            true = np.arange(len(logs)), slice(None), labels[chunk]
-            loss -= np.sum(share[chunk] * logs[true], dtype=np.float64)
-            errors = np.exp(logs)
+        for chunk in _chunks(len(x), classes):
+            log_probabilities = special.log_softmax(x[chunk] @ weights, axis=1)
+            true = np.arange(len(log_probabilities)), labels[chunk]
+            loss -= np.sum(row_weights[chunk] * log_probabilities[true], dtype=np.float64)
+            errors = np.exp(log_probabilities)
             errors[true] -= 1
-            gradient += x[chunk].T @ (errors * share[chunk, :, None]).reshape(len(logs), -1)
-        return loss, (gradient * unit).ravel().astype(float)
+            gradient += x[chunk].T @ (errors * row_weights[chunk, None])
+        return loss, (gradient * scale).ravel().astype(float)
 
-    first = (start.reshape(len(unit), -1) / unit).ravel()
     options = {"maxiter": 100, "maxcor": 5, "ftol": 1e-4}
     found = optimize.minimize(
-        loss_and_gradient, first, jac=True, method="L-BFGS-B", options=options
+        loss_and_gradient, (start / scale).ravel(), jac=True, method="L-BFGS-B", options=options
     )
-    return (found.x.reshape(len(unit), -1) * unit).astype(np.float32).reshape(start.shape)
+    return (found.x.reshape(start.shape) * scale).astype(np.float32)
 
 
 def _chunks(rows: int, width: int) -> Iterator[slice]:

@@ -15,12 +15,13 @@ MATRIX_CELLS_IN_A_PAGE = 8000
 
 
 class ClassScore(NamedTuple):
-    """`recalls` has one for each level. `precision`, at the top one, is None if never answered."""
+    """`recalls` has one for each level. `recall` and `precision` are the diagnosed level's."""
 
     name: str
     examples: int
     recalls: list[float]
-    precision: float | None
+    recall: float
+    precision: float | None  # None if the class is never the answer
 
 
 class Pair(NamedTuple):
@@ -43,9 +44,10 @@ class MatrixRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """One task's faults, at the last of its `levels`. `classes` run from the weakest up."""
+    """One task's faults, at one `level` of its `levels`. `classes` run from the weakest up."""
 
     task: Task
+    level: int
     levels: list[int]
     wrong: int
     classes: list[ClassScore]
@@ -63,37 +65,44 @@ def images_by_class(cells: Cells, column: int = 0) -> Counter[int]:
     return images
 
 
-def diagnose(run: RunFiles, task: Task) -> Diagnosis | None:
-    """None for a task that was not scored."""
+def hits_by_class(cells: Cells) -> Counter[int]:
+    """How many of each class's images were answered rightly."""
+    return Counter({true: count for true, predicted, count in cells if true == predicted})
+
+
+def diagnose(run: RunFiles, task: Task, level: int) -> Diagnosis | None:
+    """None for a level whose confusion matrix the run lacks."""
     levels = {at: cells for (name, at), cells in run.confusion.items() if name == task.name}
-    if not levels:
+    if level not in levels:
         return None
-    top, names, tasks = levels[max(levels)], task.classes, len(run.architecture.tasks)
-    images, answered = images_by_class(top), images_by_class(top, 1)
-    hits = [
-        Counter({t: n for t, predicted, n in cells if t == predicted}) for cells in levels.values()
-    ]
-    weakest = sorted(images, key=lambda true: (hits[-1][true] / images[true], -images[true], true))
+    shown, names, tasks = levels[level], task.classes, len(run.architecture.tasks)
+    images, answered = images_by_class(shown), images_by_class(shown, 1)
+    hits = {at: hits_by_class(cells) for at, cells in levels.items()}
+    weakest = sorted(
+        images, key=lambda true: (hits[level][true] / images[true], -images[true], true)
+    )
     classes = [
         ClassScore(
             names[true],
             images[true],
-            [right[true] / images[true] for right in hits],
-            hits[-1][true] / answered[true] if answered[true] else None,
+            [right[true] / images[true] for right in hits.values()],
+            hits[level][true] / images[true],
+            hits[level][true] / answered[true] if answered[true] else None,
         )
         for true in weakest[: CLASSES_IN_A_PAGE // tasks]
     ]
-    wrong = sorted((cell for cell in top if cell[0] != cell[1]), key=lambda cell: -cell[2])
+    wrong = sorted((cell for cell in shown if cell[0] != cell[1]), key=lambda cell: -cell[2])
     side = min(MAX_IN_THE_MATRIX, int((MATRIX_CELLS_IN_A_PAGE / tasks) ** 0.5))
     return Diagnosis(
         task,
+        level=level,
         levels=list(levels),
         wrong=sum(count for _, _, count in wrong),
         classes=classes,
         unscored=[name for true, name in enumerate(names) if true not in images],
         pairs=[Pair(names[t], names[p], n, images[t]) for t, p, n in wrong[:MAX_PAIRS]],
-        matrix=_matrix(names, top, wrong, side),
-        mistakes=[row for row in run.mistakes or () if row["task"] == task.name],
+        matrix=_matrix(names, shown, wrong, side),
+        mistakes=[row for row in run.mistakes if row["task"] == task.name],
     )
 
 

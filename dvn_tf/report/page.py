@@ -25,7 +25,8 @@ def write_report(
         write_report("runs/demo")                                   # runs/demo/report.html
         write_report("runs/dvn", "runs/packnet", out="both.html")   # else comparison.html
 
-    With `photos=False` the page has no images, so that it can be shared.
+    With `photos=False` the page has no photos and no paths, so that it can be shared. If that page
+    is the run's own, the thumbnails and their paths are removed from the run folder too.
     """
     if not run_dirs:
         raise DvnError("give at least one run folder, as in: dvn report runs/demo")
@@ -55,6 +56,8 @@ def write_report(
     with files.writing(page):
         page.parent.mkdir(parents=True, exist_ok=True)
     files.write_text(page, text)
+    if not photos and page.resolve() == paths[0] / runs.REPORT:
+        runs.remove_photos(paths[0])
     return page
 
 

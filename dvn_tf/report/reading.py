@@ -1,7 +1,7 @@
 """All that the report needs of one run folder."""
 
 import functools
-import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -19,30 +19,35 @@ Cells = list[list[int]]
 class RunFiles:
     """A run, finished or not.
 
-    `confusion` is by (task, level): [true, predicted, count] cells. `mistakes` is None for a run
-    that stored none.
+    `confusion` is by (task, level): [true, predicted, count] cells.
     """
 
-    label: str
     record: RunRecord
     architecture: Architecture
-    metrics: list[Row]
     confusion: dict[tuple[str, int], Cells]
-    mistakes: list[Row] | None
+    label: str = ""
+    metrics: Sequence[Row] = ()
+    mistakes: Sequence[Row] = ()
+    samples: Sequence[Row] = ()
+
+    @classmethod
+    def of(cls, record: RunRecord, confusion: Sequence[Row], **rest: Any) -> Self:
+        """From the record and the rows of `confusion.json`."""
+        cells = {(row["task"], row["level"]): row["confusion"] for row in confusion}
+        return cls(record, Architecture.from_json(record.architecture), cells, **rest)
 
     @classmethod
     def read(cls, path: Path, label: str) -> Self:
         """Reads the folder."""
         record = runs.read_record(path)
-
-        def rows(name: str) -> list[Row] | None:
-            stored = record.finished and (path / name).exists()
-            return json.loads((path / name).read_bytes()) if stored else None
-
-        confusion = {(r["task"], r["level"]): r["confusion"] for r in rows(runs.CONFUSION) or ()}
-        architecture = Architecture.from_json(record.architecture)
+        confusion, mistakes, samples = (
+            runs.read_rows(path, name) if record.finished else []
+            for name in (runs.CONFUSION, runs.MISTAKES, runs.SAMPLES)
+        )
         metrics = runs.read_metrics(path)
-        return cls(label, record, architecture, metrics, confusion, rows(runs.MISTAKES))
+        return cls.of(
+            record, confusion, label=label, metrics=metrics, mistakes=mistakes, samples=samples
+        )
 
     @property
     def method(self) -> str:

@@ -34,6 +34,7 @@ class Settings:
     strategy: str = "auto"
     jit_compile: bool = False
     checkpoint_seconds: float = 300
+    photos: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -44,7 +45,8 @@ class Settings:
         ):
             self._require(name, getattr(self, name) in choices, either(choices))
         self._require("recipe", self.recipe in (None, *RECIPES), f"{either(RECIPES)}, or left out")
-        self._require("jit_compile", self.jit_compile in (True, False), "True or False")
+        for name in ("jit_compile", "photos"):
+            self._require(name, getattr(self, name) in (True, False), "True or False")
         for name, least, most in (
             ("epochs", 1, 1_000_000),
             ("batch_size", 2, 65_536),

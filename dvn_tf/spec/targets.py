@@ -123,7 +123,12 @@ class OneClass(Target):
 
     def scores(self, labels: np.ndarray, predicted: np.ndarray) -> Row:
         correct = self.agrees(predicted, labels)
-        return accuracy.measured(float(correct.mean()) if len(correct) else None, len(correct))
+        if not len(correct):
+            return accuracy.measured(None, 0) | {"balanced_accuracy": None}
+        examples, hits = np.bincount(labels), np.bincount(labels, correct)
+        mean_recall = float(np.mean(hits[examples > 0] / examples[examples > 0]))
+        overall = accuracy.measured(float(correct.mean()), len(correct))
+        return overall | {"balanced_accuracy": mean_recall}
 
     def scores_by_class(self, labels: np.ndarray, predicted: np.ndarray) -> list[Row]:
         """Each class's recall, with its interval, and precision. 0 out of 0 is None."""

@@ -55,6 +55,7 @@ class DataRecord(Record, frozen=True, kw_only=True):
     held_out_digest: str | None = None
     split_made: bool | None = None
     flip: bool | None = None
+    mirrored: bool | None = None  # what became of `flip`
     crop: bool | None = None
     skipped: int = 0
     skipped_files: tuple[str, ...] = ()
@@ -96,6 +97,7 @@ class Result(Record, frozen=True, kw_only=True):
     low: float | None = None
     high: float | None = None
     examples: int = 0
+    balanced_accuracy: float | None = None
     seen: int | None = None
 
 

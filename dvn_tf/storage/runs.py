@@ -12,7 +12,7 @@ import msgspec
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.storage import migrations
-from dvn_tf.storage.files import user_path, write_text
+from dvn_tf.storage.files import user_path, write_text, writing
 from dvn_tf.storage.records import RunRecord
 
 PathLike = str | os.PathLike[str]
@@ -21,6 +21,7 @@ RECORD = "run.json"
 METRICS = "metrics.jsonl"
 CONFUSION = "confusion.json"
 MISTAKES = "mistakes.json"
+SAMPLES = "samples.json"
 MODEL = "model.keras"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
@@ -75,6 +76,27 @@ def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
         return []
     except (OSError, ValueError) as error:
         raise DvnError(f"{path} is damaged or unreadable: {error}") from error
+
+
+def read_rows(run_dir: Path, name: str) -> list[dict[str, Any]]:
+    """The rows of `CONFUSION`, `MISTAKES` or `SAMPLES`, or none if the run lacks that file."""
+    path = run_dir / name
+    try:
+        return list(json.loads(path.read_bytes()))
+    except FileNotFoundError:
+        return []
+    except (OSError, ValueError, TypeError) as error:
+        raise DvnError(f"{path} is damaged or unreadable: {error}") from error
+
+
+def remove_photos(run_dir: Path) -> None:
+    """Takes the thumbnails, and the paths of their photos, out of a run folder."""
+    private = ("jpeg", "path")
+    if mistakes := read_rows(run_dir, MISTAKES):
+        rows = [{key: row[key] for key in row if key not in private} for row in mistakes]
+        write_text(run_dir / MISTAKES, json.dumps(rows))
+    with writing(run_dir / SAMPLES):
+        (run_dir / SAMPLES).unlink(missing_ok=True)
 
 
 def model_file(model: PathLike) -> Path:

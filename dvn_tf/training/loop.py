@@ -23,7 +23,7 @@ from dvn_tf.network.optimizers import FusedOptimizer
 from dvn_tf.spec.accuracy import top_levels_in_words
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
-from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.recipe import Recipe, balancing_weights
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints
@@ -158,6 +158,7 @@ class Loop:
             net.body,
             phase,
             self.old.body if self.old else None,
+            class_weights={} if recipe.name == "paper" else self._rare_class_weights(),
             decay=recipe.weight_decay,
             balanced=recipe.name == "balanced",
             tie_inputs=tie,
@@ -173,6 +174,13 @@ class Loop:
             variables["loss_scale.scale"] = net.optimizer.dynamic_scale
             variables["loss_scale.steps"] = net.optimizer.step_counter
         return optimizer, variables
+
+    def _rare_class_weights(self) -> dict[str, list[float]]:
+        """Weights for the tasks that have a rare class, which the plain loss would never answer."""
+        counts = {
+            n: np.bincount(d.train.labels, minlength=len(d.classes)) for n, d in self.data.items()
+        }
+        return {name: w for name, each in counts.items() if (w := balancing_weights(each.tolist()))}
 
     def _step_function(self, optimizer: FusedOptimizer) -> Callable[[object, tf.Tensor], tf.Tensor]:
         """From a batch, and the rate and any signal, to the rows of `Totals`."""

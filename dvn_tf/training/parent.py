@@ -16,12 +16,14 @@ from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.batches import resize_images
 from dvn_tf.network.loading import Model, as_network
+from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.files import user_path
 from dvn_tf.storage.records import DataRecord, ParentRecord, Retention
+from dvn_tf.training.results import Findings
 
 _log = logging.getLogger(__name__)
 
@@ -45,8 +47,32 @@ class Parent:
         """Whether a path lies in the old run's folder."""
         if not (self.path and self.record):
             return False
-        model = Path(self.path)
-        return path.resolve().is_relative_to(model if model.is_dir() else model.parent)
+        return path.resolve().is_relative_to(self._folder)
+
+    @property
+    def _folder(self) -> Path:
+        model = Path(self.path or "")
+        return model if model.is_dir() else model.parent
+
+    def findings_that_hold(self, net: VirtualNetwork, tasks: Collection[str]) -> Findings:
+        """The old run's results for those of these tasks that `net` computes bit for bit."""
+        if not self.record:
+            return Findings()
+        same = {t.name for t in self.staying if t.name in tasks and self._is_unchanged(net, t.name)}
+        results = [row for row in self.record.results if row.task in same and row.examples]
+        confusion, mistakes, samples = (
+            [row for row in runs.read_rows(self._folder, name) if row["task"] in same]
+            for name in (runs.CONFUSION, runs.MISTAKES, runs.SAMPLES)
+        )
+        return Findings(results, confusion, mistakes, samples)
+
+    def _is_unchanged(self, net: VirtualNetwork, task: str) -> bool:
+        def weights(of: VirtualNetwork) -> list[bytes]:
+            levels = (of.body.views(*of.layout.locate(task, at)) for at in of.layout.levels(task))
+            views = (view for by_layer in levels for own in by_layer.values() for view in own)
+            return [hashlib.sha256(view.tensor().numpy().tobytes()).digest() for view in views]
+
+        return weights(net) == weights(self.net)
 
     def find_held_out(self, progress: Progress) -> None:
         """Reads the old tasks' digests and held-out parts. Those are scored, never trained on."""
@@ -62,7 +88,7 @@ class Parent:
             try:
                 self.held_out[task.name] = history.recorded(task)
             except DvnError as error:
-                _log.info('The accuracy of task "%s" cannot be measured: %s', task.name, error)
+                _log.info('Task "%s" cannot be scored again: %s', task.name, error)
 
     def identity(self) -> ParentRecord:
         """Where the old network came from, and a digest of its weights."""
@@ -81,6 +107,7 @@ class Parent:
         self,
         scorer: Scorer,
         scored: Sequence[Predictions],
+        carried: Findings,
         new_images: Split | None,
         progress: Progress,
     ) -> list[Retention]:
@@ -95,6 +122,8 @@ class Parent:
                     change(before.get(a.level), a.scores()[task.target.metric], len(a.images))
                     for a in after
                 ]
+            elif kept := [row for row in carried.results if row.task == task.name]:
+                facts = [change(r.accuracy, r.accuracy or 0.0, r.examples) for r in kept]
             elif new_images is None:
                 continue
             else:

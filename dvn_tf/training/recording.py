@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import msgspec
+
 from dvn_tf.data import Data
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.records import DataRecord, RunRecord, RunSettings
@@ -58,4 +60,16 @@ def data_records(data: Mapping[str, Data], begun: RunRecord | None) -> dict[str,
             implied_options=earlier.get(name, DataRecord()).implied_options,
         )
         for name, each in data.items()
+    }
+
+
+def with_mirroring(
+    records: Mapping[str, DataRecord], trained: Mapping[str, Data]
+) -> dict[str, DataRecord]:
+    """The records, with whether each trained task's images were in the end mirrored."""
+    return {
+        name: msgspec.structs.replace(entry, mirrored=trained[name].flip)
+        if name in trained
+        else entry
+        for name, entry in records.items()
     }

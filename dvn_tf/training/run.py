@@ -34,7 +34,7 @@ from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
 from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule
-from dvn_tf.training.results import write_results
+from dvn_tf.training.results import Findings, write_results
 from dvn_tf.training.splits import split_for_run, to_score
 
 _log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ class Run:
                 with folder.explaining_out_of_memory(self.run_dir, recipe.batch_size):
                     record = self._train(record, phases, context, unseen)
             if self.cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
-                write_report(self.run_dir)
+                write_report(self.run_dir, photos=self.settings.photos)
         return record.rows()
 
     def _new_record(
@@ -153,7 +153,7 @@ class Run:
         outcomes: list[Outcome] = []
         for phase in phases:
             outcomes.append(phase.run(net, context))
-            net = outcomes[-1].net
+            net, context = outcomes[-1].net, context.with_mirroring(outcomes[-1].mirrored)
         seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
 
         scorer = context.scorer(net)
@@ -163,23 +163,31 @@ class Run:
             if name in unseen
             for predictions in scorer.score(task, unseen[name].images, context.progress)
         ]
-        retention = []
+        results = [Result(**p.scores(), seen=unseen[p.task.name].seen) for p in scored]
+        retention, carried = [], Findings()
         if self.parent:
+            unscored = set(net.layout.names) - {
+                result.task for result in results if result.examples
+            }
+            carried = self.parent.findings_that_hold(net, unscored)
+            results = [r for r in results if r.task not in carried.tasks] + list(carried.results)
+            results.sort(key=lambda result: net.layout.locate(result.task, result.level))
             new_images = next((each.held_out for each in context.data.values()), None)
-            retention = self.parent.retention(scorer, scored, new_images, context.progress)
+            retention = self.parent.retention(scorer, scored, carried, new_images, context.progress)
         record = msgspec.structs.replace(
             record,
             finished=True,
             seconds=seconds,
             architecture=net.architecture.to_json(),
             planned=None if net.architecture == self.architecture else record.architecture,
-            results=tuple(Result(**p.scores(), seen=unseen[p.task.name].seen) for p in scored),
+            data=recording.with_mirroring(record.data, context.data),
+            results=tuple(results),
             retention=tuple(retention),
             calibration=tuple(row for each in outcomes for row in each.calibration),
             tuning=tuple(row for each in outcomes for row in each.tuning),
         )
         if self.cluster.is_chief:
-            write_results(self.run_dir, net, context.digests, scored, record)
+            write_results(self.run_dir, net, context.digests, scored, carried, record)
         return record
 
     def _first_network(self, dtype: str) -> VirtualNetwork:

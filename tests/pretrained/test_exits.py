@@ -1,7 +1,9 @@
 """A frozen mobile trunk with heads: training, tuning, and a model that lives on."""
 
+import functools
 import json
 import logging
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf.cli.main import dispatch
+from dvn_tf.data import cache
 from dvn_tf.methods import exits
 from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.backbones import parse_backbone
@@ -99,15 +102,23 @@ def test_mobilenetv2_has_the_published_size():
     assert net.architecture.block_parameters(net.layout.blocks()) == 2_223_872 - 322 * 1280
 
 
-def test_mirror_images_are_learnt_unless_flip_is_off(weights, tmp_path):
+def test_mirror_images_are_learnt_only_where_they_do_no_harm(weights, tmp_path):
     images, labels = toys.shades(2, (16, 16, 3), 80)
+    images[1::2] -= 200
     images[::2, :, 8:] += 200
-    images[1::2] = images[::2, :, ::-1]  # Each class is the other's mirror image.
-    tasks = {"flipped": (images, labels), "kept": dvn.load_data((images, labels), flip=False)}
-    dvn.train(tasks, tmp_path, pretrained=weights, layout=shallow(2, [4]), **SIZE)
+    images[1::2, :, :8] += 200  # Each class is the other's mirror image.
+    tasks = {"forced": dvn.load_data((images, labels), flip=True), "found": (images, labels)}
+    dvn.train(
+        tasks | {"a": TASKS["a"]}, tmp_path, pretrained=weights, layout=shallow(3, [4]), **SIZE
+    )
     net = dvn.load(tmp_path)
     right = [np.exp(keras.ops.log_softmax(net(images, t)))[range(80), labels].mean() for t in tasks]
     assert right[0] < 0.7 and right[1] > 0.9
+    assert [each.mirrored for each in runs.read_record(tmp_path).data.values()] == [
+        True,
+        False,
+        True,
+    ]
 
 
 def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
@@ -190,6 +201,35 @@ def test_a_replaced_task_keeps_its_size_and_forgets_its_images(weights, tmp_path
     assert dvn.load(second).tasks[1].image_shape == (8, 8, 3)
     with pytest.raises(dvn.DvnError, match="the list of tasks to train was"):
         dvn.extend(first, {"b": TASKS["b"], "a": halves[::-1]}, second, replace=True)
+
+
+def test_an_unchanged_task_keeps_its_results_when_its_photos_are_gone(frozen, tmp_path, caplog):
+    dvn.extend(frozen, {"b": toys.shades(2, (8, 8, 3))}, tmp_path, replace=True)
+    assert 'Task "b" loses 1 of its 3 classes' in caplog.text and 'them: "2"' in caplog.text
+    before, after = (runs.read_record(run).results[:3] for run in (frozen, tmp_path))
+    assert after == before and after[0].task == "a"  # Its images were in memory.
+    assert dvn.plan(tmp_path, "100%", "a") == dvn.plan(frozen, "100%", "a")
+    assert "Not measured" not in (tmp_path / "report.html").read_text()
+
+
+def test_replacing_again_and_again_holds_out_a_fifth(weights, tmp_path):
+    def tasks(count):
+        return {
+            name: toys.source(tmp_path / f"{name}{count}.npz", count=count, seed=seed)
+            for seed, name in enumerate("ab")
+        }
+
+    dvn.train(tasks(50), tmp_path / "50", pretrained=weights, layout=shallow(2, [1]), **SIZE)
+    for before, count in [(50, 60), (60, 70)]:
+        dvn.extend(tmp_path / str(before), tasks(count), tmp_path / str(count), replace=True)
+    assert [entry.held_out for entry in runs.read_record(tmp_path / "70").data.values()] == [14, 14]
+
+
+def test_a_full_cache_is_named(weights, tmp_path, monkeypatch):
+    data = {"a": dvn.load_data(TASKS["a"], image_shape=(16, 16, 3))}
+    monkeypatch.setattr(cache, "scratch_file", functools.partial(Path("/dev/full").open, "wb", 0))
+    with pytest.raises(dvn.DvnError, match=r"cannot write to the cache.*No space"):
+        dvn.train(data, tmp_path, pretrained=weights, layout=shallow(1, [1]))
 
 
 def test_a_solved_phase_fits_heads_to_any_backbone(tmp_path, monkeypatch):

@@ -24,8 +24,8 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
     rng = np.random.default_rng(0)
     labels, trains = np.repeat([0, 1, 2], [30, 10, 20]), rng.random((60, 2)) < 0.7
     x = np.float32(np.c_[rng.normal(labels[:, None] * 0.3, 1, (60, 4)), np.ones(60)])
-    ours = linear_probe.logistic_regression(x, labels, trains, 0.1, np.zeros((5, 2, 3), np.float32))
-    for fit, rows in enumerate(trains.T):
+    for rows in trains.T:
+        ours = linear_probe.logistic_regression(x, labels, rows, 0.1, np.zeros((5, 3)))
 
         def loss(w, rows=rows):
             logs = special.log_softmax(x @ w.reshape(5, 3), axis=1)
@@ -33,7 +33,7 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
             return -np.mean(by_class) + 0.05 * np.sum(w[:12] ** 2)
 
         best = optimize.minimize(loss, np.zeros(15)).x.reshape(5, 3)
-        got, wanted = (special.softmax(x @ w, axis=1) for w in (ours[:, fit], best))
+        got, wanted = (special.softmax(x @ w, axis=1) for w in (ours, best))
         np.testing.assert_allclose(got, wanted, atol=0.02)
 
 
@@ -45,7 +45,33 @@ def test_its_confidence_is_its_accuracy_on_new_rows(width):
     found = probabilities(head, x)
     accuracy = np.mean(found.argmax(1) == labels)
     assert 0.5 < accuracy < 0.9
-    assert found.max(1).mean() == pytest.approx(accuracy, abs=0.07)
+    assert found.max(1).mean() == pytest.approx(accuracy, abs=0.05)
+
+
+def correlated(counts, seed, apart=0.25):
+    """As a trunk's features: far more than the rows, with a few strong factors in common."""
+    x, labels = blobs(counts, 1500, apart, seed)
+    factors = np.random.default_rng(seed).normal(size=(len(x), 30))
+    return x + np.float32(factors @ np.random.default_rng(9).normal(0, 3, (30, 1500))), labels
+
+
+@pytest.mark.parametrize(
+    ("each", "apart", "gap"), [(10, 0.25, 0.04), (50, 0.2, 0.04), (10, 0, 0.1)]
+)
+def test_so_it_is_with_more_features_than_rows_and_near_chance(each, apart, gap):
+    (x, labels), gaps = correlated([200] * 5, 99, apart), []
+    for seed in range(6):
+        found = probabilities(cross_validation.fit_head(*correlated([each] * 5, seed, apart), 5), x)
+        gaps.append(found.max(1).mean() - np.mean(found.argmax(1) == labels))
+    assert abs(np.mean(gaps)) < gap
+
+
+def test_a_rare_class_is_found_about_as_often_as_the_others():
+    head = cross_validation.fit_head(*correlated([130, 130, 15], seed=0), 3)
+    x, labels = correlated([300] * 3, seed=1)
+    right = probabilities(head, x).argmax(1) == labels
+    recalls = [right[labels == c].mean() for c in range(3)]
+    assert recalls[2] > 0.6 and min(recalls) > max(recalls) - 0.25
 
 
 def test_the_penalty_follows_the_data():
@@ -99,7 +125,8 @@ def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
         monkeypatch.setattr(linear_probe, name, value)
     monkeypatch.setattr(linear_probe, "CHUNK_VALUES", 4000)
     monkeypatch.setattr(cross_validation, "MAX_VALIDATION_ROWS", 500)
-    assert linear_probe.whiten(x, np.random.default_rng(0))[0].shape == (len(x), 51)
+    whitening = linear_probe.Whitening.fit(x, np.arange(len(x)), np.random.default_rng(0))
+    assert whitening.apply(x).shape == (len(x), 51)
     assert (
         np.mean(probabilities(cross_validation.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
     )

@@ -50,7 +50,13 @@ def write_run(folder, classes=(HOSTILE, "dog"), tasks=("pets",), wrong=(2, 1), e
     photo = io.BytesIO()
     Image.fromarray(np.arange(64, dtype=np.uint8).reshape(8, 8)).save(photo, "JPEG")
     mistakes = [
-        {"path": f"/photos/{name}.png", "task": task, "label": name, "answer": names[-1]}
+        {
+            "path": f"/photos/{name}.png",
+            "task": task,
+            "level": 1,
+            "label": name,
+            "answer": names[-1],
+        }
         | {"confidence": 0.9, "jpeg": base64.b64encode(photo.getvalue()).decode()}
         for task in tasks
         for name in names[:-1][:7]

@@ -6,6 +6,7 @@ import pytest
 
 import dvn_tf as dvn
 from dvn_tf.cli.main import dispatch
+from dvn_tf.spec.accuracy import measured
 from tests.report.folders import HOSTILE, write_run
 
 
@@ -53,12 +54,40 @@ def test_the_level_to_ship_depends_on_the_count(tmp_path, wrong, each, verdict):
     assert verdict in Page(dvn.write_report(run)).texts
 
 
-def test_a_flag_leaves_the_photos_out(tmp_path):
-    run = write_run(tmp_path / "run")
+@pytest.mark.parametrize(
+    ("wrong", "verdict", "described"),
+    [
+        ((9, 7), "Do not ship yet", 1),  # 96% overall, and one class is mostly missed
+        ((6, 4), "Ship level 2", 2),  # Level 1 is as accurate, and misses that class.
+        ((2, 1), "Ship level 1", 1),
+    ],
+)
+def test_the_advice_weighs_the_worst_class(tmp_path, wrong, verdict, described):
+    run = write_run(tmp_path / "run", ("rare", "cat", "dog"), wrong=wrong, each=10)
+    rows, record = (json.loads((run / f"{name}.json").read_text()) for name in ("confusion", "run"))
+    for row, result, misses in zip(rows, record["results"], wrong, strict=True):
+        row["confusion"] = [[0, 0, 10 - misses], [0, 1, misses], [1, 1, 100], [2, 2, 100]]
+        result |= measured(1 - misses / 210, 210)
+    (run / "confusion.json").write_text(json.dumps(rows))
+    (run / "run.json").write_text(json.dumps(record))
+    page = Page(dvn.write_report(run))
+    assert verdict in page.texts
+    assert page.has_row(
+        f"Level {described} gets {wrong[described - 1]} of the held-out images wrong"
+    )
+
+
+def test_a_flag_leaves_photos_and_paths_out(tmp_path):
+    run = write_run(tmp_path / "run", source="/photos/pets")
+    before = (run / "mistakes.json").read_text()
+    private = json.loads(before)[0]["jpeg"], "/photos/", ".png"
+    assert all(each in dvn.write_report(run).read_text() for each in private)
+    shared = dvn.write_report(run, out=tmp_path / "shared.html", photos=False).read_text()
+    assert (run / "mistakes.json").read_text() == before
     assert dispatch(["report", str(run), "--nophotos"]) == 0
-    text = (run / "report.html").read_text()
-    assert json.loads((run / "mistakes.json").read_text())[0]["jpeg"] not in text
-    assert "90.0%" in text
+    for text in (shared, (run / "report.html").read_text(), (run / "mistakes.json").read_text()):
+        assert not any(each in text for each in private)
+    assert "90.0%" in dvn.write_report(run).read_text()
 
 
 def test_names_stay_text(tmp_path):

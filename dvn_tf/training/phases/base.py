@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import keras
 
 from dvn_tf.data import Data
+from dvn_tf.evaluation.mirroring import may_mirror
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.digests import Digests
@@ -38,21 +40,38 @@ class RunContext:
     progress: Progress
     old: VirtualNetwork | None = None
     from_scratch: bool = False
-    _scorers: dict[int, Scorer] = field(default_factory=dict, init=False)
+    scorers: dict[int, Scorer] = field(default_factory=dict)
 
     def scorer(self, net: VirtualNetwork) -> Scorer:
         """A network's one scorer, so that its graphs are traced once for all phases."""
-        return self._scorers.setdefault(id(net), Scorer(net, self.cluster.strategy))
+        return self.scorers.setdefault(id(net), Scorer(net, self.cluster.strategy))
+
+    def mirrors(self, task: str, data: Data, features: Features | None = None) -> bool:
+        """Whether training mirrors these images. Unless their source says, they are tested."""
+        if data.flip is not None:
+            return data.flip
+
+        def decide() -> bytes:
+            return bytes([may_mirror(task, data.train, features, self.settings.seed)])
+
+        return any(self.cluster.from_chief(decide))
+
+    def with_mirroring(self, mirrored: Mapping[str, bool]) -> Self:
+        """The context once that has been decided for these tasks."""
+        decided = {name: replace(self.data[name], flip=flip) for name, flip in mirrored.items()}
+        return replace(self, data={**self.data, **decided})
 
 
 @dataclass(frozen=True)
 class Outcome:
     """The network after a phase, and what the run's record should say of it.
 
-    `earlier_seconds` were spent on the phase before the run was stopped and continued.
+    `mirrored` says, by task, whether it trained on mirror images too. `earlier_seconds` were spent
+    on the phase before the run was stopped and continued.
     """
 
     net: VirtualNetwork
+    mirrored: Mapping[str, bool] = field(default_factory=dict)
     calibration: Sequence[Calibration] = ()
     tuning: Sequence[TuningResult] = ()
     earlier_seconds: float = 0.0

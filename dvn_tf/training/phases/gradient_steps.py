@@ -23,7 +23,8 @@ class GradientSteps(RunPhase):
     precision: str
 
     def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
-        scorer = context.scorer(net)
+        mirrored = {name: context.mirrors(name, data) for name, data in context.data.items()}
+        context, scorer = context.with_mirroring(mirrored), context.scorer(net)
         loop = Loop(
             net,
             context.old,
@@ -37,7 +38,7 @@ class GradientSteps(RunPhase):
         )
         earlier_seconds = loop.run(self.phases, context.progress, context.callbacks)
         calibration = calibrate(scorer, context.data, context.digests, context.progress)
-        return Outcome(net, calibration=calibration, earlier_seconds=earlier_seconds)
+        return Outcome(net, mirrored, calibration, earlier_seconds=earlier_seconds)
 
     def in_words(self) -> str:
         return f"{counted(self.recipe.epochs, 'epoch')}, batches of {self.recipe.batch_size}"

@@ -24,7 +24,7 @@ from dvn_tf.storage.records import TuningResult
 from dvn_tf.training import hardware
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
-from dvn_tf.training.phases.linear_probe import fit_heads, leak_groups
+from dvn_tf.training.phases.linear_probe import fit_heads
 
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
 MIN_IMAGES = 1000
@@ -141,7 +141,7 @@ def _top_level_alone(net: VirtualNetwork, task: int, context: RunContext) -> Vir
 def _split_off_validation(images: Split, seed: int) -> tuple[Split, Split]:
     """The images to train on, and those to validate on."""
     parts = max(VALIDATION_PARTS, math.ceil(len(images) / MAX_VALIDATION_IMAGES))
-    aside = folds(images.labels, leak_groups(images), parts, np.random.default_rng(seed)) == 0
+    aside = folds(images.labels, images.leak_groups(), parts, np.random.default_rng(seed)) == 0
     return images.select(np.flatnonzero(~aside)), images.select(np.flatnonzero(aside))
 
 
