@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dvn_tf import methods
-from dvn_tf.api.requests import checked_plan, kept_method, kept_network, recorded_choices
+from dvn_tf.api.requests import checked_plan, recorded_choices, resumed_architecture, resumed_method
 from dvn_tf.errors import DvnError
 from dvn_tf.pretrained.loading import check_fits
 from dvn_tf.pretrained.timm import Pretrained, read_pretrained
@@ -37,41 +37,59 @@ def design_network(
     method: str | methods.Method | None,
     units: int | None,
     layout: Layout | None,
-    begun: RunRecord | None,
+    resumed: RunRecord | None,
 ) -> Design:
     """Fills in the defaults, and checks that the parts fit, before any image is read."""
     weights = None if pretrained is None else read_pretrained(pretrained).named(backbone)
     if weights and layout is not None:
         weights = weights.for_layout(layout)
-    chosen = weights.backbone if weights else parse_backbone(backbone or DEFAULT_BACKBONE)
-    if chosen.method == "exits" and not weights:
+    default = weights.backbone if weights else parse_backbone(backbone or DEFAULT_BACKBONE)
+    if default.method == "exits" and not weights:
         raise DvnError(
-            f"{chosen.name} keeps its trunk frozen, so it needs trained weights: give "
-            f"pretrained={chosen.name} in place of backbone"
+            f"{default.name} keeps its trunk frozen, so it needs trained weights: give "
+            f"pretrained={default.name} in place of backbone"
         )
-    if units is not None:
-        check_unit_count(units)
-        units = int(units)
+    # A resumed run goes on with the network that it began with, even if the default has changed.
+    earlier = resumed_architecture(resumed)
+    if method is None and earlier and (method := resumed_method(resumed)):
+        layout = layout or earlier.layout
+    method = default.method if method is None else method
 
-    kept = kept_method(begun) if method is None else None
-    method = (kept or chosen.method) if method is None else method
-    name, make_plan = methods.find(method, "train")
-    plan = checked_plan(methods.plan_for(make_plan, len(tasks), units, chosen), name)
-    network = kept_network(begun)
-    if layout is None and kept and network:
-        layout = Layout(**network.layout.to_json())
-    if layout is not None:
-        plan = dataclasses.replace(plan, layout=layout)
-    plan.check(len(tasks), old_tasks=0)
-
+    name, plan = _plan(method, len(tasks), units, layout, default)
     if weights:
-        weights = weights.for_layout(plan.layout)
-        if network and network.backbone.name == weights.backbone.name:
-            weights = dataclasses.replace(weights, backbones=[network.backbone])
-        chosen = weights.backbone
+        weights = _weights_for(weights, plan.layout, earlier)
+    chosen = weights.backbone if weights else default
     stand_ins = Architecture.of([Task(task, 2, (8, 8, 1)) for task in tasks], chosen, plan.layout)
     if weights:
         check_fits(stand_ins)
-    units = len(plan.layout.widths)
-    choices = recorded_choices(method, name, plan, backbone=chosen.name, units=units)
+    choices = recorded_choices(
+        method, name, plan, backbone=chosen.name, units=len(plan.layout.widths)
+    )
     return Design(chosen, weights, plan, choices)
+
+
+def _plan(
+    method: str | methods.Method,
+    tasks: int,
+    units: int | None,
+    layout: Layout | None,
+    backbone: Backbone,
+) -> tuple[str, Plan]:
+    """A method's name and its plan, with the caller's layout in place of its own."""
+    name, make_plan = methods.find(method, "train")
+    if units is not None:
+        check_unit_count(units)
+        units = int(units)
+    plan = checked_plan(methods.plan_for(make_plan, tasks, units, backbone), name)
+    if layout is not None:
+        plan = dataclasses.replace(plan, layout=layout)
+    plan.check(tasks, old_tasks=0)
+    return name, plan
+
+
+def _weights_for(weights: Pretrained, layout: Layout, earlier: Architecture | None) -> Pretrained:
+    """The weights, with the description of their backbone that this run uses."""
+    weights = weights.for_layout(layout)
+    if earlier and earlier.backbone.name == weights.backbone.name:
+        return dataclasses.replace(weights, backbones=[earlier.backbone])
+    return weights

@@ -9,10 +9,10 @@ import keras
 from dvn_tf import methods
 from dvn_tf.api.changes import changed_plan, changed_tasks, warn_of_lost_classes
 from dvn_tf.api.requests import (
-    begun_run,
-    kept_method,
-    kept_network,
     recorded_choices,
+    resumed_architecture,
+    resumed_method,
+    resumed_record,
     usable_run_dir,
 )
 from dvn_tf.errors import DvnError
@@ -63,14 +63,14 @@ def extend(
     with cluster.watching_peers(), cluster.strategy.scope():
         parent = Parent(model, leaving=[*sources, *dropped])
     old = parent.net.architecture
-    begun = begun_run(path, cluster)
+    resumed = resumed_record(path, cluster)
     method = old.backbone.method if method is None else method
     name, make_plan = methods.find(method, "extend", keep)
     if parent.is_around(path):
         raise DvnError(f"run_dir must lie outside the old run, which is never changed; got {path}")
     names = changed_tasks(old.layout, list(sources), replace, dropped)
     plan = changed_plan(old, make_plan, name, list(sources), names)
-    if kept_method(begun) and (network := kept_network(begun)):
+    if resumed_method(resumed) and (network := resumed_architecture(resumed)):
         plan = dataclasses.replace(plan, layout=network.layout)
     Architecture.of([Task(each, 2, (8, 8, 1)) for each in names], old.backbone, plan.layout)
     old_shape = old.task(old.layout.widest_task() if plan.old_input else 1).image_shape
@@ -84,7 +84,7 @@ def extend(
     shapes = dict.fromkeys(sources, old_shape) | {each.name: each.image_shape for each in old.tasks}
     sizes = {n: max(4, min(each[:2])) for n, each in shapes.items() if old.backbone.image_size}
     data = training_data(
-        sources, settings, progress, shape, sizes, begun, old.backbone.shares_input
+        sources, settings, progress, shape, sizes, resumed, old.backbone.shares_input
     )
     warn_of_lost_classes(old, data)
     parent.find_held_out(progress)
@@ -95,5 +95,5 @@ def extend(
     architecture = Architecture.of(tasks, old.backbone, plan.layout)
     choices = recorded_choices(method, name, plan, keep=keep, backbone=old.backbone.name)
     return Run(
-        path, architecture, plan, data, settings, choices, cluster, begun, parent, None, callbacks
+        path, architecture, plan, data, settings, choices, cluster, resumed, parent, None, callbacks
     ).execute(progress)

@@ -15,7 +15,7 @@ from dvn_tf.training import folder
 from dvn_tf.training.cluster import Cluster
 
 
-def begun_run(path: Path, cluster: Cluster) -> RunRecord | None:
+def resumed_record(path: Path, cluster: Cluster) -> RunRecord | None:
     """The record of the run that the chief's `run_dir` already holds, if any."""
 
     def read() -> bytes:
@@ -27,14 +27,16 @@ def begun_run(path: Path, cluster: Cluster) -> RunRecord | None:
     return runs.decode_record(content, path) if content else None
 
 
-def kept_method(begun: RunRecord | None) -> str | None:
+def resumed_method(resumed: RunRecord | None) -> str | None:
     """The method that a run keeps when its command names none."""
-    return begun.settings.method if begun and "method" in begun.kept_defaults else None
+    return resumed.settings.method if resumed and "method" in resumed.kept_defaults else None
 
 
-def kept_network(begun: RunRecord | None) -> Architecture | None:
+def resumed_architecture(resumed: RunRecord | None) -> Architecture | None:
     """The backbone and the layout that a run keeps when its command names neither."""
-    return begun.planned_architecture() if begun and "network" in begun.kept_defaults else None
+    return (
+        resumed.planned_architecture() if resumed and "network" in resumed.kept_defaults else None
+    )
 
 
 def checked_plan(plan: object, method: str) -> Plan:

@@ -8,7 +8,7 @@ import keras
 
 from dvn_tf import methods
 from dvn_tf.api.design import design_network
-from dvn_tf.api.requests import begun_run, usable_run_dir
+from dvn_tf.api.requests import resumed_record, usable_run_dir
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.progress import Progress, silent
@@ -54,14 +54,14 @@ def train(
     choose_device(settings.device)
     cluster = connect(settings.strategy)
     callbacks = check_callbacks(callbacks, cluster.workers)
-    begun = begun_run(path, cluster)
-    design = design_network(list(tasks), backbone, pretrained, method, units, layout, begun)
+    resumed = resumed_record(path, cluster)
+    design = design_network(list(tasks), backbone, pretrained, method, units, layout, resumed)
 
     sizes, in_colour = (
         dict.fromkeys(tasks, design.backbone.image_size),
         design.backbone.shares_input,
     )
-    data = training_data(tasks, settings, progress, None, sizes, begun, in_colour)
+    data = training_data(tasks, settings, progress, None, sizes, resumed, in_colour)
     if not design.pretrained and max(len(each.train) for each in data.values()) < FEW_IMAGES:
         _log.info("With so few images, --pretrained=mobilenetv2 is likely to be far more accurate.")
     found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
@@ -73,7 +73,7 @@ def train(
         settings,
         design.choices,
         cluster,
-        begun,
+        resumed,
         pretrained=design.pretrained,
         callbacks=callbacks,
     )

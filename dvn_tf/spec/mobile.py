@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dvn_tf.spec.steps import FROZEN_TRUNK, IMAGENET, WHOLE_MAP, Backbone, Steps
 
-WIDE_MAP_BLOCKS = 2  # A level reads the wide maps of its last two blocks.
+WIDE_MAP_BLOCKS = 2  # A level reads the expanded feature maps of its last two blocks.
 
 
 class Stage(NamedTuple):

@@ -93,7 +93,7 @@ class Phase:
 
 @dataclass(frozen=True)
 class Plan:
-    """All that a method decides.
+    """All that a method decides. On a frozen trunk, the `tune` setting may add fine-tuning.
 
     The last two fields shape the task that `extend` adds. `hidden` is its `Task.hidden`. With
     `old_input`, its images are fitted to the widest old task's, so that it can reuse that

@@ -60,11 +60,16 @@ def locked(run_dir: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def explaining_out_of_memory(run_dir: Path, batch_size: int) -> Iterator[None]:
-    """Says how a run that has run out of memory can go on."""
+def explaining_out_of_memory(run_dir: Path, batch_size: int | None) -> Iterator[None]:
+    """Says how a run that has run out of memory can go on. Not every run has a batch size."""
     try:
         yield
     except (tf.errors.ResourceExhaustedError, MemoryError) as error:
+        if batch_size is None:
+            raise DvnError(
+                "out of memory. Run the same command again with more memory free, or with "
+                "tune=never. Or start a new run_dir with a smaller image_size"
+            ) from error
         smaller = f"a smaller batch_size, such as {max(2, batch_size // 2)}"
         remedy = (
             "The last checkpoint is intact: run the same command again with more memory free, on "

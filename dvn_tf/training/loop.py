@@ -83,11 +83,11 @@ class Loop:
             self._restore({weight.name: weight for weight in self.net.weights})
         epochs = math.ceil(self._last_step / per_epoch)
         self._callbacks = Callbacks(callbacks, self.net, self.data, epochs=epochs, steps=per_epoch)
-        self._in_epoch, self._begun, self.net.stop_training = False, False, False
+        self._in_epoch, self._has_started, self.net.stop_training = False, False, False
         for phase, steps in zip(phases, ranges, strict=True):
             if steps and state.step < steps.stop and not self.net.stop_training:
                 self._run_phase(phase, steps, progress)
-        if self._begun:
+        if self._has_started:
             self._callbacks.on_train_end()
         return earlier_seconds
 
@@ -107,9 +107,9 @@ class Loop:
                 inherit(self.net, phase.starts_from, self.net, task)
         if state.step == 0 and self.net.objective.balance:
             self.net.objective.balance.equalise()
-        if not self._begun:
+        if not self._has_started:
             self._callbacks.on_train_begin()
-            self._begun = True
+            self._has_started = True
         names = [self.net.tasks[task - 1].name for task in phase.labelled]
         batches = self.cluster.batches(
             {name: self.data[name] for name in names},
@@ -231,15 +231,15 @@ class Loop:
         ):
             if images:
                 name = self.net.tasks[task - 1].name
-                share = "train_accuracy" if name in self.data else "agreement"
-                rows[name, level] = {"loss": loss / images, share: hits / images}
+                metric = "train_accuracy" if name in self.data else "agreement"
+                rows[name, level] = {"loss": loss / images, metric: hits / images}
         held_out = []
         if epoch == epochs or epoch % math.ceil(MIN_STEPS_BETWEEN_SCORES / per_epoch) == 0:
             seen = per_epoch * self.recipe.batch_size
-            most = max(MIN_CURVE_IMAGES, round(seen * CURVE_IMAGES_PER_TRAINING_IMAGE))
+            max_images = max(MIN_CURVE_IMAGES, round(seen * CURVE_IMAGES_PER_TRAINING_IMAGE))
             for task in phase.labelled:
                 split = self.data[self.net.tasks[task - 1].name].held_out
-                held_out += self.scorer.rows(task, split, None if epoch == epochs else most)
+                held_out += self.scorer.rows(task, split, None if epoch == epochs else max_images)
         for row in held_out:
             rows.setdefault((row["task"], row["level"]), {}).update(
                 accuracy=row["accuracy"], examples=row["examples"]

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,24 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.files import user_path
-from dvn_tf.storage.records import DataRecord, ParentRecord, Retention
-from dvn_tf.training.results import Findings
+from dvn_tf.storage.records import DataRecord, ParentRecord, Result, Retention, Row
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an earlier run found of some tasks: its results, and the rows of its report's files."""
+
+    results: Sequence[Result] = ()
+    confusion: Sequence[Row] = ()
+    mistakes: Sequence[Row] = ()
+    samples: Sequence[Row] = ()
+
+    @property
+    def tasks(self) -> set[str]:
+        """Those tasks' names."""
+        return {result.task for result in self.results}
 
 
 class Parent:

@@ -9,29 +9,29 @@ import msgspec
 from dvn_tf.data import Data
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.records import DataRecord, RunRecord, RunSettings
-from dvn_tf.training.phases.base import RunPhase
+from dvn_tf.training.phases.base import PhaseExecutor
 
 
-def kept_defaults(given: Settings, begun: RunRecord | None) -> tuple[str, ...]:
+def kept_defaults(given: Settings, resumed: RunRecord | None) -> tuple[str, ...]:
     """The settings that the command leaves open, and that must stay as they are first chosen.
 
     The default batch size follows the number of replicas, which may change while a run is stopped.
     """
-    names = dict.fromkeys(["batch_size", *(begun.kept_defaults if begun else ())])
+    names = dict.fromkeys(["batch_size", *(resumed.kept_defaults if resumed else ())])
     return tuple(name for name in names if getattr(given, name, None) is None)
 
 
-def with_kept_defaults(given: Settings, begun: RunRecord | None) -> Settings:
+def with_kept_defaults(given: Settings, resumed: RunRecord | None) -> Settings:
     """The settings, with the values that a run that was begun has chosen for those."""
-    if begun is None:
+    if resumed is None:
         return given
     left_open = {name for name, value in vars(given).items() if value is None}
-    kept = {name: getattr(begun.settings, name) for name in left_open & {*begun.kept_defaults}}
+    kept = {name: getattr(resumed.settings, name) for name in left_open & {*resumed.kept_defaults}}
     return dataclasses.replace(given, **kept)
 
 
 def settings_record(
-    settings: Settings, choices: Mapping[str, Any], phases: Sequence[RunPhase]
+    settings: Settings, choices: Mapping[str, Any], phases: Sequence[PhaseExecutor]
 ) -> RunSettings:
     """The settings that decide the weights. Others, such as the device, may change in a run."""
     values = {k: v for k, v in vars(settings).items() if k in RunSettings.__struct_fields__}
@@ -40,9 +40,9 @@ def settings_record(
     return RunSettings(**choices, **values)
 
 
-def data_records(data: Mapping[str, Data], begun: RunRecord | None) -> dict[str, DataRecord]:
+def data_records(data: Mapping[str, Data], resumed: RunRecord | None) -> dict[str, DataRecord]:
     """A record for each task that the run trains."""
-    earlier = begun.data if begun else {}
+    earlier = resumed.data if resumed else {}
     return {
         name: DataRecord(
             trained=True,

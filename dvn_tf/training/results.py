@@ -1,67 +1,50 @@
-"""What a trained network leaves in its run folder."""
+"""Scores a run's trained network on the held-out images."""
 
-import json
-import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
+from dvn_tf.evaluation.held_out import UnseenImages
 from dvn_tf.evaluation.predictions import Predictions
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.report.advice import advise
-from dvn_tf.report.reading import RunFiles
-from dvn_tf.storage import files, runs
-from dvn_tf.storage.digests import Digests
-from dvn_tf.storage.records import Result, Row, RunRecord
-from dvn_tf.training import gallery
+from dvn_tf.storage.records import Result, Retention
+from dvn_tf.training.parent import Findings, Parent
+from dvn_tf.training.phases.base import RunContext
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What an earlier run found of some tasks: its results, and the rows of its report's files."""
+class Evaluation:
+    """The record's rows, the predictions behind them, and what is `carried` over from a parent."""
 
-    results: Sequence[Result] = ()
-    confusion: Sequence[Row] = ()
-    mistakes: Sequence[Row] = ()
-    samples: Sequence[Row] = ()
-
-    @property
-    def tasks(self) -> set[str]:
-        """Those tasks' names."""
-        return {result.task for result in self.results}
+    results: tuple[Result, ...]
+    retention: tuple[Retention, ...]
+    scored: Sequence[Predictions]
+    carried: Findings
 
 
-def write_results(
-    run_dir: Path,
+def evaluate_run(
     net: VirtualNetwork,
-    digests: Digests,
-    scored: Sequence[Predictions],
-    carried: Findings,
-    record: RunRecord,
-) -> None:
-    """Writes the model and what the report reads. The record goes last, and marks them whole."""
-    _write_model(run_dir / runs.MODEL, net, digests)
-    scored = [predictions for predictions in scored if len(predictions.images)]
-    confusion = [*carried.confusion, *(p.scores() | {"confusion": p.confusion()} for p in scored)]
-    # The report shows the mistakes of the level that it advises.
-    run = RunFiles.of(record, confusion)
-    advised = [p for p in scored if (a := advise(run, p.task.name)) and a.level == p.level]
-    mistakes = [row for each in advised for row in gallery.mistakes(each, len(net.tasks))]
-    samples = [row for each in advised for row in gallery.samples(each, len(net.tasks))]
-    files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))
-    files.write_text(run_dir / runs.MISTAKES, json.dumps([*carried.mistakes, *mistakes]))
-    files.write_text(run_dir / runs.SAMPLES, json.dumps([*carried.samples, *samples]))
-    (run_dir / runs.REPORT).unlink(missing_ok=True)
-    runs.write_record(run_dir, record)
-    shutil.rmtree(run_dir / runs.CHECKPOINTS, ignore_errors=True)
-
-
-def _write_model(path: Path, net: VirtualNetwork, digests: Digests) -> None:
-    """The stored model is float32, like its scores, and leaves the optimizer to checkpoints."""
-    plain = net
-    if net.compiled or net.compute_dtype != "float32":
-        plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
-        plain.set_weights(net.get_weights())
-    with files.replacing(path) as partial:
-        plain.save(partial)
-        digests.write(partial)
+    unseen: Mapping[str, UnseenImages],
+    parent: Parent | None,
+    context: RunContext,
+) -> Evaluation:
+    """Scores every level. An old task whose images are gone keeps its results, if unchanged."""
+    scorer = context.scorer(net)
+    scored = [
+        predictions
+        for task, name in enumerate(net.layout.names, 1)
+        if name in unseen
+        for predictions in scorer.score(task, unseen[name].images, context.progress)
+    ]
+    results = [Result(**each.scores(), seen=unseen[each.task.name].seen) for each in scored]
+    if parent is None:
+        return Evaluation(tuple(results), (), scored, Findings())
+    unscored = set(net.layout.names) - {result.task for result in results if result.examples}
+    carried = parent.findings_that_hold(net, unscored)
+    results = [
+        *(result for result in results if result.task not in carried.tasks),
+        *carried.results,
+    ]
+    results.sort(key=lambda result: net.layout.locate(result.task, result.level))
+    new_images = next((data.held_out for data in context.data.values()), None)
+    retention = parent.retention(scorer, scored, carried, new_images, context.progress)
+    return Evaluation(tuple(results), tuple(retention), scored, carried)

@@ -1,4 +1,4 @@
-"""One run from start to end: it claims its folder, executes its phases, and stores the results."""
+"""One run from start to end: it claims its folder, and then trains, evaluates and saves."""
 
 import contextlib
 import logging
@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import msgspec
+from msgspec.structs import replace as replace_fields
 
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.held_out import UnseenImages, digests_of
+from dvn_tf.evaluation.held_out import digests_of
 from dvn_tf.network.growth import extended
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.sampling import check_nested
@@ -28,13 +28,14 @@ from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.words import counted
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
-from dvn_tf.storage.records import Result, RunRecord
+from dvn_tf.storage.records import RunRecord
 from dvn_tf.training import folder, hardware, recording
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.parent import Parent
-from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
+from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule
-from dvn_tf.training.results import Findings, write_results
+from dvn_tf.training.results import evaluate_run
+from dvn_tf.training.saving import save_run
 from dvn_tf.training.splits import split_for_run, to_score
 
 _log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ _log = logging.getLogger(__name__)
 class Run:
     """Everything decided before training.
 
-    `choices` are the command's own settings, such as the method's name. `begun` is the record that
+    `choices` are the command's own settings, such as the method's name. `resumed` is the record that
     `run_dir` already holds, if any.
     """
 
@@ -55,7 +56,7 @@ class Run:
     settings: Settings
     choices: Mapping[str, Any]
     cluster: Cluster
-    begun: RunRecord | None = None
+    resumed: RunRecord | None = None
     parent: Parent | None = None
     pretrained: Pretrained | None = None
     callbacks: Sequence[keras.callbacks.Callback] = ()
@@ -65,8 +66,8 @@ class Run:
         if self.settings.sample_levels:
             check_nested(self.architecture.layout)
         inherited = self.parent.digests if self.parent else Digests()
-        data = split_for_run(self.data, inherited, self.begun)
-        settings = recording.with_kept_defaults(self.settings, self.begun)
+        data = split_for_run(self.data, inherited, self.resumed)
+        settings = recording.with_kept_defaults(self.settings, self.resumed)
         recipe = Recipe.of(
             settings,
             images=max((len(each.train) for each in data.values()), default=1),
@@ -94,14 +95,23 @@ class Run:
                     old=self.parent.net if self.parent else None,
                     from_scratch=not (self.parent or self.pretrained),
                 )
-                with folder.explaining_out_of_memory(self.run_dir, recipe.batch_size):
-                    record = self._train(record, phases, context, unseen)
+                with folder.explaining_out_of_memory(self.run_dir, record.settings.batch_size):
+                    net, record = self._train(record, phases, context)
+                    evaluation = evaluate_run(net, unseen, self.parent, context)
+                record = replace_fields(
+                    record,
+                    finished=True,
+                    results=evaluation.results,
+                    retention=evaluation.retention,
+                )
+                if self.cluster.is_chief:
+                    save_run(self.run_dir, net, digests, evaluation, record)
             if self.cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
                 write_report(self.run_dir, photos=self.settings.photos)
         return record.rows()
 
     def _new_record(
-        self, settings: Settings, data: Mapping[str, Data], phases: Sequence[RunPhase]
+        self, settings: Settings, data: Mapping[str, Data], phases: Sequence[PhaseExecutor]
     ) -> RunRecord:
         parent = self.parent
         policy = next(filter(None, (phase.dtype_policy() for phase in phases)), "float32")
@@ -109,12 +119,12 @@ class Run:
             command="extend" if parent else "train",
             finished=False,
             settings=recording.settings_record(settings, self.choices, phases),
-            kept_defaults=recording.kept_defaults(self.settings, self.begun),
+            kept_defaults=recording.kept_defaults(self.settings, self.resumed),
             frozen_trunk=leaves_trunk_frozen(self.plan) and (not parent or parent.frozen_trunk),
             parent=parent.identity() if parent else None,
             pretrained=self.pretrained.record() if self.pretrained else None,
             data=(parent.inherited_data() if parent else {})
-            | recording.data_records(data, self.begun),
+            | recording.data_records(data, self.resumed),
             architecture=self.architecture.to_json(),
             versions=hardware.versions(),
             hardware=hardware.describe(self.cluster.replicas, self.cluster.workers, policy),
@@ -133,13 +143,9 @@ class Run:
         return record
 
     def _train(
-        self,
-        record: RunRecord,
-        phases: Sequence[RunPhase],
-        context: RunContext,
-        unseen: Mapping[str, UnseenImages],
-    ) -> RunRecord:
-        """Executes the phases, scores the network and stores it. Returns the finished record."""
+        self, record: RunRecord, phases: Sequence[PhaseExecutor], context: RunContext
+    ) -> tuple[VirtualNetwork, RunRecord]:
+        """Executes the phases. Returns the trained network, and the record with their outcomes."""
         started = time.monotonic()
         net = self._first_network(record.hardware.dtype)
         _log.info(
@@ -155,40 +161,15 @@ class Run:
             outcomes.append(phase.run(net, context))
             net, context = outcomes[-1].net, context.with_mirroring(outcomes[-1].mirrored)
         seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
-
-        scorer = context.scorer(net)
-        scored = [
-            predictions
-            for task, name in enumerate(net.layout.names, 1)
-            if name in unseen
-            for predictions in scorer.score(task, unseen[name].images, context.progress)
-        ]
-        results = [Result(**p.scores(), seen=unseen[p.task.name].seen) for p in scored]
-        retention, carried = [], Findings()
-        if self.parent:
-            unscored = set(net.layout.names) - {
-                result.task for result in results if result.examples
-            }
-            carried = self.parent.findings_that_hold(net, unscored)
-            results = [r for r in results if r.task not in carried.tasks] + list(carried.results)
-            results.sort(key=lambda result: net.layout.locate(result.task, result.level))
-            new_images = next((each.held_out for each in context.data.values()), None)
-            retention = self.parent.retention(scorer, scored, carried, new_images, context.progress)
-        record = msgspec.structs.replace(
+        return net, replace_fields(
             record,
-            finished=True,
             seconds=seconds,
             architecture=net.architecture.to_json(),
             planned=None if net.architecture == self.architecture else record.architecture,
             data=recording.with_mirroring(record.data, context.data),
-            results=tuple(results),
-            retention=tuple(retention),
             calibration=tuple(row for each in outcomes for row in each.calibration),
             tuning=tuple(row for each in outcomes for row in each.tuning),
         )
-        if self.cluster.is_chief:
-            write_results(self.run_dir, net, context.digests, scored, carried, record)
-        return record
 
     def _first_network(self, dtype: str) -> VirtualNetwork:
         """The network before the first phase: the parent's, pretrained, or random."""

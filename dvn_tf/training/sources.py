@@ -60,13 +60,13 @@ def training_data(
     progress: Progress,
     image_shape: tuple[int, int, int] | None = None,
     default_sizes: Mapping[str, int | None] | None = None,
-    begun: RunRecord | None = None,
+    resumed: RunRecord | None = None,
     in_colour: bool = False,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
     `default_sizes` are for sources whose size nobody has chosen. Loaded data has its own.
-    A run that was `begun` keeps its reading of each source. With `in_colour`, grey
+    A run that was `resumed` keeps its reading of each source. With `in_colour`, grey
     images get three channels, so that one frame can feed every task.
     """
     found = {}
@@ -81,17 +81,21 @@ def training_data(
                 skip_unreadable=settings.skip_unreadable,
                 progress=progress,
             )
-            found[name] = _as_begun(name, source, load, begun) if begun else load(source)
-        _log.info("%s", _reading(name, found[name]))
+            found[name] = (
+                _load_as_recorded(name, source, load, resumed) if resumed else load(source)
+            )
+        _log.info("%s", _describe_source(name, found[name]))
     rows = [_summary(name, data) for name, data in found.items()]
     if rows:
         _log.info("Found %s", rows, extra={"rows": rows})
     return found
 
 
-def _as_begun(name: str, source: Any, load: Callable[..., Data], begun: RunRecord) -> Data:
+def _load_as_recorded(
+    name: str, source: Any, load: Callable[..., Data], resumed: RunRecord
+) -> Data:
     """Reads a source with the options that were the defaults when its run began."""
-    entry = begun.data.get(name, DataRecord())
+    entry = resumed.data.get(name, DataRecord())
     if not entry.implied_options:
         return load(source)
     if data := find_again([source], entry, load):
@@ -111,7 +115,7 @@ def _in_colour(source: Any, size: int | None) -> tuple[int, int, int] | None:
     return (*source.image_shape[:2], 3) if isinstance(source, Data) else None
 
 
-def _reading(name: str, data: Data) -> str:
+def _describe_source(name: str, data: Data) -> str:
     """How a source was read, so that its owner can catch a misreading before training."""
     trained = np.bincount(data.train.labels, minlength=len(data.classes))
     classes = [f"{label} ({count:,})" for label, count in zip(data.classes, trained, strict=True)]

@@ -13,10 +13,10 @@ _log = logging.getLogger(__name__)
 
 
 def split_for_run(
-    data: Mapping[str, Data], earlier: Digests, begun: RunRecord | None
+    data: Mapping[str, Data], earlier: Digests, resumed: RunRecord | None
 ) -> dict[str, Data]:
-    """The data, split without leaks. A run that was begun on the first draw stays on it."""
-    recorded = {name: entry.fingerprint for name, entry in begun.data.items()} if begun else {}
+    """The data, split without leaks. A resumed run keeps the split that it began with."""
+    recorded = {name: entry.fingerprint for name, entry in resumed.data.items()} if resumed else {}
     drawn = {name: each.as_drawn() for name, each in data.items()}
     if all(recorded.get(name) == each.fingerprint for name, each in drawn.items()):
         return drawn

@@ -163,7 +163,7 @@ def test_an_extended_run_knows_its_parents_images_and_keeps_their_split(home, tm
 
 def test_a_run_that_began_on_a_leaking_split_continues_on_it(tmp_path, monkeypatch):
     def held_out(run_dir):
-        def stop(run, record, phases, context, unseen):
+        def stop(run, record, phases, context):
             trained = {name: set(numbers(d.train)) for name, d in context.data.items()}
             raise InterruptedError(trained)
 

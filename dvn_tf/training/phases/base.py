@@ -77,7 +77,7 @@ class Outcome:
     earlier_seconds: float = 0.0
 
 
-class RunPhase(abc.ABC):
+class PhaseExecutor(abc.ABC):
     """A stretch of a run that carries itself out."""
 
     @abc.abstractmethod

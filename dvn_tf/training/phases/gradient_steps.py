@@ -11,11 +11,11 @@ from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.words import counted
 from dvn_tf.training import hardware
 from dvn_tf.training.loop import Loop
-from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
+from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 
 
 @dataclass(frozen=True)
-class GradientSteps(RunPhase):
+class GradientSteps(PhaseExecutor):
     """These phases share the recipe's steps, one counter of epochs, and one set of checkpoints."""
 
     phases: Sequence[Phase]

@@ -13,13 +13,13 @@ from dvn_tf.evaluation.cross_validation import fit_head
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
 from dvn_tf.training.features import FeatureTable
-from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
+from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class LinearProbe(RunPhase):
+class LinearProbe(PhaseExecutor):
     """Fits every level's head of these tasks. It has no checkpoints: a stopped run fits again."""
 
     tasks: Sequence[int]
@@ -36,7 +36,7 @@ class LinearProbe(RunPhase):
 
 
 def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> bool:
-    """Sets the head of each of a task's levels. Returns whether they learnt mirror images too."""
+    """Fits and calibrates each level's head. Returns whether they learnt mirror images too."""
     known, images = net.tasks[task - 1], data.train
     if known.hidden:
         raise DvnError(f'a solved phase fits one dense layer; task "{known.name}" has hidden ones')

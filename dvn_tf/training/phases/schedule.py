@@ -9,7 +9,7 @@ from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.units import ByDepth
-from dvn_tf.training.phases.base import RunPhase
+from dvn_tf.training.phases.base import PhaseExecutor
 from dvn_tf.training.phases.gradient_steps import GradientSteps
 from dvn_tf.training.phases.linear_probe import LinearProbe
 from dvn_tf.training.phases.tuning import Tuning
@@ -29,11 +29,11 @@ def schedule(
     data: Mapping[str, Data],
     callbacks: Sequence[object],
     extending: bool,
-) -> list[RunPhase]:
+) -> list[PhaseExecutor]:
     """Linear probes first. Then gradient steps, or on a frozen trunk, tuning."""
     probed = [task for phase in plan.phases if phase.solved for task in phase.labelled]
     stepped = [phase for phase in plan.phases if not phase.solved]
-    phases: list[RunPhase] = [LinearProbe(probed)] if probed else []
+    phases: list[PhaseExecutor] = [LinearProbe(probed)] if probed else []
     if leaves_trunk_frozen(plan):
         tuning = Tuning.of(settings.tune, data)
         if not tuning.tasks:

@@ -1,4 +1,4 @@
-"""Tuning: one more level for a task, with a private, fine-tuned copy of the trunk's last blocks."""
+"""Fine-tuning: one more level for a task, with a private copy of the trunk's last blocks."""
 
 import dataclasses
 import logging
@@ -23,14 +23,14 @@ from dvn_tf.storage import runs
 from dvn_tf.storage.records import TuningResult
 from dvn_tf.training import hardware
 from dvn_tf.training.loop import Loop
-from dvn_tf.training.phases.base import Outcome, RunContext, RunPhase
+from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 from dvn_tf.training.phases.linear_probe import fit_heads
 
 # With fewer training images, the validation part could not tell a gain of a few points from luck.
 MIN_IMAGES = 1000
 VALIDATION_PARTS, MAX_VALIDATION_IMAGES = 7, 2000
 LEARNING_RATE, HEAD_RATE = 6e-4, 0.1
-# The fitted head is sure of every training image, and so would leave the blocks nothing to learn.
+# The fitted head's softmax is saturated on the training images, and would pass no gradient on.
 HEAD_LOGIT_SCALE = 0.25
 EPOCHS, MAX_IMAGES_SEEN = 8, 40_000
 
@@ -38,7 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Tuning(RunPhase):
+class Tuning(PhaseExecutor):
     """Tunes each of `tasks` in a network of its own, so that no existing level can change."""
 
     tasks: Sequence[str]
@@ -56,15 +56,20 @@ class Tuning(RunPhase):
                 "The trunk stays frozen for %s. Tuning needs %s training images, or --tune=always.",
                 *(", ".join(too_small), f"{MIN_IMAGES:,}"),
             )
-        results, kept = [], {}
+        results, kept, earlier_seconds = [], {}, 0.0
         for name in self.tasks:
             task = net.layout.locate(name)[0]
-            tuned, result = _tune(net, task, context)
+            tuned, result, seconds = _tune(net, task, context)
+            earlier_seconds += seconds
             results.append(result)
             if result.kept:
                 kept[task] = tuned
         with context.cluster.strategy.scope():
-            return Outcome(with_levels(net, kept) if kept else net, tuning=results)
+            net = with_levels(net, kept) if kept else net
+        return Outcome(net, tuning=results, earlier_seconds=earlier_seconds)
+
+    def in_words(self) -> str | None:
+        return f"fine-tuning for {', '.join(self.tasks)}" if self.tasks else None
 
 
 def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
@@ -74,8 +79,11 @@ def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
 
 def _tune(
     net: VirtualNetwork, task: int, context: RunContext
-) -> tuple[VirtualNetwork, TuningResult]:
-    """Tunes a copy of one task's top level, and compares it with the frozen one."""
+) -> tuple[VirtualNetwork, TuningResult, float]:
+    """Tunes a copy of one task's top level, and compares it with the frozen one.
+
+    Returns the copy, the comparison, and the seconds that were spent before the run was resumed.
+    """
     name, target = net.tasks[task - 1].name, net.tasks[task - 1].target
     tuned, all_data = _top_level_alone(net, task, context), context.data[name]
     train, validation = _split_off_validation(all_data.train, context.settings.seed)
@@ -101,13 +109,14 @@ def _tune(
 
     _, before = fit_and_validate()
     _scale_head(tuned, HEAD_LOGIT_SCALE, context)
-    _take_steps(tuned, task, data, recipe, context)
+    earlier_seconds = _take_steps(tuned, task, data, recipe, context)
     logits, after = fit_and_validate()
     gains = is_gain(before, after)
     if kept := gains or context.settings.tune == "always":
         fit_heads(tuned, 1, all_data, context)
         if len(set(validation.labels)) > 1:
-            # The blocks have seen the folds' images, so only these show how sure it may be.
+            # The blocks have trained on the folds' images, which makes the folds' temperature too
+            # low. The validation images showed by how much.
             _scale_head(tuned, inverse_temperature_for(logits, validation.labels), context)
     result = TuningResult(
         task=name,
@@ -120,7 +129,7 @@ def _tune(
         learning_rate=recipe.learning_rate,
     )
     _log_result(result, gains, level=len(net.layout.levels(task)) + 1)
-    return tuned, result
+    return tuned, result, earlier_seconds
 
 
 def _top_level_alone(net: VirtualNetwork, task: int, context: RunContext) -> VirtualNetwork:
@@ -156,11 +165,11 @@ def _recipe(images: int, context: RunContext) -> Recipe:
 
 def _take_steps(
     tuned: VirtualNetwork, task: int, data: Data, recipe: Recipe, context: RunContext
-) -> None:
-    name, private_block = tuned.tasks[0].name, (len(tuned.layout.widths),) * 2
+) -> float:
+    name, intraconnection = tuned.tasks[0].name, (len(tuned.layout.widths),) * 2
 
     def trains(part: Part) -> bool:
-        return part.kind == "head" or part.units == private_block
+        return part.kind == "head" or part.units == intraconnection
 
     def rate(part: Part) -> float:
         return HEAD_RATE if part.kind == "head" else 1.0
@@ -172,7 +181,7 @@ def _take_steps(
     folder = context.run_dir / runs.CHECKPOINTS / f"tuning-{task}"
     scorer, cluster = context.scorer(tuned), context.cluster
     loop = Loop(tuned, None, {name: data}, recipe, context.settings, cluster, scorer, folder)
-    loop.run([Phase("tuning", [1], trains=trains, rate=rate)], progress, context.callbacks)
+    return loop.run([Phase("tuning", [1], trains=trains, rate=rate)], progress, context.callbacks)
 
 
 def _scale_head(tuned: VirtualNetwork, factor: float, context: RunContext) -> None:
