@@ -45,8 +45,8 @@ _log = logging.getLogger(__name__)
 class Run:
     """Everything decided before training.
 
-    `choices` are the command's own settings, such as the method's name. `resumed` is the record that
-    `run_dir` already holds, if any.
+    `choices` are the command's own settings, such as the method's name. `resumed` is the record
+    that `run_dir` already holds, if any.
     """
 
     run_dir: Path
