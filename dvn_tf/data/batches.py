@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.data.labelled import Data, Pixels
+from dvn_tf.data.labelled import Data, IndexedImages
 from dvn_tf.errors import DvnError
 
 _ORDER, _AUGMENTATION = 0, 1
@@ -65,7 +65,7 @@ def training_batches(
     return choices.map(batch).prefetch(_PREFETCHED).with_options(options)
 
 
-def _reader(pixels: Pixels) -> Callable[[tf.Tensor], tf.Tensor]:
+def _reader(pixels: IndexedImages) -> Callable[[tf.Tensor], tf.Tensor]:
     """Gathers images. DLPack lends TensorFlow the mapped files, so they stay on the disk."""
     lent = {
         start: tf.experimental.dlpack.from_dlpack(np.require(array, None, ["C", "W"]).__dlpack__())

@@ -9,7 +9,7 @@ import numpy as np
 from dvn_tf.images.pixels import Shape
 
 
-class Pixels:
+class IndexedImages:
     """Chosen `rows` of several `arrays`, counted as if the arrays stood end to end."""
 
     def __init__(self, arrays: Sequence[np.ndarray], rows: np.ndarray) -> None:
@@ -20,19 +20,19 @@ class Pixels:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __add__(self, other: "Pixels") -> "Pixels":
+    def __add__(self, other: "IndexedImages") -> "IndexedImages":
         rows = np.concatenate([self.rows, other.rows + self.starts[-1]])
-        return Pixels([*self.arrays, *other.arrays], rows)
+        return IndexedImages([*self.arrays, *other.arrays], rows)
 
-    def __getitem__(self, places: int | np.ndarray) -> np.ndarray:
-        rows = np.asarray(self.rows[places])
+    def __getitem__(self, indices: int | np.ndarray) -> np.ndarray:
+        rows = np.asarray(self.rows[indices])
         which = np.searchsorted(self.starts, rows, side="right") - 1
         found = np.empty((*rows.shape, *self.shape[1:]), np.uint8)
         for number, array in enumerate(self.arrays):
             found[which == number] = array[rows[which == number] - self.starts[number]]
         return found
 
-    def release(self) -> None:
+    def free_mapped_pages(self) -> None:
         """Lets go of the pages that were read, which would count as this process's memory."""
         for array in self.arrays:
             owner: object = array
@@ -54,14 +54,14 @@ class Split:
 
     def __init__(
         self,
-        pixels: np.ndarray | Pixels,
+        pixels: np.ndarray | IndexedImages,
         labels: np.ndarray,
         names: Sequence[str] | np.ndarray,
         digests: np.ndarray,
         groups: np.ndarray,
     ) -> None:
         if isinstance(pixels, np.ndarray):
-            pixels = Pixels([pixels], np.arange(len(pixels)))
+            pixels = IndexedImages([pixels], np.arange(len(pixels)))
         self.pixels = pixels
         self.labels = np.asarray(labels, np.int32)
         self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
@@ -74,21 +74,23 @@ class Split:
 
     def __add__(self, other: "Split") -> "Split":
         pixels = self.pixels + other.pixels
-        return Split(pixels, *map(np.concatenate, zip(self._facts, other._facts, strict=True)))
+        return Split(
+            pixels, *map(np.concatenate, zip(self._metadata, other._metadata, strict=True))
+        )
 
-    def select(self, places: np.ndarray) -> "Split":
+    def select(self, indices: np.ndarray) -> "Split":
         """The images at these positions. No pixels are copied."""
-        pixels = Pixels(self.pixels.arrays, self.pixels.rows[places])
-        return Split(pixels, *(facts[places] for facts in self._facts))
+        pixels = IndexedImages(self.pixels.arrays, self.pixels.rows[indices])
+        return Split(pixels, *(column[indices] for column in self._metadata))
 
     def take(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """A new uint8 array [n, h, w, c] of the images at these positions."""
         images = self.pixels[np.asarray(indices, np.intp)]
-        self.pixels.release()
+        self.pixels.free_mapped_pages()
         return images
 
     @property
-    def _facts(self) -> tuple[np.ndarray, ...]:
+    def _metadata(self) -> tuple[np.ndarray, ...]:
         return self.labels, self.names, self.digests, self.groups
 
 

@@ -175,7 +175,7 @@ def _take_steps(
         return HEAD_RATE if part.kind == "head" else 1.0
 
     def progress(label: str, done: int, total: int) -> None:
-        data.train.pixels.release()
+        data.train.pixels.free_mapped_pages()
         context.progress(f"tuning {name}", done, total)
 
     folder = context.run_dir / runs.CHECKPOINTS / f"tuning-{task}"
