@@ -1,22 +1,26 @@
 """The on-disk cache: entries appear whole or not at all, and one process builds each."""
 
+import contextlib
+import errno
 import hashlib
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
-from filelock import FileLock
 from platformdirs import user_cache_dir
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec import words
 from dvn_tf.storage.files import user_path
+from dvn_tf.storage.locks import locked
 
 # Raise it when an entry's files, or the pixels that an image decodes to, change.
 VERSION = 1
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def cache_folder() -> Path:
@@ -57,7 +61,7 @@ def cached(
     entry = slot / digest([stamp])
     try:
         slot.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(slot.with_suffix(".lock")):
+        with locked(slot.with_suffix(".lock"), remedy="set DVN_CACHE to a folder on another disk"):
             if not (entry.is_dir() and is_sound(entry)):
                 _remove(slot)
                 (slot / "partial").mkdir(parents=True, exist_ok=True)
@@ -78,23 +82,40 @@ def as_given(text: str, archive: str) -> str:
     return re.sub(entry, lambda _: archive, text)
 
 
-def scratch_file() -> IO[bytes]:
-    """A nameless file beside the cache, since the system's temporary folder may be in memory."""
+@contextlib.contextmanager
+def scratch_file() -> Iterator[IO[bytes]]:
+    """A nameless file beside the cache, since the system's temporary folder may be in memory.
+
+    If the disk fills up within the block, the error says so.
+    """
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
-        return tempfile.TemporaryFile(dir=cache_folder())
+        file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
     except OSError as error:
         raise cannot_write(error) from error
+    try:
+        with file:
+            yield file
+    except Exception as error:
+        # A library such as h5py raises errors of its own while it handles the system's.
+        cause: BaseException | None = error
+        while cause and not (isinstance(cause, OSError) and cause.errno in _NO_SPACE):
+            cause = cause.__context__
+        if cause is None or isinstance(error, DvnError):
+            raise
+        raise cannot_write(cause) from error
 
 
 def require_space(size: int, what: str) -> None:
     """Refuses, before the work, what the cache's disk cannot hold."""
     free = shutil.disk_usage(cache_folder()).free
     if size > free:
-        raise cannot_write(f"{what} would take {size / 1e9:.1f} GB; {free / 1e9:.1f} GB are free")
+        raise cannot_write(f"{what} would take {words.size(size)}; {words.size(free)} are free")
 
 
 def cannot_write(reason: object) -> DvnError:
+    if isinstance(reason, OSError) and reason.errno in _NO_SPACE:
+        reason = "the disk is full"
     return DvnError(
         f'cannot write to the cache "{cache_folder()}": {reason}. '
         "Set DVN_CACHE to a writable folder with enough space"

@@ -1,14 +1,19 @@
+import errno
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
 
 from dvn_tf.data import load_data
+from dvn_tf.data.cache import scratch_file
 from dvn_tf.data.listing import Files
 from dvn_tf.errors import DvnError
+from dvn_tf.storage.locks import locked
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -85,3 +90,32 @@ def test_an_unwritable_cache_names_the_remedy(pets, cache):
     cache.touch()
     with pytest.raises(DvnError, match="Set DVN_CACHE"):
         load_data(pets)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs Linux's /dev/full")
+def test_a_full_disk_is_named_whoever_writes(monkeypatch):
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda dir: Path("/dev/full").open("r+b"))  # noqa: SIM115
+    message = "the disk is full. Set DVN_CACHE"
+    with pytest.raises(DvnError, match=message):
+        load_data((np.zeros((10, 8, 8), np.uint8), [0, 1] * 5))
+    with pytest.raises(DvnError, match=message), scratch_file() as file, h5py.File(file, "w") as h5:
+        h5["features"] = np.ones((100, 1000))
+
+
+def test_a_disk_without_locks_is_refused_and_gets_no_soft_lock(pets, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with pytest.raises(DvnError, match=r"has no locks.*set DVN_CACHE"):
+        load_data(pets)
+
+
+def test_a_lock_that_does_not_wait(tmp_path):
+    def lock():
+        return locked(tmp_path / "lock", remedy="", if_busy="another run is here")
+
+    with lock(), pytest.raises(DvnError, match="another run is here"), lock():
+        pass
+    with lock():
+        assert (tmp_path / "lock").exists()

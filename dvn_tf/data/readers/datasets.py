@@ -79,8 +79,6 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
         raise DvnError(
             f"the data set failed after {len(labels)} images: {error.message}"
         ) from error
-    except OSError as error:
-        raise cache.cannot_write(error) from error
     order = np.argsort(np.frombuffer(hashes, "<u8"))
     spooled = Spooled(values, np.array(shapes, np.int64).reshape(len(labels), -1), order)
     return spooled, [labels[row] for row in order]
