@@ -3,20 +3,18 @@
 Training decodes whole: its pixels are cached, and a stopped run checks that they have not changed.
 """
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
-from dvn_tf.images.pixels import Shape, decode, fit_image
+from dvn_tf.images.pixels import InputSpec, Shape, decode, fit_image, is_sideways, placement
 
 Extent = tuple[float, float]
 
 # Both sides keep this much, so that the same filter as in training does the last of the shrinking.
 _LEAST_SIDE = 512
 _LEAST_FACTOR = 3
-_SIDEWAYS = (5, 6, 7, 8)
 
 
 def draft(image: Image.Image, shapes: Sequence[Shape]) -> Extent | None:
@@ -31,13 +29,10 @@ def draft(image: Image.Image, shapes: Sequence[Shape]) -> Extent | None:
     return drafted[1][2:] if drafted and image.size != whole else None
 
 
-def fit_draft(image: Image.Image, extent: Extent, shape: Shape) -> np.ndarray:
+def fit_draft(image: Image.Image, extent: Extent, spec: InputSpec) -> np.ndarray:
     """What `fit_image` makes of the whole picture, from its draft."""
-    height, width, _ = shape
-    with contextlib.suppress(Exception):  # Damaged EXIF does not spoil sound pixels.
-        if image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS:
-            height, width = width, height
-    scale = min(extent[0] / width, extent[1] / height)
-    left, top = max(0, extent[0] - scale * width) / 2, max(0, extent[1] - scale * height) / 2
-    box = left, top, extent[0] - left, extent[1] - top
-    return fit_image(decode(image.resize((width, height), Image.Resampling.BILINEAR, box)), shape)
+    shape, preprocessing = spec
+    target = (shape[0], shape[1]) if is_sideways(image) else (shape[1], shape[0])
+    size, box = placement(extent, target, preprocessing.resize)
+    small = image.resize(size, Image.Resampling.BILINEAR, box)
+    return fit_image(decode(small, preprocessing), shape, preprocessing.resize)

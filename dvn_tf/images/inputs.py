@@ -1,11 +1,13 @@
 """Whatever a caller gives to be classified, as pixels, with one image in memory at a time."""
 
+import functools
 import io
 import itertools
 import math
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from PIL import Image
 from dvn_tf.errors import DvnError
 from dvn_tf.images.drafts import draft, fit_draft
 from dvn_tf.images.pixels import (
+    InputSpec,
     PathLike,
     Shape,
     channels_last,
@@ -22,50 +25,83 @@ from dvn_tf.images.pixels import (
     opened,
     to_pixels,
 )
-from dvn_tf.images.ranges import pixel_scale
+from dvn_tf.images.ranges import Values, pixel_scale, task_scale
+from dvn_tf.spec.preprocessing import Preprocessing
 
-# A file's path or content, a Pillow image, or uint8 pixels [h, w, 1 or 3].
-Source = PathLike | bytes | Image.Image | np.ndarray
+
+@dataclass(frozen=True)
+class Frame:
+    """One image array, and a summary of the values of the batch that it came in."""
+
+    array: np.ndarray
+    batch: Values
+
+    def pixels(self, preprocessing: Preprocessing) -> np.ndarray:
+        return to_pixels(self.array, self.scale(preprocessing), preprocessing)
+
+    def scale(self, preprocessing: Preprocessing) -> float:
+        return task_scale(self.batch, preprocessing) or pixel_scale(self.batch, few=True)
+
+
+# A file's path or content, a Pillow image, or an array.
+Source = PathLike | bytes | Image.Image | Frame
 
 _BATCH = 32
 _STRIP = 4  # An array this many times longer than the model's proportions may be no image.
 
 
-def batches(images: object, shapes: Sequence[Shape]) -> Iterator[dict[Shape, np.ndarray]]:
-    """The images as uint8 batches [n, h, w, c], at each of the shapes."""
-    pixels = (fitted(source, shapes) for source in sources(images, shapes))
+def batches(images: object, specs: Sequence[InputSpec]) -> Iterator[dict[InputSpec, np.ndarray]]:
+    """The images as uint8 batches [n, h, w, c], for each of the inputs."""
+    pixels = (fitted(source, specs) for source in sources(images, specs))
     while batch := list(itertools.islice(pixels, _BATCH)):
-        yield {shape: np.stack([each[shape] for each in batch]) for shape in batch[0]}
+        yield {spec: np.stack([each[spec] for each in batch]) for spec in batch[0]}
 
 
-def sources(images: object, shapes: Sequence[Shape]) -> Iterator[Source]:
-    """Each image of one image, a batch, or any iterable of them, for models of these shapes."""
-    if _is_collection(images):
-        for item in images:  # type: ignore[attr-defined]
-            yield from _sources_of(item, shapes, alone=False)
-    else:
-        yield from _sources_of(images, shapes, alone=True)
+def sources(images: object, specs: Sequence[InputSpec]) -> Iterator[Source]:
+    """Each image of one image, a batch, or any iterable of them, for models with these inputs."""
+    shapes = [shape for shape, _ in specs]
+    for item, alone in _items(images):
+        for source in _sources_of(item, shapes, alone):
+            if isinstance(source, Frame):  # A wrong range is the caller's mistake, not a bad file.
+                for _, preprocessing in specs:
+                    source.scale(preprocessing)
+            yield source
 
 
-def fitted(source: Source, shapes: Sequence[Shape]) -> dict[Shape, np.ndarray]:
-    """One image at each of the shapes, decoded once."""
-    if isinstance(source, np.ndarray):
-        pixels = source
-    elif isinstance(source, Image.Image):
+def fitted(source: Source, specs: Sequence[InputSpec]) -> dict[InputSpec, np.ndarray]:
+    """One image for each of the inputs, decoded once."""
+    if isinstance(source, Frame):
+        return _fit_each(source.pixels, specs)
+    if isinstance(source, Image.Image):
+        if not source.width or not source.height:
+            raise DvnError(f"an image must have pixels; got a Pillow image of size {source.size}")
         try:
-            pixels = decode(source.copy())
+            return _fit_each(functools.partial(decode, source.copy()), specs)
         except Exception as error:  # Decoders raise many types on damaged files.
             raise DvnError(f"cannot read the Pillow image: {error}") from error
-        if not pixels.size:
-            raise DvnError(f"an image must have pixels; got a Pillow image of size {source.size}")
-    else:
-        file = io.BytesIO(source) if isinstance(source, bytes) else source
-        with opened(file, "the bytes given") as image:
-            if extent := draft(image, shapes):
-                return {shape: fit_draft(image, extent, shape) for shape in set(shapes)}
-            pixels = decode(image)
-    # A copy, since a camera's generator may fill the same array again.
-    return {shape: fit_image(pixels, shape).copy() for shape in set(shapes)}
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
+    with opened(file, "the bytes given") as image:
+        if extent := draft(image, [shape for shape, _ in specs]):
+            return {spec: fit_draft(image, extent, spec) for spec in set(specs)}
+        return _fit_each(functools.partial(decode, image), specs)
+
+
+def _fit_each(
+    read: Callable[[Preprocessing], np.ndarray], specs: Sequence[InputSpec]
+) -> dict[InputSpec, np.ndarray]:
+    """Inputs that differ only in their shape or resizing share the full-size pixels."""
+    read_once, found = functools.cache(read), {}
+    for spec in set(specs):
+        shape, preprocessing = spec
+        pixels = read_once(replace(preprocessing, resize="stretch"))
+        # A copy, since a camera's generator may fill the same array again.
+        found[spec] = fit_image(pixels, shape, preprocessing.resize).copy()
+    return found
+
+
+def _items(images: Any) -> Iterable[tuple[object, bool]]:
+    """Each image or batch, and whether it came alone."""
+    return ((item, False) for item in images) if _is_collection(images) else [(images, True)]
 
 
 def _sources_of(item: Any, shapes: Sequence[Shape], alone: bool) -> Iterator[Source]:
@@ -82,10 +118,10 @@ def _sources_of(item: Any, shapes: Sequence[Shape], alone: bool) -> Iterator[Sou
             yield from _sources_of(element, shapes, alone=False)
     else:
         batch = array if _is_batch(array, shapes, alone) else array[None]
-        scale = pixel_scale(batch, few=True)
+        values = Values.of(batch)
         for image in batch:
             _refuse_flattened(image, shapes)
-            yield to_pixels(image, scale)
+            yield Frame(image, values)
 
 
 def _is_collection(images: object) -> bool:

@@ -4,13 +4,16 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.images.ranges import pixel_scale
+from dvn_tf.images import deep
+from dvn_tf.images.colors import to_rgb
+from dvn_tf.images.ranges import Values, pixel_scale, task_scale
+from dvn_tf.spec.preprocessing import Preprocessing
 
 Shape = tuple[int, int, int]
 PathLike = str | os.PathLike[str]
@@ -18,21 +21,31 @@ PathLike = str | os.PathLike[str]
 MAX_PIXELS = 250_000_000
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "AVIF", "PPM", "JPEG2000")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+_SIDEWAYS = (5, 6, 7, 8)
 
 
-def read_image(path: PathLike) -> np.ndarray:
-    """Reads a file as upright uint8 RGB at its own size, with transparency over white.
+class InputSpec(NamedTuple):
+    """What one input of a model takes. A plain pair of the two serves as well."""
+
+    shape: Shape
+    preprocessing: Preprocessing
+
+
+def read_image(path: PathLike, preprocessing: Preprocessing | None = None) -> np.ndarray:
+    """Reads a file as upright, opaque uint8 sRGB at its own size.
+
+    With a task's `preprocessing`, the range of values and the background are the task's.
 
     Examples:
         >>> read_image("photo.jpg").shape
         (3024, 4032, 3)
     """
     with opened(path) as image:
-        return decode(image)
+        return decode(image, preprocessing or Preprocessing())
 
 
-def fit_image(pixels: np.ndarray, image_shape: Shape) -> np.ndarray:
-    """Crops uint8 pixels centrally to the shape's proportions, resizes, and sets the channels."""
+def fit_image(pixels: np.ndarray, image_shape: Shape, resize: str = "stretch") -> np.ndarray:
+    """Stretches, crops or pads uint8 pixels to the shape, and sets the channels."""
     height, width, channels = image_shape
     if channels not in (1, 3) or min(height, width) < 1:
         raise DvnError(f"image_shape must be (height, width, 1 or 3); got {image_shape}")
@@ -41,8 +54,33 @@ def fit_image(pixels: np.ndarray, image_shape: Shape) -> np.ndarray:
     if pixels.shape in ((height, width, channels), (height, width) if channels == 1 else None):
         return pixels.reshape(image_shape)
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
-    image = ImageOps.fit(image, (width, height), Image.Resampling.BILINEAR)
+    size, box = placement(image.size, (width, height), resize)
+    image = image.resize(size, Image.Resampling.BILINEAR, box)
+    if size != (width, height):
+        image, photo = Image.new(image.mode, (width, height)), image
+        image.paste(photo, (round((width - size[0]) / 2), round((height - size[1]) / 2)))
     return np.array(image.convert("L" if channels == 1 else "RGB")).reshape(image_shape)
+
+
+def placement(
+    photo: tuple[float, float], target: tuple[int, int], resize: str
+) -> tuple[tuple[int, int], tuple[float, float, float, float]]:
+    """The (width, height) that a photo is resized to, and the box of it that is used."""
+    (width, height), whole = photo, (0, 0, *photo)
+    if resize == "stretch":
+        return target, whole
+    if resize == "pad":
+        scale = min(target[0] / width, target[1] / height)
+        return (max(1, round(width * scale)), max(1, round(height * scale))), whole
+    if resize != "crop":
+        raise DvnError(f"resize must be stretch, crop or pad; got {resize!r}")
+    ratio = target[0] / target[1]
+    if width / height > ratio:
+        width = ratio * height
+    elif width / height < ratio:
+        height = width / ratio
+    left, top = max(0, photo[0] - width) / 2, max(0, photo[1] - height) / 2
+    return target, (left, top, left + width, top + height)
 
 
 @contextlib.contextmanager
@@ -55,12 +93,10 @@ def opened(file: PathLike | IO[bytes], name: str = "") -> Iterator[Image.Image]:
                 if not os.path.isfile(name):  # noqa: PTH113
                     raise DvnError("it is a folder" if os.path.isdir(name) else "no such file")  # noqa: PTH112
                 file = stack.enter_context(open(name, "rb"))  # noqa: PTH123
-            head = file.read(12)
+            head = file.read(32)
             if not head:
                 raise DvnError("the file is empty")
-            image = stack.enter_context(Image.open(file, formats=_formats(_is_heic(head))))
-            if image.width * image.height > MAX_PIXELS:
-                raise Image.DecompressionBombError
+            image = stack.enter_context(_open(file, head))
             yield image
     except MemoryError:
         raise
@@ -69,29 +105,34 @@ def opened(file: PathLike | IO[bytes], name: str = "") -> Iterator[Image.Image]:
         if isinstance(error, UnidentifiedImageError):
             reason = "it is damaged, or is no JPEG, PNG, WebP, BMP, GIF, TIFF or HEIC"
         elif isinstance(error, Image.DecompressionBombError | Image.DecompressionBombWarning):
-            reason = f"an image may have at most {MAX_PIXELS:,} pixels; scale it down"
+            reason = f"an image may have at most {_most_pixels():,} pixels; scale it down"
+            if _most_pixels() < MAX_PIXELS:
+                reason += ", or raise PIL.Image.MAX_IMAGE_PIXELS in your program"
         raise DvnError(f'cannot read "{name}": {reason}') from error
 
 
-def decode(image: Image.Image) -> np.ndarray:
-    """The first frame of an open image, as upright uint8 RGB."""
+def decode(image: Image.Image, preprocessing: Preprocessing) -> np.ndarray:
+    """The first frame of an open image, as upright uint8 RGB. Calling it again decodes nothing."""
+    # Without a range, the upper 8 bits that Pillow keeps of 16-bit colour are all that is needed.
+    has_range = preprocessing.white or preprocessing.float_white
+    if deep.is_deep_colour(image) and (has_range or image.format is None):
+        return np.array(to_rgb(_colour_in_8_bits(image, preprocessing), preprocessing))
     _scale_colour_key(image)
     image.load()
     with contextlib.suppress(Exception):  # Damaged EXIF does not spoil sound pixels.
         ImageOps.exif_transpose(image, in_place=True)
     if image.mode.startswith(("I", "F")):  # Pillow would clip these, not scale them.
-        deep = np.asarray(image)
-        is_16_bit = image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM")
-        grey = to_pixels(deep, 1 / 257 if is_16_bit else pixel_scale([deep], resized=False))
-        if getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0:
-            grey = 255 - grey  # A TIFF in which white is zero.
-        if "transparency" in image.info:
-            grey[deep == image.info["transparency"]] = 255
-        return grey.repeat(3, axis=2)
-    if image.has_transparency_data:
-        white = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white, image.convert("RGBA"))
-    return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+        image = _grey_in_8_bits(image, preprocessing)
+    return np.array(to_rgb(image, preprocessing))
+
+
+def is_sideways(image: Image.Image) -> bool:
+    """Whether decoding will swap an open image's width and height. Only its header is read."""
+    with contextlib.suppress(Exception):  # Damaged EXIF does not spoil sound pixels.
+        # Pillow gives a TIFF's size upright already, and would decode a PNG to look for EXIF.
+        if image.format != "TIFF" and (image.format != "PNG" or "exif" in image.info):
+            return image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
+    return False
 
 
 def channels_last(image: np.ndarray) -> np.ndarray:
@@ -110,12 +151,65 @@ def channels_last(image: np.ndarray) -> np.ndarray:
     )
 
 
-def to_pixels(image: np.ndarray, scale: float) -> np.ndarray:
-    """One image array as uint8 [h, w, 1 or 3], given its `pixel_scale`."""
-    image = channels_last(image)
-    if image.dtype != np.uint8:
-        image = np.rint(image.astype(np.float32) * scale).clip(0, 255).astype(np.uint8)
-    return decode(Image.fromarray(image)) if image.shape[2] == 4 else image
+def to_pixels(image: np.ndarray, scale: float, preprocessing: Preprocessing) -> np.ndarray:
+    """One image array as uint8 [h, w, 1 or 3], given the factor that takes it to 0..255."""
+    image = to_8_bits(channels_last(image), scale)
+    if image.shape[2] == 4:
+        return np.array(to_rgb(Image.fromarray(image), preprocessing))
+    return image
+
+
+def to_8_bits(values: np.ndarray, scale: float) -> np.ndarray:
+    """Scales and clips any values but uint8, which are 8 bits already."""
+    if values.dtype == np.uint8:
+        return values
+    return np.rint(values.astype(np.float32) * scale).clip(0, 255).astype(np.uint8)
+
+
+def _file_in_8_bits(values: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+    seen = Values.of([values])
+    scale = task_scale(seen, preprocessing, in_file=True)
+    if scale is None:
+        scale = 1 / 257 if values.dtype == np.uint16 else pixel_scale(seen, resized=False)
+    return to_8_bits(values, scale)
+
+
+def _grey_in_8_bits(image: Image.Image, preprocessing: Preprocessing) -> Image.Image:
+    values = deep.deep_values(image)[..., 0]
+    pixels = _file_in_8_bits(values, preprocessing)
+    if getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0:
+        pixels = 255 - pixels  # A TIFF in which white is zero.
+    grey = Image.fromarray(pixels)
+    if "transparency" in image.info:
+        grey.putalpha(Image.fromarray(values != image.info["transparency"]))
+    grey.info["icc_profile"] = image.info.get("icc_profile")
+    return grey
+
+
+def _colour_in_8_bits(image: Image.Image, preprocessing: Preprocessing) -> Image.Image:
+    colour = Image.fromarray(_file_in_8_bits(deep.deep_values(image), preprocessing))
+    colour.info["icc_profile"] = image.info.get("icc_profile")
+    colour.getexif()[ExifTags.Base.Orientation] = deep.orientation(image)
+    ImageOps.exif_transpose(colour, in_place=True)
+    return colour
+
+
+def _open(file: IO[bytes], head: bytes) -> Image.Image:
+    try:
+        image = Image.open(file, formats=_formats(_is_heic(head)))
+    except UnidentifiedImageError:
+        if stand_in := deep.open_deep_tiff(file, head, _most_pixels()):
+            return stand_in
+        raise
+    if image.width * image.height > MAX_PIXELS:
+        raise Image.DecompressionBombError
+    deep.note_deep_colour(image, file, head)
+    return image
+
+
+def _most_pixels() -> int:
+    """Our limit, or Pillow's if it is lower. That one is the host program's to set."""
+    return min(MAX_PIXELS, int(2 * (Image.MAX_IMAGE_PIXELS or MAX_PIXELS)))
 
 
 def _scale_colour_key(image: Image.Image) -> None:
@@ -139,6 +233,4 @@ def _formats(heic: bool) -> tuple[str, ...]:
     if heic:
         import_extra("pillow_heif", "heic", "A HEIC photo").register_heif_opener()
     Image.init()
-    if Image.MAX_IMAGE_PIXELS is not None:  # Its default refuses a 200-megapixel phone's photos.
-        Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
     return tuple(name for name in (("HEIF", "AVIF") if heic else _FORMATS) if name in Image.OPEN)

@@ -5,13 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image, ImageOps
 
 from dvn_tf.errors import DvnError
 from dvn_tf.images import pixels as images
 from dvn_tf.images.files import find_images
 from dvn_tf.images.inputs import batches
 from dvn_tf.images.pixels import fit_image, read_image
+from dvn_tf.spec.preprocessing import Preprocessing
 
 SHARED = Path(__file__).resolve().parents[3] / "shared/data/images"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
@@ -85,7 +88,8 @@ def test_unreadable_files_are_named(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize("side", [16_000, 100_000])
-def test_a_huge_image_is_refused_from_its_header(tmp_path, side):
+def test_a_huge_image_is_refused_from_its_header(tmp_path, side, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", None)
     Image.new("L", (1, 1)).save(tmp_path / "a.png")
     content = bytearray((tmp_path / "a.png").read_bytes())
     content[16:24] = struct.pack(">II", side, side)
@@ -95,8 +99,28 @@ def test_a_huge_image_is_refused_from_its_header(tmp_path, side):
         read_image(tmp_path / "a.png")
 
 
+def test_the_host_programs_limit_is_kept(tmp_path, monkeypatch):
+    Image.fromarray(NOISE).save(tmp_path / "a.png")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 20)
+    images._formats.cache_clear()
+    with pytest.raises(DvnError, match=r"at most 40 pixels.*MAX_IMAGE_PIXELS"):
+        read_image(tmp_path / "a.png")
+    assert Image.MAX_IMAGE_PIXELS == 20
+
+
+@given(st.tuples(*[st.integers(8, 60)] * 4))
+def test_each_resizing_is_pillows_own(sides):
+    photo, size, method = Image.fromarray(NOISE).resize(sides[:2]), sides[2:], Image.BILINEAR
+    for resize, wanted in {
+        "stretch": photo.resize(size, method),
+        "crop": ImageOps.fit(photo, size, method),
+        "pad": ImageOps.pad(photo, size, method),
+    }.items():
+        np.testing.assert_array_equal(fit_image(np.array(photo), (*size[::-1], 3), resize), wanted)
+
+
 def test_fit_crops_the_centre_and_converts_channels():
-    np.testing.assert_array_equal(fit_image(NOISE, (6, 6, 3)), NOISE[:, 2:8])
+    np.testing.assert_array_equal(fit_image(NOISE, (6, 6, 3), "crop"), NOISE[:, 2:8])
     grey = fit_image(NOISE, (6, 10, 1))
     assert np.abs(grey[..., 0] - NOISE @ [0.299, 0.587, 0.114]).max() <= 0.51
     np.testing.assert_array_equal(fit_image(grey[..., 0], (6, 10, 3)), grey.repeat(3, 2))
@@ -127,8 +151,8 @@ def test_pngsuite():
 
 @needs_shared
 def test_photos_in_all_eight_orientations():
-    shape = (40, 60, 3)
-    photos = next(batches(find_images([SHARED / "exif-orientation"]), [shape]))[shape].astype(int)
+    spec = (40, 60, 3), Preprocessing()
+    photos = next(batches(find_images([SHARED / "exif-orientation"]), [spec]))[spec].astype(int)
     assert len(photos) == 8
     assert np.abs(photos - photos[0]).mean(axis=(1, 2, 3)).max() < 2
 

@@ -8,13 +8,15 @@ from dvn_tf.errors import DvnError
 from dvn_tf.images import inputs
 from dvn_tf.images.drafts import draft
 from dvn_tf.images.pixels import fit_image, read_image
-from dvn_tf.images.ranges import pixel_scale
+from dvn_tf.images.ranges import Values, pixel_scale
+from dvn_tf.spec.preprocessing import Preprocessing
 
 NOISE = np.random.default_rng(0).integers(0, 256, (6, 10, 3), np.uint8)
 
 
 def load(images, shape=NOISE.shape):
-    return np.concatenate([batch[shape] for batch in inputs.batches(images, [shape])])
+    spec = shape, Preprocessing(resize="crop")
+    return np.concatenate([batch[spec] for batch in inputs.batches(images, [spec])])
 
 
 def test_every_form_is_read_alike(tmp_path):
@@ -55,7 +57,7 @@ def test_what_resizing_leaves_outside_the_range_is_clipped(top, method):
     assert resized.min() < 0 and resized.max() > 1.1 * top
     wanted = resized.clip(0, top) * (255 / top)
     np.testing.assert_allclose(load(resized, (30, 30, 1))[0, ..., 0], wanted, atol=0.51)
-    assert pixel_scale([resized]) == 255 / top
+    assert pixel_scale(Values.of([resized])) == 255 / top
 
 
 def test_one_pixel_does_not_change_the_scale():
@@ -100,8 +102,12 @@ def test_frames_and_strips_are_images(size):
     assert len(load(np.zeros(size, np.uint8), (30, 30, 3))) == 1
 
 
-@pytest.mark.parametrize("orientation", [1, 3, 6])
-def test_a_large_jpeg_is_decoded_small_and_close_to_what_training_reads(tmp_path, orientation):
+@pytest.mark.parametrize(
+    ("orientation", "resize"), [(1, "crop"), (3, "pad"), (6, "crop"), (6, "pad"), (6, "stretch")]
+)
+def test_a_large_jpeg_is_decoded_small_and_close_to_what_training_reads(
+    tmp_path, orientation, resize
+):
     texture = Image.fromarray(np.random.default_rng(0).integers(0, 256, (60, 80, 3), np.uint8))
     exif = Image.Exif()
     exif[274] = orientation
@@ -109,5 +115,6 @@ def test_a_large_jpeg_is_decoded_small_and_close_to_what_training_reads(tmp_path
     whole, shapes = read_image(path), [(96, 64, 3), (40, 90, 1)]
     with Image.open(path) as image:
         assert (draft(image, shapes), image.size) == ((700.25, 525.25), (701, 526))
-    for shape, served in inputs.fitted(path, shapes).items():
-        assert 0 < np.abs(served.astype(int) - fit_image(whole, shape)).mean() < 0.6
+    specs = [(shape, Preprocessing(resize)) for shape in shapes]
+    for (shape, _), served in inputs.fitted(path, specs).items():
+        assert 0 < np.abs(served.astype(int) - fit_image(whole, shape, resize)).mean() < 0.6
