@@ -105,7 +105,7 @@ def _augment(images: tf.Tensor, draws: tf.Tensor, task: Data) -> tf.Tensor:
     top, left = tf.unstack(
         tf.cast(draws[:, :2, None] * [[2 * down + 1], [2 * across + 1]], tf.int32), axis=1
     )
-    mirrored = (draws[:, 2:] < 0.5) & task.flip
+    mirrored = (draws[:, 2:] < 0.5) & (task.flip is not False)
     columns = left + tf.where(mirrored, tf.range(width)[::-1], tf.range(width))
     padded = tf.pad(images, [(0, 0), (down, down), (across, across), (0, 0)])
     rows = tf.gather(padded, top + tf.range(height), axis=1, batch_dims=1)

@@ -3,13 +3,14 @@
 import contextlib
 import errno
 import hashlib
+import json
 import os
 import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from platformdirs import user_cache_dir
 
@@ -74,6 +75,31 @@ def cached(
     except OSError as error:
         raise cannot_write(error) from error
     return entry
+
+
+def cached_json(purpose: object, stamp: object, compute: Callable[[], Any]) -> Any:
+    """A JSON value, computed once for this state of its inputs. A stamp of None keeps nothing."""
+    if stamp is None:
+        return compute()
+    entry = cached(
+        purpose,
+        stamp,
+        lambda folder: write_json(folder / "value.json", compute()),
+        lambda folder: read_json(folder / "value.json") is not None,
+    )
+    return read_json(entry / "value.json")
+
+
+def write_json(path: Path, value: Any) -> None:
+    path.write_text(json.dumps(value))
+
+
+def read_json(path: Path) -> Any:
+    """A file's value, or None if the file is missing or damaged."""
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        return None
 
 
 def as_given(text: str, archive: str) -> str:

@@ -2,11 +2,10 @@
 
 import hashlib
 import importlib.util
-import json
 import math
 import os
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,130 +13,128 @@ from typing import IO, Any
 
 import numpy as np
 import PIL
+from PIL import Image
 
 from dvn_tf.data import cache
 from dvn_tf.data.listing import Images
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import Shape, fit_image
+from dvn_tf.images.pixels import InputSpec, Shape, fit_image
 from dvn_tf.spec.progress import Progress
 
-_KEPT_SIDE = 128
+THUMBNAIL = 32
 _CHUNK = 32
+_FILES = ("pixels", "thumbnails")
 
 
 @dataclass(frozen=True)
 class Decoded:
     """The readable images' pixels and digests, and why each other one failed, by position.
 
-    `digest` is of all the pixels, and `digests` of each image; see `Split`.
+    `digest` is of all the pixels, and `digests` of each image; see `Split`. `thumbnails` are
+    small grey squares of the whole images, if they were asked for, to find near-copies by.
     """
 
     pixels: np.ndarray
     digest: str
     digests: np.ndarray
     problems: dict[int, str]
-
-
-def default_shape(images: Images, rows: np.ndarray, purpose: str, progress: Progress) -> Shape:
-    """The one small size that the images share, or else a square of 32, 64 or 96."""
-
-    def survey() -> Shape:
-        shapes: Counter[Shape] = Counter()
-        for done, row in enumerate(rows, 1):
-            try:
-                shapes[images.shape(row)] += 1
-            except DvnError:
-                pass  # Decoding names it.
-            finally:
-                if done % 512 == 0 or done == len(rows):
-                    progress("Measuring images", done, len(rows))
-        channels = max((shape[2] for shape in shapes), default=3)
-        sizes = {shape[:2] for shape in shapes}
-        if len(sizes) == 1 and max(size := sizes.pop()) <= _KEPT_SIDE:
-            return (*size, channels)
-        sides = sorted(min(shape[:2]) for shape in shapes.elements()) or [0]
-        side = min(max(sides[len(sides) // 2] // 32 * 32, 32), 96)
-        return side, side, channels
-
-    def build(folder: Path) -> None:
-        _write_json(folder / "shape.json", survey())
-
-    if (stamp := images.stamp(rows)) is None:
-        return survey()
-    entry = cache.cached(
-        ("shape", purpose),
-        (stamp, _decoders()),
-        build,
-        lambda folder: _read_json(folder / "shape.json") is not None,
-    )
-    height, width, channels = _read_json(entry / "shape.json")
-    return height, width, channels
+    thumbnails: np.ndarray
 
 
 def decode_rows(
-    images: Images, rows: np.ndarray, shape: Shape, purpose: object, progress: Progress
+    images: Images,
+    rows: np.ndarray,
+    spec: InputSpec,
+    purpose: object,
+    progress: Progress,
+    *,
+    thumbnails: bool,
 ) -> Decoded:
-    """These rows at this shape, from the cache where they have not changed."""
+    """These rows for this input, from the cache where they have not changed."""
+    shape = spec.shape
+
+    def read(row: int) -> tuple[bytes, bytes, bytes] | str:
+        return _read(images, row, spec, thumbnails)
+
+    def write(pixels: IO[bytes], small: IO[bytes]) -> dict[str, Any]:
+        size = math.prod(shape) + thumbnails * THUMBNAIL**2
+        cache.require_space(len(rows) * size, f"{len(rows):,} images of {shape}")
+        return _write(in_parallel(read, rows), len(rows), pixels, small, progress)
 
     def build(folder: Path) -> None:
-        with (folder / "pixels").open("wb") as file:
-            notes = _write(images, rows, shape, file, progress)
-            os.fsync(file.fileno())
-        _write_json(folder / "notes.json", notes)
+        with (folder / "pixels").open("wb") as pixels, (folder / "thumbnails").open("wb") as small:
+            notes = write(pixels, small)
+            os.fsync(pixels.fileno())
+            os.fsync(small.fileno())
+        cache.write_json(folder / "notes.json", notes)
 
     def is_sound(folder: Path) -> bool:
-        notes, pixels = _read_json(folder / "notes.json"), folder / "pixels"
-        if notes is None or not pixels.is_file() or pixels.stat().st_size != notes["bytes"]:
+        notes, files = cache.read_json(folder / "notes.json"), [folder / name for name in _FILES]
+        if notes is None or not all(file.is_file() for file in files):
             return False
-        if "digests" not in notes:
+        if [file.stat().st_size for file in files] != notes["bytes"]:
             return False
         # A failure may have been passing, such as a network drive's, so those are tried again.
-        return all(isinstance(_read(images, rows[at], shape), str) for at, _ in notes["problems"])
+        return all(isinstance(read(rows[at]), str) for at, _ in notes["problems"])
 
     if not len(rows):
-        return Decoded(np.empty((0, *shape), np.uint8), "", np.empty((0, 2), np.int64), {})
+        nothing = {"bytes": [0, 0], "digest": "", "digests": "", "problems": []}
+        return _mapped([Path(), Path()], nothing, shape)
     if (stamp := images.stamp(rows)) is None:
-        try:
-            with cache.scratch_file() as file:
-                return _mapped(file, _write(images, rows, shape, file, progress), shape)
-        except OSError as error:
-            raise cache.cannot_write(error) from error
-    entry = cache.cached(("pixels", purpose, shape), (stamp, _decoders()), build, is_sound)
-    return _mapped(entry / "pixels", _read_json(entry / "notes.json"), shape)
+        with cache.scratch_file() as pixels, cache.scratch_file() as small:
+            return _mapped([pixels, small], write(pixels, small), shape)
+    entry = cache.cached(
+        ("pixels", purpose, spec, thumbnails), (stamp, decoders()), build, is_sound
+    )
+    return _mapped([entry / name for name in _FILES], cache.read_json(entry / "notes.json"), shape)
 
 
 def _write(
-    images: Images, rows: np.ndarray, shape: Shape, file: IO[bytes], progress: Progress
+    results: Iterator[Any], count: int, file: IO[bytes], small: IO[bytes], progress: Progress
 ) -> dict[str, Any]:
-    cache.require_space(len(rows) * math.prod(shape), f"{len(rows):,} images of {shape}")
     hasher, digests, problems = hashlib.sha256(), bytearray(), []
-    for at, result in enumerate(_in_parallel(lambda row: _read(images, row, shape), rows)):
+    for at, result in enumerate(results):
         if isinstance(result, str):
             problems.append((at, result))
         else:
-            pixels, both = result
+            pixels, both, thumbnail = result
             hasher.update(pixels)
             file.write(pixels)
+            small.write(thumbnail)
             digests += both
-        if (at + 1) % _CHUNK == 0 or at + 1 == len(rows):
-            progress("Reading images", at + 1, len(rows))
+        if (at + 1) % _CHUNK == 0 or at + 1 == count:
+            progress("Reading images", at + 1, count)
     file.flush()
-    notes = {"bytes": file.tell(), "digest": hasher.hexdigest(), "problems": problems}
-    return notes | {"digests": digests.hex()}
+    small.flush()
+    notes = {"bytes": [file.tell(), small.tell()], "digest": hasher.hexdigest()}
+    return notes | {"problems": problems, "digests": digests.hex()}
 
 
-def _read(images: Images, row: int, shape: Shape) -> tuple[bytes, bytes] | str:
-    """An image's pixels and its two digests, or why it cannot be read."""
+def _read(
+    images: Images, row: int, spec: InputSpec, thumbnail: bool
+) -> tuple[bytes, bytes, bytes] | str:
+    """An image's pixels, its two digests and its thumbnail, or why it cannot be read."""
     try:
-        pixels = fit_image(images.read(row), shape).tobytes()
+        whole = images.read(row, spec.preprocessing)
+        pixels = fit_image(whole, spec.shape, spec.preprocessing.resize).tobytes()
         # Models store these digests, so how they are made must never change.
-        forms = images.content(row), pixels
-        return pixels, b"".join(hashlib.sha256(form).digest()[:8] for form in forms)
+        forms = images.content(row) or str(whole.shape).encode() + whole.tobytes(), pixels
+        digests = b"".join(hashlib.sha256(form).digest()[:8] for form in forms)
+        return pixels, digests, _thumbnail(whole) if thumbnail else b""
     except DvnError as error:
         return str(error)
 
 
-def _in_parallel(work: Callable[[int], Any], rows: np.ndarray) -> Iterator[Any]:
+def _thumbnail(pixels: np.ndarray) -> bytes:
+    """Blank for a smaller image, such as a digit, in which a copy looks like any other."""
+    if min(pixels.shape[:2]) < THUMBNAIL:
+        return bytes(THUMBNAIL**2)
+    green = Image.fromarray(pixels[..., pixels.shape[2] // 2])  # It stands for grey, and is quick.
+    size = THUMBNAIL, THUMBNAIL
+    return green.resize(size, Image.Resampling.BILINEAR, reducing_gap=3).tobytes()
+
+
+def in_parallel(work: Callable[[int], Any], rows: np.ndarray) -> Iterator[Any]:
     """Results in order, with few in flight. Pillow decodes and resizes outside the GIL."""
 
     def work_through(chunk: np.ndarray) -> list[Any]:
@@ -159,23 +156,23 @@ def _in_parallel(work: Callable[[int], Any], rows: np.ndarray) -> Iterator[Any]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _mapped(file: Path | IO[bytes], notes: dict[str, Any], shape: Shape) -> Decoded:
-    # Nothing writes to it, but only a writable array can be lent to tf.data without a copy.
-    flat = np.asarray(np.memmap(file, np.uint8, "r+")) if notes["bytes"] else np.empty(0, np.uint8)
+def _mapped(files: Sequence[Path | IO[bytes]], notes: dict[str, Any], shape: Shape) -> Decoded:
+    # Nothing writes to them, but only a writable array can be lent to tf.data without a copy.
+    pixels, small = (
+        np.asarray(np.memmap(file, np.uint8, "r+")) if size else np.empty(0, np.uint8)
+        for file, size in zip(files, notes["bytes"], strict=True)
+    )
     digests = np.frombuffer(bytes.fromhex(notes["digests"]), "<i8").reshape(-1, 2) & (2**63 - 1)
-    return Decoded(flat.reshape(-1, *shape), notes["digest"], digests, dict(notes["problems"]))
+    return Decoded(
+        pixels.reshape(-1, *shape),
+        notes["digest"],
+        digests,
+        dict(notes["problems"]),
+        small.reshape(-1, THUMBNAIL, THUMBNAIL),
+    )
 
 
-def _decoders() -> tuple[str, bool]:
-    return PIL.__version__, importlib.util.find_spec("pillow_heif") is not None
-
-
-def _write_json(path: Path, value: Any) -> None:
-    path.write_text(json.dumps(value))
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        return json.loads(path.read_text())
-    except (OSError, ValueError):
-        return None
+def decoders() -> tuple[object, ...]:
+    """What changes when a decoder does."""
+    optional = (importlib.util.find_spec(name) for name in ("pillow_heif", "imagecodecs"))
+    return PIL.__version__, *(found is not None for found in optional)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dvn_tf.images.pixels import Shape
+from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.storage.digests import Digests
 
 
 class IndexedImages:
@@ -49,7 +51,10 @@ class Split:
         labels: Each image's class.
         names: Its path, or else its place in the source.
         digests: [n, 2] whole numbers from 0: of its stored bytes, and of its pixels here.
-        groups: The number of its `group=`, or -1.
+        groups: A number that it shares with its near-copies and the rest of its `group=` or
+            `group_by=`, in both splits of its source; or -1.
+        grouped: The groups and the digests of all the source's images that are in a group,
+            including those that are not in this split.
     """
 
     def __init__(
@@ -59,12 +64,14 @@ class Split:
         names: Sequence[str] | np.ndarray,
         digests: np.ndarray,
         groups: np.ndarray,
+        grouped: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         if isinstance(pixels, np.ndarray):
             pixels = IndexedImages([pixels], np.arange(len(pixels)))
         self.pixels = pixels
         self.labels = np.asarray(labels, np.int32)
         self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
+        self.grouped = grouped or (groups[groups >= 0], digests[groups >= 0])
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -73,15 +80,23 @@ class Split:
         return f"Split({len(self)} images)"
 
     def __add__(self, other: "Split") -> "Split":
-        pixels = self.pixels + other.pixels
-        return Split(
-            pixels, *map(np.concatenate, zip(self._metadata, other._metadata, strict=True))
+        labels, names, digests, groups = map(
+            np.concatenate, zip(self._metadata, other._metadata, strict=True)
         )
+        grouped = self.grouped if self.grouped is other.grouped else None
+        return Split(self.pixels + other.pixels, labels, names, digests, groups, grouped)
 
     def select(self, indices: np.ndarray) -> "Split":
         """The images at these positions. No pixels are copied."""
         pixels = IndexedImages(self.pixels.arrays, self.pixels.rows[indices])
-        return Split(pixels, *(column[indices] for column in self._metadata))
+        labels, names, digests, groups = (column[indices] for column in self._metadata)
+        return Split(pixels, labels, names, digests, groups, self.grouped)
+
+    def seen_by(self, model: Digests) -> np.ndarray:
+        """Which images a model trained on, themselves or through any image of their group."""
+        groups, digests = self.grouped
+        seen_groups = groups[model.was_trained(digests)]
+        return model.was_trained(self.digests) | np.isin(self.groups, seen_groups)
 
     def take(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """A new uint8 array [n, h, w, c] of the images at these positions."""
@@ -103,7 +118,7 @@ class Data:
         image_shape: (height, width, channels) of every image.
         train: The training images. Empty when loaded for evaluation.
         held_out: The images to score on.
-        flip: Whether training may mirror an image.
+        flip: Whether training may mirror an image. None leaves that to the training images.
         crop: Whether training may shift an image.
         fingerprint: A digest of the pixels, labels, classes and split.
         held_out_digest: A digest of the held-out images' names and classes. Unlike their pixels,
@@ -114,6 +129,7 @@ class Data:
         layout: How the source was read, in words, with each table's encoding and columns.
         parts: How many labelled images the source has in "train", "val" and "test".
         left_out: What the source holds but is not used, such as {"rows with no label": 3}.
+        preprocessing: How each photo became pixels of that shape.
         first_draw: The data before images were moved to end a leak, if any were.
     """
 
@@ -121,7 +137,7 @@ class Data:
     image_shape: Shape
     train: Split
     held_out: Split
-    flip: bool
+    flip: bool | None
     crop: bool
     fingerprint: str
     held_out_digest: str
@@ -131,6 +147,7 @@ class Data:
     layout: str = ""
     parts: Mapping[str, int] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
     first_draw: "Data | None" = field(default=None, repr=False)
 
     def as_drawn(self) -> "Data":

@@ -7,26 +7,52 @@ from collections.abc import Mapping
 import numpy as np
 
 from dvn_tf.data.cache import digest
-from dvn_tf.data.labelled import Data
+from dvn_tf.data.labelled import Data, Split
 from dvn_tf.data.sides import FREE, HELD_OUT, TRAINS, families, redraw
+from dvn_tf.spec.words import counted
 from dvn_tf.storage.digests import Digests, among
 
 _log = logging.getLogger(__name__)
+_MOST_COMPARED = 1000
+_MOST_NAMED = 3
+# Saving a photo again changes its pixels by less than these. A small defect changes a few by more.
+_MEAN_CHANGE, _MOST_CHANGE = 3, 48
 
 
 def without_leaks(data: Data, where: str) -> Data:
-    """Mends a split that was drawn here. The leaks in a source's own parts are only reported."""
-    if not data.split_made:
-        _report_copies(data, where)
-        return data
-    # Without copies the draw stands, since it already keeps groups together.
+    """Mends a split that was drawn here. Leaks that remain are reported, and are not scored."""
+    mended = data
     digests = np.sort(np.concatenate([data.train.digests, data.held_out.digests]), axis=0)
-    if not (digests[1:] == digests[:-1]).any():
-        return data
-    mended = _mend({"": data}, Digests())[""]
+    has_copies = (digests[1:] == digests[:-1]).any() or _in_trained_group(data).any()
+    if data.split_made and has_copies:
+        mended = _mend({"": data}, Digests())[""]
     if mended is not data:
-        _log.info("%s holds copies of some images. Each one's copies are on one side.", where)
+        _log.info("%s holds copies or near-copies of some images. Each set is on one side.", where)
+    _report_copies(mended, where)
     return mended
+
+
+def report_two_classes(
+    images: Split, twins: np.ndarray | None, classes: tuple[str, ...], where: str
+) -> None:
+    """Names the photos that are in two classes. `twins` has each one's nearest near-copy, or -1."""
+    labels, same = images.labels, families(*images.digests.T)
+    if twins is not None:
+        for at in np.flatnonzero((twins >= 0) & (labels != labels[twins]))[:_MOST_COMPARED]:
+            one, other = images.take([at, twins[at]]).astype(int)
+            change = np.abs(one - other)
+            if change.mean() < _MEAN_CHANGE and change.max() < _MOST_CHANGE:
+                same[at] = twins[at]
+    differing = np.flatnonzero(labels != labels[same])
+    if pairs := sorted({tuple(sorted((at, same[at]))) for at in differing}):
+        named = [
+            " and ".join(f'"{images.names[at]}" ({classes[labels[at]]})' for at in pair)
+            for pair in pairs[:_MOST_NAMED]
+        ]
+        _log.warning(
+            "%s seems to have the same photo in two classes, %s: %s. Check their labels.",
+            *(where, counted(len(pairs), "time"), _listed(named, len(pairs))),
+        )
 
 
 def share_split(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
@@ -79,16 +105,27 @@ def _mend(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
     return mended
 
 
+def _in_trained_group(data: Data) -> np.ndarray:
+    return (data.held_out.groups >= 0) & np.isin(data.held_out.groups, data.train.groups)
+
+
 def _report_copies(data: Data, where: str) -> None:
     train, held_out = data.train, data.held_out
-    if len(copies := np.flatnonzero(among(held_out.digests, train.digests))):
-        pairs = [
-            f'"{held_out.names[at]}" is "{train.names[original]}"'
-            for at in copies[:3]
-            for original in [among(train.digests, held_out.digests[[at]]).argmax()]
-        ]
+
+    def pair(at: int) -> str:
+        if (same := among(train.digests, held_out.digests[[at]])).any():
+            return f'"{held_out.names[at]}" is "{train.names[same.argmax()]}"'
+        related = train.groups == held_out.groups[at]
+        return f'"{held_out.names[at]}" goes with "{train.names[related.argmax()]}"'
+
+    copies = np.flatnonzero(among(held_out.digests, train.digests) | _in_trained_group(data))
+    if len(copies):
         _log.warning(
-            "%s has %d held-out images that are copies of training images, so they will not be "
-            "scored: %s.",
-            *(where, len(copies), "; ".join(pairs + ["and more"] * (len(copies) > 3))),
+            "%s has %d held-out images that are copies or near-copies of training images, or in "
+            "their groups, so they will not be scored: %s.",
+            *(where, len(copies), _listed(list(map(pair, copies[:_MOST_NAMED])), len(copies))),
         )
+
+
+def _listed(named: list[str], count: int) -> str:
+    return "; ".join(named + ["and more"] * (count > len(named)))

@@ -12,10 +12,23 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from PIL import Image
 
-from dvn_tf.data.cache import digest, file_stamp
+from dvn_tf.data.cache import as_given, digest, file_stamp
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import Shape, channels_last, decode, opened, to_pixels
+from dvn_tf.images.colors import hiding_backgrounds
+from dvn_tf.images.deep import deep_values, is_deep, is_deep_colour
+from dvn_tf.images.pixels import (
+    Shape,
+    channels_last,
+    decode,
+    is_sideways,
+    opened,
+    to_8_bits,
+    to_pixels,
+)
+from dvn_tf.images.ranges import Values, pixel_scale, task_scale
+from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.spec.tasks import MAX_CLASSES
 from dvn_tf.spec.words import some
 
@@ -24,17 +37,30 @@ PARTS = {"train": TRAIN, "training": TRAIN, "test": TEST, "testing": TEST}
 PARTS |= {"val": VAL, "valid": VAL, "validation": VAL, "eval": VAL, "evaluation": VAL}
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What one image says of how its source should be read.
+
+    `values` summarises a file of more than 8 bits. `hiding` has the backgrounds on which the image
+    would be blank, and is None for an image without transparency.
+    """
+
+    shape: Shape
+    values: Values | None = None
+    hiding: set[int] | None = None
+
+
 class Images(Protocol):
-    """Images by row. `shape` and `read` raise a DvnError that names an unreadable one."""
+    """Images by row. `traits` and `read` raise a DvnError that names an unreadable one."""
 
     def name(self, row: int) -> str: ...
 
-    def shape(self, row: int) -> Shape: ...
+    def traits(self, row: int) -> Traits: ...
 
-    def read(self, row: int) -> np.ndarray: ...
+    def read(self, row: int, preprocessing: Preprocessing) -> np.ndarray: ...
 
     def content(self, row: int) -> bytes:
-        """The image as it is stored, which no decoder or image size changes."""
+        """A file as it is stored, which no decoder or image size changes. An array has none."""
 
     def stamp(self, rows: np.ndarray) -> str | None:
         """Changes whenever these images may have; None if they cannot be cached."""
@@ -46,7 +72,8 @@ class Listing:
 
     `fixed_classes` says that the names come from the format, so that one without images is no
     mistake of the user's. `groups` is each row's cell of the `group=` column, where "" is a row
-    in no group. `layout` and `left_out` are for the user; see `Data`.
+    in no group. `layout` and `left_out` are for the user; see `Data`. An `official` data set is a
+    benchmark, whose pixels, flips and split must stay those that others report on.
     """
 
     images: Images
@@ -57,6 +84,7 @@ class Listing:
     groups: Sequence[str] | None = None
     layout: str = ""
     left_out: Mapping[str, int] = field(default_factory=dict)
+    official: bool = False
 
     @functools.cached_property
     def group_numbers(self) -> np.ndarray:
@@ -65,6 +93,14 @@ class Listing:
             return np.full(len(self.labels), -1, np.int32)
         numbers = {name: number for number, name in enumerate(dict.fromkeys(self.groups))}
         return np.fromiter(map((numbers | {"": -1}).__getitem__, self.groups), np.int32)
+
+    def names(self, rows: Iterable[int], location: str) -> list[str]:
+        """The images' names. Those of an unpacked archive begin with its `location`."""
+        names = list(map(self.images.name, rows))
+        # Only an archive's names change. Other sources' are not copied, as they are many.
+        if names and as_given(names[0], location) != names[0]:
+            return as_given("\0".join(names), location).split("\0")
+        return names
 
     def named(self, names: Sequence[str]) -> "Listing":
         """The same images, with `names[n]` for the class whose name is the number n."""
@@ -89,18 +125,20 @@ class Files:
     def open(self, row: int) -> Any:
         return opened(self._paths[row])
 
-    def shape(self, row: int) -> Shape:
+    def traits(self, row: int) -> Traits:
+        """Only an image with transparency, or with more than 8 bits, is decoded for this."""
         with self.open(row) as image:
-            channels = 1 if image.mode in ("1", "L", "LA", "F") or image.mode[0] == "I" else 3
-            # EXIF may turn the image, which matters only when it is not square.
-            if image.width != image.height and max(image.size) <= 128:
-                height, width, _ = decode(image).shape
-                return height, width, channels
-            return image.height, image.width, channels
+            is_deep_grey = image.mode.startswith(("I", "F")) and not is_deep_colour(image)
+            channels = 1 if is_deep_grey or image.mode in ("1", "L", "LA") else 3
+            width, height = image.size[::-1] if is_sideways(image) else image.size
+            values = Values.of([deep_values(image)]) if is_deep(image) else None
+            has_alpha = image.has_transparency_data and not image.mode.startswith("I")
+            hiding = hiding_backgrounds(image.convert("RGBA")) if has_alpha else None
+            return Traits((height, width, channels), values, hiding)
 
-    def read(self, row: int) -> np.ndarray:
+    def read(self, row: int, preprocessing: Preprocessing) -> np.ndarray:
         with self.open(row) as image:
-            return decode(image)
+            return decode(image, preprocessing)
 
     def content(self, row: int) -> bytes:
         try:
@@ -116,25 +154,34 @@ class Arrays:
     """Image arrays, one group after another. `files` are what they were read from, if any."""
 
     def __init__(
-        self, groups: Sequence[Any], files: Sequence[Path] = (), scale: float = 1.0
+        self, groups: Sequence[Any], files: Sequence[Path] = (), values: Values | None = None
     ) -> None:
-        self._groups, self._scale = groups, scale
+        """`values` summarises all the arrays, and may be left out if they are uint8."""
+        self._groups, self.values = groups, values or Values(types={"uint8"})
         self._starts = [0, *itertools.accumulate(map(len, groups))]
         self._stamps = [file_stamp(file) for file in files]
 
     def name(self, row: int) -> str:
         return f"image {row}"
 
-    def shape(self, row: int) -> Shape:
-        height, width, channels = channels_last(self._array(row)).shape
-        return height, width, min(channels, 3)
+    def traits(self, row: int) -> Traits:
+        array = channels_last(self._array(row))
+        height, width, channels = array.shape
+        hiding = None
+        if channels == 4:
+            rgba = to_8_bits(array, 255 / max(self.values.high, 1))
+            hiding = hiding_backgrounds(Image.fromarray(rgba))
+        return Traits((height, width, min(channels, 3)), hiding=hiding)
 
-    def read(self, row: int) -> np.ndarray:
-        return to_pixels(self._array(row), self._scale)
+    def read(self, row: int, preprocessing: Preprocessing) -> np.ndarray:
+        scale = task_scale(self.values, preprocessing) or pixel_scale(self.values)
+        try:
+            return to_pixels(self._array(row), scale, preprocessing)
+        except DvnError as error:
+            raise DvnError(f"cannot read {self.name(row)}: {error}") from error
 
     def content(self, row: int) -> bytes:
-        pixels = self.read(row)
-        return str(pixels.shape).encode() + pixels.tobytes()
+        return b""
 
     def stamp(self, rows: np.ndarray) -> str | None:
         return digest(itertools.chain(self._stamps, map(int, rows))) if self._stamps else None

@@ -1,37 +1,36 @@
 """`load_data`: list a source, choose its rows, decode them."""
 
 import dataclasses
-import hashlib
-import logging
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dvn_tf.data import checks
-from dvn_tf.data.cache import as_given, digest
-from dvn_tf.data.decoding import decode_rows, default_shape
-from dvn_tf.data.labelled import Data, Split
-from dvn_tf.data.leaks import without_leaks
-from dvn_tf.data.listing import TEST, TRAIN, VAL, Arrays, Listing, class_name
+from dvn_tf.data.building import Request, build_data, look_at
+from dvn_tf.data.cache import as_given
+from dvn_tf.data.groups import with_path_groups
+from dvn_tf.data.labelled import Data
+from dvn_tf.data.listing import TRAIN, VAL, Arrays, Listing, class_name
 from dvn_tf.data.readers import read_memory, read_source
 from dvn_tf.data.selection import choose_classes, choose_rows
 from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.errors import DvnError
-from dvn_tf.images.files import report_unreadable
 from dvn_tf.images.pixels import Shape
+from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import MAX_SIDE
 
-_log = logging.getLogger(__name__)
+ImageSize = int | str | tuple[int, int]
 
 
 def load_data(
     source: Any,
     *,
-    image_size: int | None = None,
+    image_size: ImageSize | None = None,
+    default_side: int | None = None,
     image_shape: Sequence[int] | None = None,
+    preprocessing: Preprocessing | None = None,
     classes: Sequence[str] | None = None,
     skip_unreadable: bool = False,
     for_evaluation: bool = False,
@@ -47,12 +46,16 @@ def load_data(
     Args:
         source: A SOURCE string, a Path, `(images, labels)`, a `tf.data.Dataset`, a training and
             a held-out one of those last two as a pair, or a `Data`.
-        image_size: The side of the square to fit images to, unless the SOURCE has its own.
+        image_size: The size to fit images to, unless the SOURCE has its own: a square's side,
+            "224x112", or (width, height).
+        default_side: Without an image size, the input has about as many pixels as a square of
+            this side, in the photos' proportions. A `Data` keeps its own shape.
         image_shape: A trained model's (height, width, channels). It overrides any image size.
+        preprocessing: A trained model's. It overrides `resize=`, `bits=` and the source's own.
         classes: A trained model's class names, to which labels are matched by name. One string
             is taken as the SOURCE option instead, such as "0-4".
         skip_unreadable: Leave unreadable files out, with a warning, instead of stopping.
-        for_evaluation: Read only the held-out part, or all of a source that has none.
+        for_evaluation: Give only the held-out part, or all of a source that has none.
         progress: Told of long work.
         **options: SOURCE options, which override those in the string.
     """
@@ -62,24 +65,57 @@ def load_data(
         options["skip_unreadable"] = skip_unreadable
     names = None if classes is None else tuple(map(str, classes))
     shape = None if image_shape is None else _checked_shape(image_shape)
+    if not isinstance(preprocessing, Preprocessing | None):
+        raise DvnError(f"preprocessing must be a Preprocessing; got {preprocessing!r}")
+    request = Request(shape, preprocessing, default_side, names, for_evaluation, progress)
 
     if isinstance(source, Data):
-        if _suits(source, image_size, shape, names, options):
+        if _suits(source, image_size, request, options):
             return _with_switches(source, options)
+        request = dataclasses.replace(request, default_side=None)
         if source.source is None:
-            options = {"flip": source.flip, "crop": source.crop, **options}
+            # Its pixels are uint8 by now, and its groups have been found.
+            options = {"flip": source.flip, "crop": source.crop, "group_by": "none", **options}
+            resize = options.get("resize") or source.preprocessing.resize
+            kept = dataclasses.replace(source.preprocessing, resize=resize)
+            request = dataclasses.replace(request, preprocessing=preprocessing or kept)
         elif image_size is not None:
             options["image_size"] = image_size
         source = source.source or source
+    return build_data(*_list(source, image_size, options, request), request)
+
+
+def photo_proportions(source: Any, progress: Progress = silent) -> float | None:
+    """Width over height of the input that suits a source, or None if its photos disagree.
+
+    This lists the source and reads its images' headers, which `load_data` then finds in the cache.
+    `input_size` turns the proportions of several sources into one size for them all.
+    """
+    if isinstance(source, Data):
+        return source.image_shape[1] / source.image_shape[0]
+    request = Request(progress=progress)
+    listing, spec = _list(source, None, {}, request)
+    if spec.image_size:
+        return spec.image_size.width / spec.image_size.height
+    if spec.resize == "crop":
+        return 1.0
+    chosen = choose_classes(listing.classes, spec.classes)
+    train, held_out, share = choose_rows(listing, chosen, spec, for_evaluation=False)
+    spec = dataclasses.replace(spec, held_out=share or spec.held_out)
+    return look_at(listing, spec, train, held_out, request).proportions
+
+
+def _list(
+    source: Any, image_size: ImageSize | None, options: dict[str, Any], request: Request
+) -> tuple[Listing, Source]:
     if isinstance(source, str):
         spec = parse_source(source)
     else:
         spec = Source(absolute(source) if isinstance(source, os.PathLike) else "")
     spec = spec.with_options({"image_size": spec.image_size or image_size, **options})
-
     if spec.location:
         try:
-            listing = read_source(spec, names or (), progress)
+            listing = read_source(spec, request.classes or (), request.progress)
         except DvnError as error:
             raise DvnError(as_given(str(error), spec.location)) from error
     else:
@@ -87,98 +123,9 @@ def load_data(
         listing = _relist(source) if isinstance(source, Data) else read_memory(source, spec.names)
     if spec.names:
         listing = listing.named(spec.names)
-    return _load(listing, spec, shape, names, for_evaluation, progress)
-
-
-def _load(
-    listing: Listing,
-    spec: Source,
-    shape: Shape | None,
-    known: tuple[str, ...] | None,
-    for_evaluation: bool,
-    progress: Progress,
-) -> Data:
-    where = f'"{spec.location}"' if spec.location else "the data"
     if not len(listing.labels):
-        raise DvnError(f"a source must hold labelled images; found none in {where}")
-    chosen = choose_classes(listing.classes, spec.classes)
-    train, held_out, share = choose_rows(listing, chosen, spec, for_evaluation)
-    # The share is written down, so that evaluating this SOURCE never scores training images.
-    spec = dataclasses.replace(spec, held_out=share or spec.held_out)
-    classes = known or tuple(listing.classes[label] for label in chosen)
-    mapping = checks.match_classes(listing, np.concatenate([train, held_out]), classes, where)
-    labels = [mapping[listing.labels[rows]] for rows in (train, held_out)]
-
-    def check() -> None:
-        if not for_evaluation:
-            may_be_empty = listing.fixed_classes or known is not None
-            checks.check_counts(classes, labels[0], labels[1], where, may_be_empty=may_be_empty)
-        elif not len(labels[1]):
-            raise DvnError(f"evaluation needs images; {where} has no readable held-out ones")
-
-    check()
-    purpose = str(
-        dataclasses.replace(spec, flip=True, crop=True, image_size=None, skip_unreadable=False)
-    )
-    if shape is None:
-        rows = held_out if for_evaluation else train
-        shape = default_shape(listing.images, rows, f"{for_evaluation} {purpose}", progress)
-        if spec.image_size:
-            shape = (spec.image_size, spec.image_size, shape[2])
-
-    splits, digests, skipped = [], [], []
-    problems: list[str] = []
-    for part, rows in enumerate((train, held_out)):
-        decoded = decode_rows(listing.images, rows, shape, (purpose, part), progress)
-        labels[part] = np.delete(labels[part], list(decoded.problems))
-        kept = np.delete(rows, list(decoded.problems))
-        names = list(map(listing.images.name, kept.tolist()))
-        # Only an archive's names change. Other sources' are not copied, as they are many.
-        if names and as_given(names[0], spec.location) != names[0]:
-            names = as_given("\0".join(names), spec.location).split("\0")
-        facts = names, decoded.digests, listing.group_numbers[kept]
-        splits.append(Split(decoded.pixels, labels[part], *facts))
-        digests += [decoded.digest, hashlib.sha256(labels[part].astype("<i4").data).hexdigest()]
-        skipped += [
-            as_given(listing.images.name(rows[at]), spec.location) for at in decoded.problems
-        ]
-        problems += [as_given(text, spec.location) for text in decoded.problems.values()]
-    report_unreadable(problems, spec.skip_unreadable, where)
-    check()
-    data = Data(
-        classes=classes,
-        image_shape=shape,
-        train=splits[0],
-        held_out=splits[1],
-        flip=spec.flip,
-        crop=spec.crop,
-        fingerprint=digest([classes, shape, *digests]),
-        held_out_digest=digest(
-            (os.path.basename(listing.images.name(row)), listing.classes[listing.labels[row]])  # noqa: PTH119
-            for row in held_out.tolist()
-        ),
-        source=str(spec) if spec.location else None,
-        skipped=tuple(skipped),
-        split_made=share is not None,
-        layout=as_given(listing.layout, spec.location),
-        parts={
-            name: count
-            for name, part in (("train", TRAIN), ("val", VAL), ("test", TEST))
-            if (count := int((listing.parts == part).sum()))
-        },
-        left_out={**listing.left_out, **({"unreadable images": len(skipped)} if skipped else {})},
-    )
-    drawn, data = data, without_leaks(data, where)
-    if for_evaluation:
-        nothing = data.train.select(np.arange(0))
-        return dataclasses.replace(data, train=nothing, first_draw=drawn)
-    if share:
-        _log.info(
-            "Held out %d images of %s: a stratified split of %g%% of each class, with seed %d.",
-            *(len(data.held_out), where, 100 * share, spec.seed),
-        )
-    checks.warn_of_counts(classes, data.train.labels, data.held_out.labels, where)
-    return data
+        raise DvnError(f"a source must hold labelled images; found none in {spec.where}")
+    return with_path_groups(listing, spec), spec
 
 
 def _checked_shape(shape: Sequence[int]) -> Shape:
@@ -190,15 +137,14 @@ def _checked_shape(shape: Sequence[int]) -> Shape:
 
 
 def _suits(
-    data: Data,
-    size: int | None,
-    shape: Shape | None,
-    classes: tuple[str, ...] | None,
-    options: dict[str, Any],
+    data: Data, image_size: ImageSize | None, request: Request, options: dict[str, Any]
 ) -> bool:
     """Whether the data has the images and labels asked for already."""
-    shape = shape or (data.image_shape if size is None else (size, size, data.image_shape[2]))
-    same = shape == data.image_shape and classes in (None, data.classes)
+    shape = request.shape or data.image_shape
+    if not request.shape and (size := Source().with_options({"image_size": image_size}).image_size):
+        shape = size.height, size.width, shape[2]
+    same = shape == data.image_shape and request.classes in (None, data.classes)
+    same = same and request.preprocessing in (None, data.preprocessing)
     return same and options.keys() <= {"flip", "crop", "skip_unreadable"}
 
 
@@ -213,11 +159,13 @@ def _with_switches(data: Data, options: dict[str, Any]) -> Data:
 
 def _relist(data: Data) -> Listing:
     splits = (data.train, data.held_out)
+    groups = [str(group) if group >= 0 else "" for split in splits for group in split.groups]
     return Listing(
         Arrays([split.pixels for split in splits]),
         tuple(map(class_name, data.classes)),
         np.concatenate([split.labels for split in splits]),
         np.repeat([TRAIN, VAL], [len(split) for split in splits]),
         fixed_classes=True,
+        groups=groups if any(groups) else None,
         layout=data.layout,
     )

@@ -46,7 +46,7 @@ def choose_rows(
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
     """The training rows, the held-out rows, and their share if they were drawn here.
 
-    Evaluation needs the training rows only where the split is drawn, to find copies across it.
+    Evaluation needs the training rows too, to find copies and groups across the split.
     """
     wanted = np.isin(listing.labels, chosen)
     train = np.flatnonzero(wanted & (listing.parts == TRAIN))
@@ -56,7 +56,7 @@ def choose_rows(
         held_out = np.flatnonzero(wanted & (listing.parts == own))
         _warn_of_shared_groups(listing, train, held_out, source)
     elif for_evaluation and share is None:
-        held_out = train
+        train, held_out = train[:0], train
     else:
         share = share or DEFAULT_SHARE
         rank, count = _ranks(listing, train, source.seed)
@@ -64,14 +64,13 @@ def choose_rows(
         if listing.groups:
             drawn = redraw(drawn, listing.labels[train], families(listing.group_numbers[train]))
             if not drawn.any():
+                option = f"group={source.group}" if source.group else f"group_by={source.group_by}"
                 raise DvnError(
-                    f"group={source.group} leaves nothing to hold out, as every class must keep a "
-                    "group to train on. It needs more groups; check that this is the right column"
+                    f"{option} leaves nothing to hold out, as every class must keep a "
+                    "group to train on. It needs more groups; check that it names the right thing"
                 )
         train, held_out = train[~drawn], train[drawn]
-    if for_evaluation and share is None:
-        train = train[:0]
-    elif source.limit is not None and source.limit < len(train):
+    if source.limit is not None and source.limit < len(train):
         rank, count = _ranks(listing, train, source.seed)
         if source.limit < (rank == 0).sum():
             raise DvnError(
@@ -90,9 +89,10 @@ def _warn_of_shared_groups(
     names = listing.groups
     if names and (both := {names[row] for row in train} & {names[row] for row in held_out} - {""}):
         _log.warning(
-            "%s has groups in both its training and its held-out part: %s. That flatters the "
-            "accuracy. Mend its split, or add ,held_out=0.2 to draw one from the training part.",
-            *(source.location, some(sorted(both))),
+            "%s has groups in both its training and its held-out part: %s. Their held-out "
+            "images will not be scored. Mend its split, or add ,held_out=0.2 to draw one from the "
+            "training part.",
+            *(source.where, some(sorted(both))),
         )
 
 

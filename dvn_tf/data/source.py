@@ -7,11 +7,12 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dvn_tf.data.listing import class_name
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.tasks import MAX_SIDE
+from dvn_tf.spec.preprocessing import RESIZES
+from dvn_tf.spec.tasks import MAX_SIDE, either
 from dvn_tf.storage.files import user_path
 
 TFDS = "tfds:"
@@ -20,6 +21,16 @@ FILE_OPTIONS = ("include", "exclude")
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
+
+
+class Size(NamedTuple):
+    """An `image_size`. As text it is 224x112, or one number for a square."""
+
+    width: int
+    height: int
+
+    def __str__(self) -> str:
+        return str(self.width) if self.width == self.height else f"{self.width}x{self.height}"
 
 
 @dataclass(frozen=True)
@@ -32,9 +43,11 @@ class Source:
     limit: int | None = None
     held_out: float | str | None = None
     seed: int = 0
-    flip: bool = True
+    flip: bool | None = None
     crop: bool = True
-    image_size: int | None = None
+    image_size: Size | None = None
+    resize: str | None = None
+    bits: int | None = None
     skip_unreadable: bool = False
     root: str | None = None
     path_column: str | None = None
@@ -43,6 +56,7 @@ class Source:
     labels_from: str | None = None
     encoding: str | None = None
     group: str | None = None
+    group_by: str | None = None
     include: str | None = None
     exclude: str | None = None
     class_names: str | None = None  # as JSON, so that a SOURCE string keeps any name
@@ -66,6 +80,8 @@ class Source:
                 try:
                     if name == "class_names" and not isinstance(value, str):
                         value = json.dumps(list(map(str, value)))
+                    if name == "image_size" and isinstance(value, tuple | list):
+                        value = "x".join(map(str, value))
                     checked[name] = convert(str(value).strip())
                 except (ValueError, LookupError, TypeError):
                     raise DvnError(f'{name} must be {rule}; got "{value}"') from None
@@ -75,6 +91,11 @@ class Source:
     def names(self) -> list[str] | None:
         """The names that `class_names` gives the labels 0, 1, 2 and so on."""
         return json.loads(self.class_names) if self.class_names else None
+
+    @property
+    def where(self) -> str:
+        """The source, for a message."""
+        return f'"{self.location}"' if self.location else "the data"
 
     def allow(self, kind: str, *options: str) -> None:
         """Refuses the options that belong to other kinds of source."""
@@ -128,6 +149,19 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
     return convert
 
 
+def _size(value: str) -> Size:
+    sides = list(map(_whole(1, MAX_SIDE), re.split("[xX×]", value)))
+    return Size(*(sides * 2 if len(sides) == 1 else sides))
+
+
+def _group_by(value: str) -> str:
+    try:
+        re.compile(_text(value))
+    except re.error:
+        raise ValueError from None
+    return "none" if value.lower() == "none" else value
+
+
 def _held_out(value: str) -> float | str:
     if value.lower() in ("val", "test"):
         return value.lower()
@@ -158,7 +192,9 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "seed": (_whole(0, 2**32 - 1), "a whole number from 0 to 4294967295"),
     "flip": _SWITCH,
     "crop": _SWITCH,
-    "image_size": (_whole(1, MAX_SIDE), f"a whole number from 1 to {MAX_SIDE}"),
+    "image_size": (_size, f"a side from 1 to {MAX_SIDE}, or a width and a height, such as 224x112"),
+    "resize": ({name: name for name in RESIZES}.__getitem__, either(RESIZES)),
+    "bits": (_whole(8, 16), "a whole number from 8 to 16"),
     "skip_unreadable": _SWITCH,
     "root": _FOLDER,
     "path_column": (_text, "a column's name"),
@@ -170,6 +206,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     ),
     "encoding": (_encoding, "an encoding's name, such as windows-1251"),
     "group": (_text, "a column's name"),
+    "group_by": (_group_by, "none, or a regular expression such as (patient[0-9]+)"),
     "include": (_text, "a pattern, such as *.jpg"),
     "exclude": (_text, "a pattern, such as *_mask.png"),
     "class_names": (_names, "a list of two or more different names"),

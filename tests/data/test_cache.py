@@ -59,7 +59,7 @@ def test_a_damaged_entry_is_rebuilt(pets, seen, cache, name):
 
 
 def test_a_passing_failure_is_not_remembered(pets, monkeypatch):
-    def fail(self, row):
+    def fail(*_):
         raise DvnError("the drive is away")
 
     with monkeypatch.context() as patch, pytest.raises(DvnError, match="away"):

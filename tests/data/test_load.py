@@ -63,6 +63,11 @@ def test_classes_option(names, option, expected):
         (",label=coarse", "does not apply"),
         (",seed=1,seed=2", "twice"),
         (",image_size=99999", "1 to 1024"),
+        (",image_size=3x4x5", "such as 224x112"),
+        (",resize=fit", "stretch, crop or pad"),
+        (",bits=32", "8 to 16"),
+        (",group_by=(", "regular expression"),
+        (",group_by=(patient)", '"cat/0.png".*matches none'),
         (",flip", "no such file.*name=value"),
     ],
 )
@@ -121,7 +126,8 @@ def test_training_and_prediction_see_the_same_pixels(tmp_path):
     noise = np.random.default_rng(0).integers(0, 256, (150, 201, 3), np.uint8)
     Image.fromarray(noise).save(file := tmp_path / "a/photo.jpg")
     data = load_data(tmp_path, for_evaluation=True)
-    predicted = next(batches(file, [data.image_shape]))[data.image_shape]
+    spec = data.image_shape, data.preprocessing
+    predicted = next(batches(file, [spec]))[spec]
     np.testing.assert_array_equal(data.held_out.take([0]), predicted)
 
 

@@ -22,7 +22,8 @@ from dvn_tf.data.listing import (
 )
 from dvn_tf.data.readers.datasets import drain
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import channels_last, pixel_scale
+from dvn_tf.images.pixels import channels_last
+from dvn_tf.images.ranges import Values
 from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
@@ -100,13 +101,15 @@ def array_listing(
     if all(isinstance(group[0], str | os.PathLike) for group in images):
         # Not cached: no location says which entry a later list of files would replace.
         return Listing(_LooseFiles([str(p) for g in images for p in g]), classes, labels, parts)
-    scales = {pixel_scale(_pieces(group)) for group in images}
-    if len(scales) > 1:
+    each, values = [Values.of(_pieces(group)) for group in images], Values()
+    if len({seen.run_to_one for seen in each}) > 1:
         raise DvnError(
-            "training and held-out pixels must share one range; got 0 to "
-            + " and 0 to ".join(f"{255 / scale:g}" for scale in sorted(scales))
+            "training and held-out pixels must share one range; got 0 to 1 in one part, and "
+            "larger values or integers in another"
         )
-    return Listing(Arrays(images, files, scales.pop()), classes, labels, parts)
+    for seen in each:
+        values.include(seen)
+    return Listing(Arrays(images, files, values), classes, labels, parts)
 
 
 def label_names(labels: Any, names: Sequence[Any] | None = None) -> list[str]:
@@ -145,7 +148,9 @@ def _pieces(images: Any) -> Iterator[np.ndarray]:
     """All the values, a few images at a time, after checking the images' shapes."""
     if isinstance(images, np.ndarray) and images.dtype != object:
         channels_last(images[0])
-        yield from (images[start : start + 64] for start in range(0, len(images), 64))
+        # Only the last axis of one image can be taken for its channels.
+        batch = images[..., None] if images.ndim == 3 else images
+        yield from (batch[start : start + 64] for start in range(0, len(images), 64))
     else:
         yield from (channels_last(np.asarray(images[row])) for row in range(len(images)))
 
