@@ -2,8 +2,8 @@
 
     python -m experiments.benchmarks.data --cifar_png=DIR --tiny_imagenet=DIR
 
-`--cifar_png` holds CIFAR-10 as train/CLASS/*.png. Without it, only listing is timed, on empty files
-that it makes. It takes a few minutes, on Linux.
+`--cifar_png` holds CIFAR-10 as train/CLASS/*.png. Without it, only listing and reading are timed,
+on empty files and tiny photos that it makes. It takes a few minutes, on Linux.
 
 Each read runs in a fresh process without TensorFlow, whose memory would hide any growth. Private
 memory is RssAnon: it leaves out the mapped cache, which the system can take back at any time.
@@ -21,7 +21,9 @@ import timeit
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from absl import app, flags
+from PIL import Image
 
 import dvn_tf as dvn
 from experiments.benchmarks.processes import fresh
@@ -30,7 +32,8 @@ _CIFAR = flags.DEFINE_string("cifar_png", None, "CIFAR-10 as train/CLASS/*.png."
 _TINY = flags.DEFINE_string("tiny_imagenet", None, "Tiny ImageNet's folder; left out if not given.")
 _IMAGES = flags.DEFINE_integer("images", 50_000, "The larger read; the smaller is a tenth of it.")
 _LISTED = flags.DEFINE_integer("listed", 100_000, "The larger listing, beside a tenth of it.")
-_REPEATS = flags.DEFINE_integer("repeats", 3, "Reads of each CIFAR folder; the median is shown.")
+_PHOTOS = flags.DEFINE_integer("photos", 100_000, "The larger read of tiny photos, beside a tenth.")
+_REPEATS = flags.DEFINE_integer("repeats", 3, "Reads of each folder; the median is shown.")
 _BATCH = flags.DEFINE_integer("batch_size", 128, "Images in a batch.")
 _BATCHES = flags.DEFINE_integer("batches", 300, "Batches timed from each input pipeline.")
 _DTYPE = flags.DEFINE_string("dtype", "float32", "WRN-14-2's; use the quickest that the CPU has.")
@@ -47,6 +50,20 @@ def copy_sample(source: Path, count: int, out: Path) -> Path:
     return out
 
 
+def tiny_photos(count: int, out: Path) -> Path:
+    """Random 32-pixel JPEGs in ten classes. One in ten is a darker exposure of an earlier one."""
+    for number in range(count):
+        is_second = number % 10 == 9
+        scene = number // 2 if is_second else number
+        values = np.random.default_rng(scene).integers(0, 256, (12, 12, 3)) * (
+            0.7 if is_second else 1
+        )
+        folder = out / str(scene // 10 % 10)
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(values.astype(np.uint8)).resize((32, 32)).save(folder / f"{number}.jpg")
+    return out
+
+
 def read(source: str, cache: str) -> dict[str, float]:
     """Reads a source into an empty cache, takes every training image, and reads it again."""
     os.environ["DVN_CACHE"] = cache
@@ -60,9 +77,9 @@ def read(source: str, cache: str) -> dict[str, float]:
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
-    start = time.perf_counter()
+    start, start_cpu = time.perf_counter(), time.process_time()
     data = load_data(source)
-    first = time.perf_counter() - start
+    first, first_cpu = time.perf_counter() - start, time.process_time() - start_cpu
     for row in range(0, len(data.train), 128):
         data.train.take(range(row, min(row + 128, len(data.train))))
     finished.set()
@@ -72,6 +89,7 @@ def read(source: str, cache: str) -> dict[str, float]:
     return {
         "images": len(data.train) + len(data.held_out),
         "first_read_s": round(first, 2),
+        "first_read_cpu_s": round(first_cpu, 2),
         "cached_read_s": round(time.perf_counter() - start, 2),
         "peak_private_mib": round(peak / 1024, 1),
     }
@@ -83,6 +101,10 @@ def read_afresh(source: Path, scratch: Path, repeats: int) -> dict[str, float]:
         with tempfile.TemporaryDirectory(dir=scratch) as cache:
             results.append(fresh(read, str(source), cache))
     return {key: sorted(result[key] for result in results)[repeats // 2] for key in results[0]}
+
+
+def ratios(small: dict[str, float], large: dict[str, float]) -> dict[str, float]:
+    return {key: round(large[key] / max(small[key], 0.01), 2) for key in small}
 
 
 def listing_seconds(folder: Path, count: int) -> dict[str, float]:
@@ -163,14 +185,18 @@ def main(argv: list[str]) -> None:
         show(f"seconds to list {counts[0]:,} files", few)
         show(f"seconds to list {counts[1]:,} files", many)
         show("larger over smaller", {way: round(many[way] / few[way], 1) for way in few})
+        for count in (_PHOTOS.value // 10, _PHOTOS.value):
+            folder = tiny_photos(count, scratch / f"photos{count}")
+            reads.append(read_afresh(folder, scratch, _REPEATS.value))
+            show("tiny photos", reads[-1])
+        show("larger over smaller", ratios(*reads))
         if not _CIFAR.value:
             return
         for count in (_IMAGES.value // 10, _IMAGES.value):
             folder = copy_sample(Path(str(_CIFAR.value), "train"), count, scratch / str(count))
             reads.append(read_afresh(folder, scratch, _REPEATS.value))
             show("CIFAR-10 as PNG files", reads[-1])
-        small, large = reads
-        show("larger over smaller", {k: round(large[k] / max(small[k], 0.01), 2) for k in small})
+        show("larger over smaller", ratios(*reads[-2:]))
         if _TINY.value:
             show("Tiny ImageNet", read_afresh(Path(_TINY.value), scratch, 1))
         os.environ["DVN_CACHE"] = str(scratch / "cache")
