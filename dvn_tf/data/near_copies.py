@@ -40,11 +40,11 @@ def find_near_copies(
 ) -> NearCopies:
     """Joins near-copies to the `known` groups, which are numbered below the count of images."""
     count = len(labels)
-    first, second = np.repeat(np.arange(count), NEIGHBOURS), neighbours.ravel()
+    first, rank = np.nonzero(distances <= _FARTHEST)
+    second, distance = neighbours[first, rank], np.maximum(distances[first, rank], _SAME)
     # How near an image's look-alikes are: the last of its neighbours, or the median of a few.
     crowd = distances[:, min(NEIGHBOURS - 1, count // 2)]
-    distance = np.maximum(distances.ravel(), _SAME)
-    stands_out = distance <= np.minimum(np.minimum(crowd[first], crowd[second]) / _GAP, _FARTHEST)
+    stands_out = distance <= np.minimum(crowd[first], crowd[second]) / _GAP
     totals = np.bincount(labels)
 
     def components(links: np.ndarray) -> np.ndarray:
@@ -68,7 +68,8 @@ def find_near_copies(
     order = np.flatnonzero(links)[np.argsort(distance[links], kind="stable")]
     groups = _join(first[order], second[order], known, labels, totals)
     parted = near & (groups[first] != groups[second])
-    twins = np.where(stands_out[::NEIGHBOURS], neighbours[:, 0], -1)
+    twins, is_twin = np.full(count, -1), stands_out & (rank == 0)
+    twins[first[is_twin]] = second[is_twin]
     return NearCopies(groups, twins, len(np.unique(first[parted])))
 
 
