@@ -34,9 +34,10 @@ setup(
         f"tensorflow{TENSORFLOW}",
         "absl-py>=2.0",
         "beautifulsoup4[charset-normalizer]>=4.13",
-        "filelock>=3.15",
+        "filelock>=3.30",
         "h5py>=3.11",
         "huggingface_hub>=0.30",
+        "imagecodecs>=2024.6.1",
         "importlib_resources",  # tensorflow-datasets needs it, and does not say so
         "jinja2>=3.1",
         "keras>=3.10,<4",

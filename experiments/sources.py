@@ -109,5 +109,6 @@ def _sharing_images(tasks: Mapping[str, Any], options: str) -> dict[str, Any]:
         (x, y), (test_x, test_y) = ((part.take(rows), part.labels[rows]) for part, rows in parts)
         known = np.isin(test_y, y)  # A few hundred images may lack a class.
         pairs = (x, y), (test_x[known], test_y[known])
-        found[name] = dvn.load_data(pairs, image_size=int(given.get("image_size", 0)) or None)
+        size = int(given.get("image_size", 0)) or None
+        found[name] = dvn.load_data(pairs, image_size=size, flip=True, group_by="none")
     return found

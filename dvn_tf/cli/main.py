@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from absl import app, flags, logging
+from PIL import Image
 
 import dvn_tf
 from dvn_tf.cli import console
 from dvn_tf.errors import DvnError, Stopped
+from dvn_tf.images.pixels import MAX_PIXELS
 from dvn_tf.spec.tasks import either
 
 COMMANDS = {
@@ -33,6 +35,7 @@ def main() -> None:
     """The entry point."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may be in any script.
+    Image.MAX_IMAGE_PIXELS = MAX_PIXELS  # Pillow's default refuses a 200-megapixel phone's photos.
     app.run(lambda argv: dispatch(argv[1:]), flags_parser=_leave_to_the_command)
 
 

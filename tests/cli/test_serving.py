@@ -67,7 +67,7 @@ def test_the_library_takes_a_network_and_arrays():
 def test_several_tasks_decode_each_image_once(rows, monkeypatch, model):
     alone = [rows(f"predict {model} --task={task} photos") for task in ("pets", "signs")]
     decoded, decode = [], inputs.decode
-    monkeypatch.setattr(inputs, "decode", lambda image: decoded.append(1) or decode(image))
+    monkeypatch.setattr(inputs, "decode", lambda *given: decoded.append(1) or decode(*given))
     assert rows(f"predict {model} photos") == [r for pair in zip(*alone, strict=True) for r in pair]
     assert len(decoded) == 70
     found = rows(f"predict {model} --task=signs --task=1 --task=2 --level=1 photos/00.png")

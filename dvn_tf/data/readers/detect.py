@@ -108,7 +108,8 @@ def _read_folder(path: Path, source: Source, known: Collection[str], progress: P
     while True:
         for layout, reader in _OFFICIAL.items():
             if reader.matches(chain[-1].path):
-                return replace(reader.read(chain[-1].path, source, progress), layout=layout)
+                listing = reader.read(chain[-1].path, source, progress)
+                return replace(listing, layout=layout, official=True)
         if not (inner := _wrapped(chain[-1], source, known)):
             break
         chain.append(inner)

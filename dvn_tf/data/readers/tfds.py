@@ -22,6 +22,7 @@ from dvn_tf.spec.words import some
 from dvn_tf.storage.files import user_path
 
 _log = logging.getLogger(__name__)
+_OFFICIAL = re.compile(r"cifar10|cifar100|stl10|\w*mnist")
 
 
 class _Encoded(Files):
@@ -109,6 +110,7 @@ def _list(tfds: Any, builder: Any, source: Source, progress: Progress) -> Listin
         numbers.astype(np.int32),
         np.where(numbers < 0, -1, parts),
         fixed_classes=True,
+        official=_OFFICIAL.fullmatch(info.name) is not None,
         layout=f'the tfds features "{image}" and "{label}"',
         left_out={"images with no label": unlabelled} if unlabelled else {},
     )
