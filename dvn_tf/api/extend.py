@@ -75,22 +75,24 @@ def extend(
     Architecture.of([Task(each, 2, (8, 8, 1)) for each in names], old.backbone, plan.layout)
     old_shape = old.task(old.layout.widest_task() if plan.old_input else 1).image_shape
     shape = old_shape if plan.old_input else None
-    if shape and settings.image_size and shape[:2] != (settings.image_size,) * 2:
+    if shape and settings.image_sides not in (None, (shape[1], shape[0])):
         raise DvnError(
-            f"{name} reuses the old input layer, so its images are {shape[0]}x{shape[1]}; "
+            f"{name} reuses the old input layer, so its images are {shape[1]}x{shape[0]}; "
             f"got image_size={settings.image_size}"
         )
-
     shapes = dict.fromkeys(sources, old_shape) | {each.name: each.image_shape for each in old.tasks}
-    sizes = {n: max(4, min(each[:2])) for n, each in shapes.items() if old.backbone.image_size}
     data = training_data(
-        sources, settings, progress, shape, sizes, resumed, old.backbone.shares_input
+        sources,
+        settings,
+        progress,
+        sizes={n: (each[1], each[0]) for n, each in shapes.items() if old.backbone.image_size},
+        image_shape=shape,
+        in_colour=old.backbone.shares_input,
+        resumed=resumed,
     )
     warn_of_lost_classes(old, data)
     parent.find_held_out(progress)
-    new = {
-        n: Task(n, each.classes, each.image_shape, hidden=plan.hidden) for n, each in data.items()
-    }
+    new = {task: each.as_task(task, plan.hidden) for task, each in data.items()}
     tasks = [new.get(each) or old.task(each) for each in names]
     architecture = Architecture.of(tasks, old.backbone, plan.layout)
     choices = recorded_choices(method, name, plan, keep=keep, backbone=old.backbone.name)

@@ -13,12 +13,12 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import find_images, report_unreadable
 from dvn_tf.images.inputs import Source, fitted, sources
-from dvn_tf.images.pixels import Shape
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.engine import Engines, run_together
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.runtime.planner import Levels, Planner, check_number
+from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task
 
@@ -71,13 +71,13 @@ def predictions(
     planner = planner_of(model)
     levels = _levels(planner, task, level, budget)
     tasks = [planner.architecture.task(name) for name in levels]
-    shapes = [known.image_shape for known in tasks]
-    found, total = _listed(images, shapes)
+    inputs = [known.input for known in tasks]
+    found, total = _listed(images, inputs)
     problems: list[str] = []
-    readable, answered = _readable(found, shapes, problems), 0
+    readable, answered = _readable(found, inputs, problems), 0
     with _classifier(model, levels) as classify:
         while batch := list(itertools.islice(readable, _BATCH)):
-            answers = classify({s: np.stack([pixels[s] for _, pixels in batch]) for s in shapes})
+            answers = classify({s: np.stack([pixels[s] for _, pixels in batch]) for s in inputs})
             for at, (path, _) in enumerate(batch):
                 for known, answer in zip(tasks, answers, strict=True):
                     yield _row(path, known, levels[known.name], answer[at], min_confidence or 0)
@@ -104,11 +104,11 @@ def _levels(
     return {name: planner.level(name, fixed or level) for name, fixed in request.tasks.items()}
 
 
-def _listed(images: object, shapes: Sequence[Shape]) -> tuple[Iterable[Source], int | None]:
+def _listed(images: object, inputs: Sequence[InputSpec]) -> tuple[Iterable[Source], int | None]:
     """The images, with folders opened, and their count if it can be known without reading them."""
     found = itertools.chain.from_iterable(
         find_images(source) if isinstance(source, str | os.PathLike) else [source]
-        for source in sources(images, shapes)
+        for source in sources(images, inputs)
     )
     given = images if isinstance(images, list | tuple) else [images]
     if all(isinstance(item, str | os.PathLike) for item in given):
@@ -118,13 +118,13 @@ def _listed(images: object, shapes: Sequence[Shape]) -> tuple[Iterable[Source], 
 
 
 def _readable(
-    found: Iterable[Source], shapes: Sequence[Shape], problems: list[str]
-) -> Iterator[tuple[str | None, dict[Shape, np.ndarray]]]:
+    found: Iterable[Source], inputs: Sequence[InputSpec], problems: list[str]
+) -> Iterator[tuple[str | None, dict[InputSpec, np.ndarray]]]:
     """The path and pixels of each image that can be read. Adds to `problems` why others cannot."""
     for number, source in enumerate(found, 1):
         path = str(source) if isinstance(source, Path) else None
         try:
-            yield path, fitted(source, shapes)
+            yield path, fitted(source, inputs)
         except DvnError as error:
             problems.append(str(error) if path else f"image {number}: {error}")
 
@@ -145,8 +145,8 @@ def _row(
 @contextlib.contextmanager
 def _classifier(
     model: Any, levels: Levels
-) -> Iterator[Callable[[Mapping[Shape, np.ndarray]], list[np.ndarray]]]:
-    """Gives each task's probabilities for a batch, which comes in each of their shapes."""
+) -> Iterator[Callable[[Mapping[InputSpec, np.ndarray]], list[np.ndarray]]]:
+    """Gives each task's probabilities for a batch, which comes as each of their inputs takes it."""
     if is_bundle(model):
         with contextlib.closing(Bundle(model)) as bundle:
             engines = Engines(bundle)
@@ -160,13 +160,13 @@ def _classifier(
 
     net = as_network(model)
 
-    def classify(pixels: Mapping[Shape, np.ndarray]) -> list[np.ndarray]:
-        done: dict[Shape, dict[object, tf.Tensor]] = {shape: {} for shape in pixels}
+    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[np.ndarray]:
+        done: dict[InputSpec, dict[object, tf.Tensor]] = {spec: {} for spec in pixels}
         answers = []
         for task, level in levels.items():
-            shape, pair = net.architecture.task(task).image_shape, net.layout.locate(task, level)
-            images = tf.constant(pixels[shape], tf.float32)
-            logits = net.body.logits(images, *pair, shared=CallContext(done=done[shape]))
+            spec, pair = net.architecture.task(task).input, net.layout.locate(task, level)
+            images = tf.constant(pixels[spec], tf.float32)
+            logits = net.body.logits(images, *pair, shared=CallContext(done=done[spec]))
             answers.append(net.architecture.task(task).target.activate(logits.numpy()))
         return answers
 

@@ -14,13 +14,12 @@ from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.steps import Backbone
-from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.runs import PathLike
 from dvn_tf.training.callbacks import check_callbacks
 from dvn_tf.training.cluster import connect
 from dvn_tf.training.hardware import choose_device
 from dvn_tf.training.run import Run
-from dvn_tf.training.sources import check_sources, training_data
+from dvn_tf.training.sources import check_sources, default_sizes, training_data
 
 FEW_IMAGES = 2000
 _log = logging.getLogger(__name__)
@@ -57,14 +56,18 @@ def train(
     resumed = resumed_record(path, cluster)
     design = design_network(list(tasks), backbone, pretrained, method, units, layout, resumed)
 
-    sizes, in_colour = (
-        dict.fromkeys(tasks, design.backbone.image_size),
-        design.backbone.shares_input,
+    sizes = {} if settings.image_size else default_sizes(tasks, design.backbone, progress, resumed)
+    data = training_data(
+        tasks,
+        settings,
+        progress,
+        sizes=sizes,
+        in_colour=design.backbone.shares_input,
+        resumed=resumed,
     )
-    data = training_data(tasks, settings, progress, None, sizes, resumed, in_colour)
     if not design.pretrained and max(len(each.train) for each in data.values()) < FEW_IMAGES:
         _log.info("With so few images, --pretrained=mobilenetv2 is likely to be far more accurate.")
-    found = [Task(task, each.classes, each.image_shape) for task, each in data.items()]
+    found = [each.as_task(task) for task, each in data.items()]
     run = Run(
         path,
         Architecture.of(found, design.backbone, design.plan.layout),

@@ -20,7 +20,10 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
         flags.DEFINE_integer,
         "Images of each task in a step, over all devices: 128 or fewer, as the recipe says.",
     ),
-    "image_size": (flags.DEFINE_integer, "Fits images to a square of this side."),
+    "image_size": (
+        flags.DEFINE_string,
+        "The input's side, or its width and height, as in 224x112.",
+    ),
     "recipe": (
         flags.DEFINE_string,
         "balanced, plain, paper or fine_tune. The default is balanced for train, plain for extend, "
@@ -60,7 +63,7 @@ def define_tasks(values: flags.FlagValues) -> None:
     """Adds `--task`."""
     text = (
         "NAME=SOURCE. A SOURCE is an image folder or its archive, a CSV or .npz file, an official "
-        "data set, or tfds:NAME. Options follow after commas, as in ,flip=false or ,limit=1000."
+        "data set, or tfds:NAME. Options follow after commas, as in ,resize=pad or ,limit=1000."
     )
     flags.DEFINE_multi_string("task", None, text, flag_values=values)
 

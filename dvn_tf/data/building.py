@@ -21,9 +21,10 @@ from dvn_tf.data.source import Source
 from dvn_tf.data.survey import Survey, survey, warn_of_darkness
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import report_unreadable
-from dvn_tf.images.pixels import InputSpec, Shape
-from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.images.pixels import Shape
+from dvn_tf.spec.preprocessing import InputSpec, Preprocessing
 from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.targets import TARGETS
 
 _log = logging.getLogger(__name__)
 
@@ -50,7 +51,9 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
     # To evaluate a source's own held-out part, its training part is only searched for near-copies.
     used = train[:0] if for_evaluation and share is None else train
     classes = request.classes or tuple(listing.classes[label] for label in chosen)
+    target = TARGETS[listing.target](classes)
     mapping = checks.match_classes(listing, np.concatenate([used, held_out]), classes, where)
+    mapping = mapping.astype(target.label_dtype)
 
     def check(train: np.ndarray, held_out: np.ndarray) -> None:
         if not for_evaluation:
@@ -116,6 +119,7 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         },
         left_out={**listing.left_out, **({"unreadable images": len(skipped)} if skipped else {})},
         preprocessing=inputs.preprocessing,
+        target=target.kind,
     )
     data = without_leaks(drawn, where)
     if for_evaluation:

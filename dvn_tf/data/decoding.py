@@ -18,7 +18,8 @@ from PIL import Image
 from dvn_tf.data import cache
 from dvn_tf.data.listing import Images
 from dvn_tf.errors import DvnError
-from dvn_tf.images.pixels import InputSpec, Shape, fit_image
+from dvn_tf.images.pixels import Shape, fit_image
+from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.progress import Progress
 
 THUMBNAIL = 32

@@ -3,11 +3,15 @@
 import mmap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from dvn_tf.data.sides import families
 from dvn_tf.images.pixels import Shape
 from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.spec.targets import OneClass
+from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.digests import Digests
 
 
@@ -48,7 +52,7 @@ class Split:
     """The training or the held-out images of a task. The pixels stay on disk until taken.
 
     Attributes:
-        labels: Each image's class.
+        labels: Each image's label, as its task's target encodes it.
         names: Its path, or else its place in the source.
         digests: [n, 2] whole numbers from 0: of its stored bytes, and of its pixels here.
         groups: A number that it shares with its near-copies and the rest of its `group=` or
@@ -69,7 +73,7 @@ class Split:
         if isinstance(pixels, np.ndarray):
             pixels = IndexedImages([pixels], np.arange(len(pixels)))
         self.pixels = pixels
-        self.labels = np.asarray(labels, np.int32)
+        self.labels = labels
         self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
         self.grouped = grouped or (groups[groups >= 0], digests[groups >= 0])
 
@@ -91,6 +95,10 @@ class Split:
         pixels = IndexedImages(self.pixels.arrays, self.pixels.rows[indices])
         labels, names, digests, groups = (column[indices] for column in self._metadata)
         return Split(pixels, labels, names, digests, groups, self.grouped)
+
+    def leak_groups(self) -> np.ndarray:
+        """One number for the images that must share a fold: copies, and members of one group."""
+        return families(*self.digests.T, self.groups)
 
     def seen_by(self, model: Digests) -> np.ndarray:
         """Which images a model trained on, themselves or through any image of their group."""
@@ -130,6 +138,7 @@ class Data:
         parts: How many labelled images the source has in "train", "val" and "test".
         left_out: What the source holds but is not used, such as {"rows with no label": 3}.
         preprocessing: How each photo became pixels of that shape.
+        target: The kind of answer that the labels are, as in `Task`.
         first_draw: The data before images were moved to end a leak, if any were.
     """
 
@@ -148,7 +157,13 @@ class Data:
     parts: Mapping[str, int] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    target: str = OneClass.kind
     first_draw: "Data | None" = field(default=None, repr=False)
+
+    def as_task(self, name: str, hidden: Sequence[int] = ()) -> Task:
+        """The task that these images train."""
+        options: dict[str, Any] = {"target": self.target, "preprocessing": self.preprocessing}
+        return Task(name, self.classes, self.image_shape, hidden=hidden, **options)
 
     def as_drawn(self) -> "Data":
         """The split as it was first drawn, with its fingerprint. Some stored runs trained on it."""

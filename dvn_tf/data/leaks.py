@@ -85,7 +85,10 @@ def _mend(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
     family = families(*digests.T, np.where(drawn, groups, -1))
     # The others follow the first task, unless a side would then lose a class.
     leads = (task == 0) & ~np.isin(family, family[fixed != FREE]) & (len(pools) > 1)
-    sides = redraw(held, labels, family, np.where(leads, held, fixed))
+    # Its own draw first makes room for its earlier held-out images, or it would hold out both.
+    first, lead = task == 0, held.copy()
+    lead[first] = redraw(held[first], labels[first], family[first], fixed[first])
+    sides = redraw(held, labels, family, np.where(leads, lead, fixed))
     if not all(np.isin(labels[a], labels[b]).all() for a, b in ((held, sides), (~held, ~sides))):
         sides = redraw(held, labels, family, fixed)
 

@@ -29,6 +29,7 @@ from dvn_tf.images.pixels import (
 )
 from dvn_tf.images.ranges import Values, pixel_scale, task_scale
 from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.spec.targets import OneClass
 from dvn_tf.spec.tasks import MAX_CLASSES
 from dvn_tf.spec.words import some
 
@@ -82,6 +83,7 @@ class Listing:
     parts: np.ndarray
     fixed_classes: bool = False
     groups: Sequence[str] | None = None
+    target: str = OneClass.kind
     layout: str = ""
     left_out: Mapping[str, int] = field(default_factory=dict)
     official: bool = False

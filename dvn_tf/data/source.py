@@ -193,7 +193,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "flip": _SWITCH,
     "crop": _SWITCH,
     "image_size": (_size, f"a side from 1 to {MAX_SIDE}, or a width and a height, such as 224x112"),
-    "resize": ({name: name for name in RESIZES}.__getitem__, either(RESIZES)),
+    "resize": ({name: name for name in RESIZES}.__getitem__, either(list(RESIZES))),
     "bits": (_whole(8, 16), "a whole number from 8 to 16"),
     "skip_unreadable": _SWITCH,
     "root": _FOLDER,

@@ -74,6 +74,7 @@ def _validation(data: Data, progress: Progress) -> Split:
     return load_data(
         data.source,
         image_shape=data.image_shape,
+        preprocessing=data.preprocessing,
         classes=data.classes,
         held_out="val",
         for_evaluation=True,

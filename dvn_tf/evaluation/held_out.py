@@ -32,10 +32,9 @@ class UnseenImages:
     seen: int | None
 
     def without(self, task: str, digests: Digests) -> "UnseenImages":
-        """Leaves out what the model trained on, and any other image of the same `group=`."""
+        """Leaves out what the model trained on, and the other images of their groups."""
         images = self.images
-        seen = digests.was_trained(images.digests)
-        seen |= np.isin(images.groups, images.groups[seen]) & (images.groups >= 0)
+        seen = images.seen_by(digests)
         count = (self.seen or 0) + int(seen.sum()) if task in digests.trained else None
         return UnseenImages(images.select(np.flatnonzero(~seen)), count)
 
@@ -54,13 +53,19 @@ def find_again(
     """The very data that a run recorded, from one of these sources, or None if it has changed."""
     for source, options in itertools.product(sources, entry.implied_options or [{}]):
         with contextlib.suppress(DvnError):
-            data = load(source, **options)
+            data = load(source, **_not_stated(options, source))
             for split in (data, data.as_drawn()):
                 if split.fingerprint == entry.fingerprint:
-                    if options:
+                    if "labels_from" in options:
                         _log.info("As when the run began, the source is %s", data.source)
                     return split
     return None
+
+
+def _not_stated(options: Mapping[str, str], source: object) -> dict[str, str]:
+    """Those of the options that a source leaves open."""
+    stated = parse_source(source) if isinstance(source, str) else source
+    return {name: value for name, value in options.items() if getattr(stated, name, None) is None}
 
 
 class DataHistory:
@@ -138,6 +143,7 @@ class DataHistory:
         return load_data(
             source,
             image_shape=task.image_shape,
+            preprocessing=task.preprocessing,
             classes=task.classes,
             skip_unreadable=self._skip or skipped,
             for_evaluation=for_evaluation,

@@ -25,7 +25,7 @@ from dvn_tf.storage.manifests import LevelRecord, ManifestRecord, PieceRecord, S
 _ALIGNMENT = 64
 _PREPROCESSING = {
     "input": "float32 [batch, height, width, channels], upright RGB or grey, from 0 to 255",
-    "fit": "central crop to the task's proportions, then bilinear resize",
+    "fit": "bilinear resize with antialiasing, as each task's `preprocessing` says",
 }
 
 

@@ -42,6 +42,7 @@ def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) 
 def _loaded(task: Task, given: Any, record: RunRecord | None, progress: Progress) -> Data:
     """The data that the caller gave, or else what the run trained this task on."""
     options: dict[str, Any] = {"image_shape": task.image_shape, "classes": task.classes}
+    options["preprocessing"] = task.preprocessing
     if given is not None:
         return load_data(given, progress=progress, **options)
     entry = (record.data.get(task.name) if record else None) or DataRecord()

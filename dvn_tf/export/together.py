@@ -25,6 +25,12 @@ def check_tasks(tasks: Sequence[Task]) -> None:
             f"--together has one input, but {shapes}. Choose tasks that agree with --task, or "
             "export a bundle, whose predict_all takes any"
         )
+    if len({task.preprocessing.resize for task in tasks}) > 1:
+        ways = ", ".join(f'"{task.name}" has resize={task.preprocessing.resize}' for task in tasks)
+        raise DvnError(
+            f"--together has one input, but {ways}. Choose tasks that agree with --task, train "
+            "some again with the others' resize=, or export a bundle"
+        )
     if any(task.name == "images" for task in tasks):
         raise DvnError(
             '--together names its input "images" and an output after each task, so no task may '

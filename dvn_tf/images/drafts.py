@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from dvn_tf.images.pixels import InputSpec, Shape, decode, fit_image, is_sideways, placement
+from dvn_tf.images.pixels import Shape, decode, fit_image, is_sideways, placement
+from dvn_tf.spec.preprocessing import InputSpec
 
 Extent = tuple[float, float]
 

@@ -16,7 +16,6 @@ from PIL import Image
 from dvn_tf.errors import DvnError
 from dvn_tf.images.drafts import draft, fit_draft
 from dvn_tf.images.pixels import (
-    InputSpec,
     PathLike,
     Shape,
     channels_last,
@@ -26,7 +25,7 @@ from dvn_tf.images.pixels import (
     to_pixels,
 )
 from dvn_tf.images.ranges import Values, pixel_scale, task_scale
-from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.spec.preprocessing import InputSpec, Preprocessing
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
@@ -22,13 +22,6 @@ MAX_PIXELS = 250_000_000
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "AVIF", "PPM", "JPEG2000")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _SIDEWAYS = (5, 6, 7, 8)
-
-
-class InputSpec(NamedTuple):
-    """What one input of a model takes. A plain pair of the two serves as well."""
-
-    shape: Shape
-    preprocessing: Preprocessing
 
 
 def read_image(path: PathLike, preprocessing: Preprocessing | None = None) -> np.ndarray:

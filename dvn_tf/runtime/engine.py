@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.images.pixels import Shape
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import PerProcess, Turns
 from dvn_tf.runtime.manifest import Stage
+from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.tasks import Task, is_whole
 
 MAX_THREADS = 1024
@@ -53,20 +53,20 @@ class Loaded(NamedTuple):
 
 
 def run_together(
-    engines: Sequence["Engine"], pixels: Mapping[Shape, np.ndarray], output: str | None = None
+    engines: Sequence["Engine"], pixels: Mapping[InputSpec, np.ndarray], output: str | None = None
 ) -> list[np.ndarray]:
-    """Each engine's answers for one batch, which comes in each of their shapes.
+    """Each engine's answers for one batch, which comes as each of their inputs takes it.
 
     A shared stage with no weights of a task's own runs once for the same inputs.
     """
     plain = [stage.session for engine in engines for stage in engine.stages if not stage.weights]
     parts: list[list[np.ndarray]] = [[] for _ in engines]
-    for start in range(0, len(pixels[engines[0].image_shape]), IMAGES_AT_ONCE):
+    for start in range(0, len(pixels[engines[0].input]), IMAGES_AT_ONCE):
         end = start + IMAGES_AT_ONCE
-        images = {shape: batch[start:end].astype(np.float32) for shape, batch in pixels.items()}
+        images = {spec: batch[start:end].astype(np.float32) for spec, batch in pixels.items()}
         done: dict[object, tuple[Values, list[np.ndarray]]] = {}
         for engine, answers in zip(engines, parts, strict=True):
-            values = {"images": images[engine.image_shape]}
+            values = {"images": images[engine.input]}
             for stage in engine.stages:
                 given = [values[name] for name in stage.inputs]
                 key = stage.session, *map(id, given)
@@ -82,16 +82,16 @@ class Engine:
     """One level, ready to run. Any number of threads may use it at once."""
 
     def __init__(self, stages: Sequence[Loaded], task: Task) -> None:
-        self.stages, self.image_shape = stages, task.image_shape
+        self.stages, self.input = stages, task.input
         self.output_name = task.target.output_name
 
     def run(self, pixels: np.ndarray, output: str | None = None) -> np.ndarray:
         """The target's outputs for a batch of at least one image, or others, such as "logits"."""
-        return run_together([self], {self.image_shape: pixels}, output)[0]
+        return run_together([self], {self.input: pixels}, output)[0]
 
     def milliseconds(self, runs: int) -> list[float]:
         """How long each of several single images takes."""
-        pixels = np.random.default_rng(0).integers(0, 256, (1, *self.image_shape), np.uint8)
+        pixels = np.random.default_rng(0).integers(0, 256, (1, *self.input.shape), np.uint8)
         times = []
         for _ in range(_WARM_UP_RUNS + runs):
             start = time.perf_counter()

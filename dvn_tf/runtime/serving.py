@@ -186,7 +186,7 @@ class Runtime:
     def _answers(self, levels: Mapping[str, ActiveLevel], images: object) -> dict[str, np.ndarray]:
         tasks = [self._planner.architecture.task(name) for name in levels]
         parts = [[np.zeros((0, task.target.size), np.float32)] for task in tasks]
-        for pixels in batches(images, [task.image_shape for task in tasks]):
+        for pixels in batches(images, [task.input for task in tasks]):
             found = run_together([level.engine for level in levels.values()], pixels)
             for part, answers in zip(parts, found, strict=True):
                 part.append(answers)

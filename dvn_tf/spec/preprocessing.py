@@ -2,11 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.tasks import either, is_whole
+from dvn_tf.spec.checks import either, is_whole
 
-RESIZES = ("stretch", "crop", "pad")
+RESIZES = {
+    "stretch": "The whole photo is resized to {size}.",
+    "crop": "The middle of the photo is cut out and resized to {size}. Its edges are not seen.",
+    "pad": "The whole photo is resized to fit {size}, with black bars beside it.",
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Preprocessing:
     def __post_init__(self) -> None:
         white, top, grey = self.white, self.float_white, self.background
         is_number = isinstance(top, int | float) and not isinstance(top, bool)
-        self._check("resize", self.resize in RESIZES, either(RESIZES))
+        self._check("resize", self.resize in RESIZES, either(list(RESIZES)))
         self._check("white", white is None or is_whole(white, 255), "a whole number from 255 up")
         self._check("float_white", top is None or (is_number and 0 < top < math.inf), "above 0")
         self._check("background", grey is None or is_whole(grey, 0, 255), "from 0 to 255")
@@ -49,6 +54,19 @@ class Preprocessing:
             if getattr(self, name) is not None:  # JSON cannot hold NumPy's numbers.
                 object.__setattr__(self, name, plain(getattr(self, name)))
 
+    def in_words(self, shape: tuple[int, int, int]) -> str:
+        """How a photo is fitted to an input of this shape, as a sentence."""
+        height, width, channels = shape
+        grey = " in grey" if channels == 1 else ""
+        return RESIZES[self.resize].format(size=f"{width} × {height} pixels{grey}")
+
     def _check(self, name: str, is_right: bool, rule: str) -> None:
         if not is_right:
             raise DvnError(f"{name} must be {rule}; got {getattr(self, name)!r}")
+
+
+class InputSpec(NamedTuple):
+    """What one input of a model takes. A plain pair of the two serves as well."""
+
+    shape: tuple[int, int, int]
+    preprocessing: Preprocessing

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +27,7 @@ class Settings:
     weight_decay: float | None = None
     sample_levels: bool = False
     tune: str = "auto"
-    image_size: int | None = None
+    image_size: int | str | None = None
     skip_unreadable: bool = False
     precision: str = "auto"
     seed: int = 0
@@ -50,13 +51,14 @@ class Settings:
         for name, least, most in (
             ("epochs", 1, 1_000_000),
             ("batch_size", 2, 65_536),
-            ("image_size", 4, MAX_SIDE),
             ("seed", 0, 2**31 - 1),
         ):
             value = getattr(self, name)
             if value is not None or name == "seed":
                 self._require(name, is_whole(value, least, most), f"from {least} to {most:,}")
                 object.__setattr__(self, name, int(value))
+        if self.image_size is not None:
+            self._read_image_size()
         for name, rule in (
             ("learning_rate", "above 0"),
             ("weight_decay", "0 or more"),
@@ -76,6 +78,25 @@ class Settings:
                 f"an option must be {either(list(cls.__dataclass_fields__))}; got {unknown[0]!r}"
             )
         return cls(**options)
+
+    @property
+    def image_sides(self) -> tuple[int, int] | None:
+        """The width and the height that `image_size` stands for."""
+        if self.image_size is None:
+            return None
+        width, _, height = str(self.image_size).partition("x")
+        return int(width), int(height or width)
+
+    def _read_image_size(self) -> None:
+        """Spells it one way: a number for a square, and otherwise as in 224x112."""
+        given: Any = self.image_size
+        sides = given if isinstance(given, tuple | list) else re.split("[xX×]", str(given))
+        sides = [int(side) if str(side).strip().isdecimal() else 0 for side in sides]
+        is_valid = len(sides) in (1, 2) and all(4 <= side <= MAX_SIDE for side in sides)
+        rule = f"from 4 to {MAX_SIDE:,}, or a width and a height, such as 224x112"
+        self._require("image_size", is_valid, rule)
+        size = sides[0] if sides[0] == sides[-1] else f"{sides[0]}x{sides[1]}"
+        object.__setattr__(self, "image_size", size)
 
     def _require(self, name: str, ok: bool, rule: str) -> None:
         if not ok:

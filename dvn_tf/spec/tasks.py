@@ -1,6 +1,6 @@
 """What a task is, and how a caller names one."""
 
-import numbers
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -8,24 +8,14 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.checks import either, is_whole
+from dvn_tf.spec.preprocessing import InputSpec, Preprocessing
 from dvn_tf.spec.targets import TARGETS, Target
 
 MAX_TASKS = 64
 MAX_CLASSES = 100_000
 MAX_SIDE = 1024
 FEATURE_MAP_SIDE = 32
-
-
-def is_whole(value: Any, least: int = 1, most: float = float("inf")) -> bool:
-    """Whether `value` is an integer in the range. NumPy's count; True and 1.0 do not."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    return whole and least <= value <= most
-
-
-def either(choices: Sequence[object]) -> str:
-    """Joins choices as a sentence does: `1, 2 or 3`."""
-    words = [str(choice) for choice in choices]
-    return " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def check_task_name(name: str) -> None:
@@ -55,6 +45,7 @@ class Task:
     `classes` is a count or the names; the attribute always holds names. `hidden` gives the sizes
     of dense layers before each head, whose input is L2-normalised, as DA-CNN's is. `target` is
     the kind of answer; the attribute is the object that knows its loss and its metrics.
+    `preprocessing` is how a photo becomes its pixels; take it from the `Data` that you train on.
     """
 
     name: str
@@ -62,6 +53,7 @@ class Task:
     image_shape: tuple[int, int, int]
     _: KW_ONLY
     hidden: tuple[int, ...]
+    preprocessing: Preprocessing
 
     def __init__(
         self,
@@ -71,6 +63,7 @@ class Task:
         *,
         hidden: Sequence[int] = (),
         target: str = "class",
+        preprocessing: Preprocessing | None = None,
     ) -> None:
         check_task_name(name)
         shape = tuple(image_shape) if isinstance(image_shape, Sequence) else ()
@@ -85,7 +78,10 @@ class Task:
             raise DvnError(f'hidden must be positive sizes for task "{name}"; got {hidden!r}')
         if target not in TARGETS:
             raise DvnError(f'target must be {either(list(TARGETS))} for "{name}"; got {target!r}')
+        if not isinstance(preprocessing, Preprocessing | None):
+            raise DvnError(f"preprocessing must be that of a Data; got {preprocessing!r}")
         object.__setattr__(self, "name", name)
+        object.__setattr__(self, "preprocessing", preprocessing or Preprocessing())
         object.__setattr__(self, "target", TARGETS[target](_class_names(name, classes)))
         object.__setattr__(self, "image_shape", tuple(map(int, shape)))
         object.__setattr__(self, "hidden", tuple(map(int, hidden)))
@@ -98,12 +94,18 @@ class Task:
             "image_shape": self.image_shape,
             "hidden": self.hidden,
             "target": self.target.kind,
+            "preprocessing": dataclasses.asdict(self.preprocessing),
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        return cls(**stored)
+        return cls(**stored | {"preprocessing": Preprocessing(**stored["preprocessing"])})
+
+    @property
+    def input(self) -> InputSpec:
+        """All that decides which pixels a photo gives."""
+        return InputSpec(self.image_shape, self.preprocessing)
 
     @property
     def classes(self) -> tuple[str, ...]:

@@ -80,6 +80,13 @@ def _norm_rates(arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
 def _architecture_from_2(stored: Stored) -> None:
     for task in stored["tasks"]:
         task["target"] = "class"
+        # The middle of the photo, over white, with no regard for bit depth or colour profiles.
+        task["preprocessing"] = {
+            "resize": "crop",
+            "background": 255,
+            "check_alpha": False,
+            "color_profiles": False,
+        }
     if isinstance(backbone := stored["backbone"], dict):
         for layer in backbone["steps"]:
             layer["read_within"] = layer.pop("reach", 0)
@@ -101,8 +108,12 @@ def _run_from_2(record: Stored) -> None:
     for row in record["results"]:
         row |= measured(row["accuracy"], row["examples"])
     for entry in record["data"].values():
-        # Folders were classes, even where their names, their contents or a table now say otherwise.
-        entry["implied_options"] = [{}, {"labels_from": "folder"}]
+        # Images were mirrored, and near-copies were not sought. Folders were classes, even where
+        # their names, their contents or a table now say otherwise.
+        implied = {"flip": "true", "group_by": "none"}
+        entry["implied_options"] = [implied, implied | {"labels_from": "folder"}]
+        entry["mirrored"] = entry.get("flip")
+    kept.append("input")
     if record.pop("default_batch_size", False):
         kept.append("batch_size")
     if settings["recipe"] in ("default", "plain"):  # "default" once meant `plain`.

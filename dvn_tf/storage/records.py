@@ -34,7 +34,7 @@ class RunSettings(Record, frozen=True, kw_only=True):
     weight_decay: float | None = None
     sample_levels: bool = False
     tune: str | None = None
-    image_size: int | None = None
+    image_size: int | str | None = None
     precision: str = "auto"
     seed: int = 0
 
@@ -142,7 +142,8 @@ class RunRecord(Record, frozen=True, kw_only=True):
     """What was run, on what, and with which results.
 
     `kept_defaults` names the settings that the run keeps when its command leaves them out, even if
-    the default is now another one. "network" stands for the backbone and the layout.
+    the default is now another one. "network" stands for the backbone and the layout, and "input"
+    for each task's image shape and preprocessing.
     """
 
     format_version: int = RUN_FORMAT

@@ -1,26 +1,23 @@
 """The run folder: who may train in it, and whether it holds this very run."""
 
 import contextlib
-import errno
 import json
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import tensorflow as tf
 from msgspec.structs import replace
 
 from dvn_tf.errors import DvnError
-from dvn_tf.storage import files, runs
+from dvn_tf.storage import files, locks, runs
 from dvn_tf.storage.records import RunRecord
 
 LOCK = ".lock"
 TENSORBOARD = "tensorboard"
 # What a run may change until its first checkpoint, to fit the memory. The batch sets the others.
 _OPEN_UNTIL_SAVED = ("precision", "batch_size", "epochs", "learning_rate", "weight_decay")
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _log = logging.getLogger(__name__)
 
 
@@ -37,26 +34,13 @@ def check_usable(run_dir: Path) -> None:
 @contextlib.contextmanager
 def locked(run_dir: Path) -> Iterator[None]:
     """Keeps other processes out. The system frees the lock however this one ends."""
-    lock = filelock.FileLock(run_dir / LOCK, blocking=False)
-    with files.writing(run_dir):
-        run_dir.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except filelock.Timeout as error:
-            raise DvnError(
-                f"another process is training in {run_dir}; wait for it, or choose another run_dir"
-            ) from error
-        except (OSError, NotImplementedError) as error:
-            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-                raise
-            raise DvnError(
-                f"the file system of {run_dir} has no locks, so two runs could overwrite each "
-                "other; choose a run_dir on another disk, or mount this one with locking"
-            ) from error
-    try:
+    busy = f"another process is training in {run_dir}; wait for it, or choose another run_dir"
+    with contextlib.ExitStack() as stack:
+        with files.writing(run_dir):
+            run_dir.mkdir(parents=True, exist_ok=True)
+            remedy = "choose a run_dir on another disk"
+            stack.enter_context(locks.locked(run_dir / LOCK, remedy=remedy, if_busy=busy))
         yield
-    finally:
-        lock.release()
 
 
 @contextlib.contextmanager

@@ -4,20 +4,24 @@ import contextlib
 import functools
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dvn_tf.data import Data, load_data
-from dvn_tf.data.source import absolute, parse_source
+from dvn_tf.data.load import photo_proportions
+from dvn_tf.data.source import Source, absolute, parse_source
+from dvn_tf.data.survey import input_size
 from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.held_out import find_again
+from dvn_tf.images.pixels import Shape
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.steps import Backbone
 from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
-from dvn_tf.storage.records import DataRecord, RunRecord
+from dvn_tf.storage.records import RunRecord
 
 _log = logging.getLogger(__name__)
 _MAX_NAMED = 12
@@ -54,36 +58,64 @@ def check_sources(sources: Any, run_dir: Path) -> None:
                 )
 
 
+def default_sizes(
+    sources: Mapping[str, Any], backbone: Backbone, progress: Progress, resumed: RunRecord | None
+) -> dict[str, tuple[int, int]]:
+    """Each task's width and height for a backbone that has a usual size.
+
+    They follow the photos' proportions. Where one frame feeds every task, all must agree on those.
+    """
+    if backbone.image_size is None:
+        return {}
+    if resumed and "input" in resumed.kept_defaults:
+        return {task.name: task.image_shape[1::-1] for task in resumed.planned_architecture().tasks}
+    proportions = {}
+    for name, source in sources.items():
+        with task_in_errors(name):
+            proportions[name] = photo_proportions(source, progress)
+    return {
+        name: input_size(
+            proportions.values() if backbone.shares_input else [own], backbone.image_size
+        )
+        for name, own in proportions.items()
+    }
+
+
 def training_data(
     sources: Mapping[str, Any],
     settings: Settings,
     progress: Progress,
-    image_shape: tuple[int, int, int] | None = None,
-    default_sizes: Mapping[str, int | None] | None = None,
-    resumed: RunRecord | None = None,
+    *,
+    sizes: Mapping[str, tuple[int, int]] | None = None,
+    image_shape: Shape | None = None,
     in_colour: bool = False,
+    resumed: RunRecord | None = None,
 ) -> dict[str, Data]:
     """Reads and checks every source, and logs a table of what was found.
 
-    `default_sizes` are for sources whose size nobody has chosen. Loaded data has its own.
-    A run that was `resumed` keeps its reading of each source. With `in_colour`, grey
-    images get three channels, so that one frame can feed every task.
+    Args:
+        sources: By task.
+        settings: The run's.
+        progress: Told of long work.
+        sizes: The width and height for sources whose size nobody has chosen.
+        image_shape: A shape that overrides all others.
+        in_colour: Whether grey images get three channels, so that one frame can feed every task.
+        resumed: The record of a run that continues. It keeps its reading of each source.
     """
     found = {}
     for name, source in sources.items():
-        size = None if isinstance(source, Data) else (default_sizes or {}).get(name)
-        size = settings.image_size or size
         with task_in_errors(name):
-            load = functools.partial(
-                load_data,
-                image_size=size,
-                image_shape=image_shape or (_in_colour(source, size) if in_colour else None),
-                skip_unreadable=settings.skip_unreadable,
-                progress=progress,
-            )
-            found[name] = (
-                _load_as_recorded(name, source, load, resumed) if resumed else load(source)
-            )
+            chosen = _chosen_size(source, settings)
+            size = chosen or (sizes or {}).get(name)
+            options: dict[str, Any] = {
+                "image_size": size,
+                "image_shape": image_shape
+                or ((size[1], size[0], 3) if size and in_colour else None),
+                "skip_unreadable": settings.skip_unreadable,
+                "progress": progress,
+            }
+            data = resumed and _load_as_recorded(name, source, options, chosen, resumed)
+            found[name] = data or load_data(source, **options)
         _log.info("%s", _describe_source(name, found[name]))
     rows = [_summary(name, data) for name, data in found.items()]
     if rows:
@@ -91,28 +123,39 @@ def training_data(
     return found
 
 
+def _chosen_size(source: Any, settings: Settings) -> tuple[int, int] | None:
+    """The width and height that a source's option, the run's setting or loaded data states."""
+    if isinstance(source, Data):
+        return settings.image_sides or (source.image_shape[1], source.image_shape[0])
+    own = parse_source(source).image_size if isinstance(source, str) else None
+    return own or settings.image_sides
+
+
 def _load_as_recorded(
-    name: str, source: Any, load: Callable[..., Data], resumed: RunRecord
-) -> Data:
-    """Reads a source with the options that were the defaults when its run began."""
-    entry = resumed.data.get(name, DataRecord())
-    if not entry.implied_options:
-        return load(source)
-    if data := find_again([source], entry, load):
+    name: str,
+    source: Any,
+    options: Mapping[str, Any],
+    chosen_size: tuple[int, int] | None,
+    resumed: RunRecord,
+) -> Data | None:
+    """A source as its run first read it, if the defaults have changed since then."""
+    entry = resumed.data.get(name)
+    if not (entry and entry.implied_options):
+        return None
+    stated = parse_source(source) if isinstance(source, str) else Source()
+    task = resumed.planned_architecture().task(name)
+    if "input" in resumed.kept_defaults and not (stated.resize or stated.bits):
+        options = {**options, "preprocessing": task.preprocessing}
+        if chosen_size is None:
+            options = {**options, "image_size": None, "image_shape": task.image_shape}
+    if data := find_again([source], entry, functools.partial(load_data, **options)):
         return data
     _log.warning(
         'Task "%s" is not read as when its run began. If its files and options are unchanged, '
         "that release read them in a way that was wrong: train in a new run_dir.",
         name,
     )
-    return load(source)
-
-
-def _in_colour(source: Any, size: int | None) -> tuple[int, int, int] | None:
-    size = (parse_source(source).image_size if isinstance(source, str) else None) or size
-    if size:
-        return size, size, 3
-    return (*source.image_shape[:2], 3) if isinstance(source, Data) else None
+    return None
 
 
 def _describe_source(name: str, data: Data) -> str:
@@ -128,6 +171,7 @@ def _describe_source(name: str, data: Data) -> str:
         f"  classes (training images): {', '.join(classes[:_MAX_NAMED])}{more}\n"
         f"  parts: {parts}; training on {len(data.train):,} and holding out "
         f"{len(data.held_out):,}{drawn}\n"
+        f"  pixels: {data.preprocessing.in_words(data.image_shape)}\n"
         f"  left out: {left_out or 'nothing'}"
     )
 
@@ -140,6 +184,6 @@ def _summary(name: str, data: Data) -> dict[str, Any]:
         "training": len(data.train),
         "held out": len(data.held_out),
         **({"skipped": len(data.skipped)} if data.skipped else {}),
-        "image": "x".join(map(str, data.image_shape)),
+        "image": "{1}x{0}x{2}".format(*data.image_shape),
         "names": names if len(names) <= 28 else names[:25] + "...",
     }

@@ -55,9 +55,7 @@ def correlated(counts, seed, apart=0.25):
     return x + np.float32(factors @ np.random.default_rng(9).normal(0, 3, (30, 1500))), labels
 
 
-@pytest.mark.parametrize(
-    ("each", "apart", "gap"), [(10, 0.25, 0.04), (10, 0, 0.1)]
-)
+@pytest.mark.parametrize(("each", "apart", "gap"), [(10, 0.25, 0.04), (10, 0, 0.1)])
 def test_so_it_is_with_more_features_than_rows_and_near_chance(each, apart, gap):
     (x, labels), gaps = correlated([200] * 5, 99, apart), []
     for seed in range(6):
