@@ -1,7 +1,11 @@
 """Any MODEL as something to score: a network, a bundle, or exported files on their own engines."""
 
+import contextlib
 import functools
+import itertools
+import logging
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,8 +14,9 @@ from dvn_tf.data import Split
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.evaluation.predictions import Predictions, decide_all
 from dvn_tf.export.finding import Export, find_exports
+from dvn_tf.export.metadata import fingerprint
 from dvn_tf.runtime import Runtime
-from dvn_tf.runtime.bundle import is_bundle
+from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.targets import Decisions
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
     from dvn_tf.export.converters import Runner
     from dvn_tf.network.loading import Model
 
+_log = logging.getLogger(__name__)
 _BATCH = 100
 _ENGINES = {"litert": "ai_edge_litert.interpreter", "onnx": "onnxruntime"}
 
@@ -32,13 +38,63 @@ class Classifier(NamedTuple):
     score: Callable[[Split], list[Predictions]]
 
 
+class _Held(NamedTuple):
+    """One task in an exported file. In a file of several, its output has the task's name."""
+
+    file: Export
+    task: Task
+    level: int | None
+    is_named_output: bool
+
+
+def check_exported_from(model: "Model", run: "Model") -> None:
+    """Refuses a bundle or files that hold other weights than the run's.
+
+    The run says which images to leave out. Another model may have trained on the rest.
+    """
+    from dvn_tf.network.loading import as_network
+
+    net = as_network(run)
+    known = {(net.layout.names[task - 1], level) for task, level in net.layout.pairs()}
+    for path, task, level, digest in _fingerprints(model):
+        if (level and (task, level) not in known) or (
+            level and digest and digest != fingerprint(net, task, level)
+        ):
+            raise DvnError(
+                f'{path} did not come from {run}: its weights for task "{task}" are those of '
+                "another model. Give the run that it was exported from, or export this run again"
+            )
+        if not digest:
+            _log.warning(
+                "%s does not say which model it is of. If that is not %s, it may have trained on "
+                "the images scored. Export it again to be sure.",
+                path,
+                run,
+            )
+
+
+def _fingerprints(model: "Model") -> Iterator[tuple[object, str, int | None, str | None]]:
+    """The path, task, level and fingerprint of each level that was shipped."""
+    exports = find_exports(model)
+    for file in exports:
+        if not file.record:
+            yield file.path, file.tasks[0], file.level, None
+        for one in file.record.levels if file.record else ():
+            yield file.path, one.task, one.level, one.fingerprint
+    if not exports and is_bundle(model):
+        with contextlib.closing(Bundle(model)) as bundle:  # type: ignore[arg-type]
+            held = bundle.manifest
+        for pair in held.pairs if held.fingerprints else held.pairs[-1:]:
+            yield model, *pair, held.fingerprints.get(pair)
+
+
 def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
     """One for each of the model's tasks."""
-    if exports := [one for one in find_exports(model) if _holds_its_task(one)]:
-        tasks = {
-            one.task: [other for other in exports if other.task == one.task] for one in exports
-        }
-        return [_exported(files, progress) for files in tasks.values()]
+    if exports := find_exports(model):
+        held = [level for file in exports for level in _levels_in(file)]
+        held.sort(key=lambda one: (one.task.name, one.level or 0, one.file.format))
+        by_task = itertools.groupby(held, lambda one: one.task.name)
+        return [_exported(list(levels), progress) for _, levels in by_task]
     if is_bundle(model):
         planner = planner_of(model)
         return [
@@ -70,48 +126,63 @@ def _bundled(
     return found
 
 
-def _exported(files: Sequence[Export], progress: Progress) -> Classifier:
+def _exported(levels: Sequence[_Held], progress: Progress) -> Classifier:
     from dvn_tf.export.converters import activated
 
-    labels = files[0].labels
+    task = levels[0].task
+    for other in levels:
+        if other.task != task:
+            raise DvnError(
+                f"{other.file.path} and {levels[0].file.path} take different images or have "
+                "different classes, so they are not of one model; evaluate each file by itself"
+            )
+
+    def score_file(held: _Held, images: Split) -> Predictions:
+        file, run = held.file, _opened(held.file)
+        run = run.of_task(task) if held.is_named_output else run
+
+        def predict(pixels: np.ndarray) -> np.ndarray:
+            # A MediaPipe file takes RGB, even for a grey task.
+            pixels = np.broadcast_to(pixels, (len(pixels), *run.image_shape))
+            answers = activated(task.target, run(pixels.astype(np.float32)))
+            if answers.shape[1] != task.target.size:
+                raise DvnError(
+                    f"{file.path} has {answers.shape[1]} classes, and its labels.txt lists "
+                    f"{task.target.size}; put the labels.txt of its export there"
+                )
+            return answers
+
+        found = _answer(predict, task, images, progress)
+        return Predictions(task, held.level, images, *found, file=str(file.path))
+
+    return Classifier(task, lambda images: [score_file(held, images) for held in levels])
+
+
+def _levels_in(file: Export) -> list[_Held]:
+    """What a file says that it holds, or else what its name and the labels beside it say."""
+    if file.record:
+        return [
+            _Held(file, one.as_task(), one.level, is_named_output=one.output == one.task)
+            for one in file.record.levels
+        ]
+    run, found = _opened(file), []
+    outputs = run(np.zeros((1, *run.image_shape), np.float32))
+    for name, labels in zip(file.tasks, file.labels, strict=True):
+        # Labels beside a file of several tasks may be those of another export.
+        if not file.together or name in outputs or not labels.exists():
+            task = Task(name, _classes(labels), run.image_shape)
+            found.append(_Held(file, task, file.level, file.together))
+    return found
+
+
+def _classes(labels: Path) -> list[str]:
     try:
-        classes = labels.read_text("utf-8-sig").splitlines()
+        return labels.read_text("utf-8-sig").splitlines()
     except (OSError, UnicodeError) as error:
         raise DvnError(
             f"an export's classes come from {labels}, which cannot be read ({error}); "
             "put the labels.txt of its export there"
         ) from error
-    task = Task(files[0].task, classes, _opened(files[0]).image_shape)
-
-    def score_file(file: Export, images: Split) -> Predictions:
-        run = _opened(file).of_task(task) if file.together else _opened(file)
-        if run.image_shape != task.image_shape:
-            raise DvnError(
-                f"{file.path} and {files[0].path} take different images, so they are not of one "
-                "model; evaluate each file by itself"
-            )
-
-        def predict(pixels: np.ndarray) -> np.ndarray:
-            answers = activated(task.target, run(pixels.astype(np.float32)))
-            if answers.shape[1] != len(classes):
-                raise DvnError(
-                    f"{file.path} has {answers.shape[1]} classes, and {labels} lists "
-                    f"{len(classes)}; put the labels.txt of its export there"
-                )
-            return answers
-
-        found = _answer(predict, task, images, progress)
-        return Predictions(task, file.level, images, *found, file=str(file.path))
-
-    return Classifier(task, lambda images: [score_file(file, images) for file in files])
-
-
-def _holds_its_task(file: Export) -> bool:
-    """Labels beside a file of several tasks may be those of another export."""
-    if not file.together:
-        return True
-    run = _opened(file)
-    return file.task in run(np.zeros((1, *run.image_shape), np.float32))
 
 
 def _opened(file: Export) -> "Runner":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dvn_tf.api.classifiers import classifiers
+from dvn_tf.api.classifiers import check_exported_from, classifiers
 from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
 from dvn_tf.evaluation.predictions import Row
@@ -64,6 +64,7 @@ def evaluate(
     shipped = is_bundle(model) or bool(find_exports(model))
     if run is not None:
         _check_origin(run, known)
+        check_exported_from(model, run)
     origin = run if run is not None else None if shipped else model
     history = DataHistory(origin, progress, skip_unreadable)
     given = {known[task_number(list(found), key) - 1]: each for key, each in (tasks or {}).items()}

@@ -53,6 +53,12 @@ def define(values: flags.FlagValues) -> None:
         "With --together, uses the best levels whose file fits, as in 1MB.",
         flag_values=values,
     )
+    flags.DEFINE_bool(
+        "replace",
+        False,
+        "Discards earlier exports in --out that are of another model, precision or format.",
+        flag_values=values,
+    )
     arguments.define_json(values)
 
 
@@ -77,6 +83,7 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             budget=values.budget,
             quantize=values.quantize,
             data=sources,
+            replace=values.replace,
             progress=progress,
         )
     console.print_rows(rows, values.json, {"difference": "{:.1e}".format})

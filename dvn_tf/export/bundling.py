@@ -14,6 +14,7 @@ from msgspec.structs import replace
 import dvn_tf
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.graphs import Graph
+from dvn_tf.export.metadata import fingerprint
 from dvn_tf.export.rounding import Int8
 from dvn_tf.export.stages import Level
 from dvn_tf.runtime import bundle
@@ -52,13 +53,19 @@ def write_bundle(
                     pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
             accuracy = accuracies.get((net.tasks[task - 1].name, level))
             levels.append(
-                LevelRecord(**costs[task, level], accuracy=accuracy, stages=tuple(stages))
+                LevelRecord(
+                    **costs[task, level],
+                    accuracy=accuracy,
+                    fingerprint=fingerprint(net, task, level),
+                    stages=tuple(stages),
+                )
             )
     inside = {"mean": architecture.backbone.pixel_mean, "scale": architecture.backbone.pixel_scale}
     manifest = ManifestRecord(
         written_by=f"dvn-tf {dvn_tf.__version__}",
         architecture=architecture.to_json(),
         preprocessing=_PREPROCESSING | {"inside_the_graphs": inside},
+        precision="int8" if int8 else "float32",
         levels=tuple(levels),
         pieces=pieces,
         sha256={name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},

@@ -5,26 +5,43 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from dvn_tf.export import metadata
 from dvn_tf.export.placing import LABELS, TOGETHER
 from dvn_tf.storage import runs
+from dvn_tf.storage.exports import ExportRecord
 from dvn_tf.storage.files import user_path
 
 _FORMATS = {".tflite": "litert", ".onnx": "onnx", ".keras": "keras"}
 
 
 class Export(NamedTuple):
-    """One exported model. `level` is None if its file was renamed, or holds several tasks."""
+    """One exported model.
+
+    Attributes:
+        path: The file, or the folder of a SavedModel.
+        format: The key of `CONVERTERS` that opens it.
+        level: The level in its name, if there is one.
+        labels: The lists of classes that lie beside it, each in a folder named after its task.
+        record: What it says of itself, if anything.
+    """
 
     path: Path
     format: str
     level: int | None
-    labels: Path
-    together: bool = False
+    labels: list[Path]
+    record: ExportRecord | None
 
     @property
-    def task(self) -> str:
-        """Exports lie in a folder named after their task."""
-        return self.labels.resolve().parent.name
+    def together(self) -> bool:
+        """Whether its name is that of a file with several tasks."""
+        return self.path.stem == TOGETHER
+
+    @property
+    def tasks(self) -> list[str]:
+        """The tasks that it holds. Without a record, those that it may hold."""
+        if self.record:
+            return [level.task for level in self.record.levels]
+        return [labels.resolve().parent.name for labels in self.labels]
 
 
 def find_exports(model: object) -> list[Export]:
@@ -32,22 +49,19 @@ def find_exports(model: object) -> list[Export]:
     if not isinstance(model, str | os.PathLike):
         return []
     path = user_path(model)
-    if named := _exports(path):
-        return named
+    if named := _export(path):
+        return [named]
     if not path.is_dir() or (path / runs.RECORD).exists():
         return []
-    lists = [*path.glob(LABELS), *path.glob(f"*/{LABELS}")]
+    return exports_in(path)
+
+
+def exports_in(folder: Path) -> list[Export]:
+    """The exports in a folder, or in its folders for tasks."""
+    lists = [*folder.glob(LABELS), *folder.glob(f"*/{LABELS}")]
     paths = [file for labels in lists for file in labels.parent.glob("level-*")]
-    found = [one for file in (*paths, *path.glob(f"{TOGETHER}.*")) for one in _exports(file)]
-    return sorted(found, key=lambda one: (one.task, one.level or 0, one.format))
-
-
-def _exports(path: Path) -> list[Export]:
-    """The file's one task, or for a file of several, every task whose labels lie beside it."""
-    if (one := _export(path)) and path.stem == TOGETHER:
-        lists = sorted(path.parent.glob(f"*/{LABELS}"))
-        return [one._replace(labels=labels, together=True) for labels in lists] or [one]
-    return [one] if one else []
+    found = filter(None, map(_export, [*paths, *folder.glob(f"{TOGETHER}.*")]))
+    return sorted(found, key=lambda one: (one.path.parent, one.level or 0, one.format))
 
 
 def _export(path: Path) -> Export | None:
@@ -60,7 +74,9 @@ def _export(path: Path) -> Export | None:
     else:
         return None
     level, labels = re.fullmatch(r"level-([0-9]+)", named.stem), named.parent / LABELS
+    record = metadata.read(path)
     # A whole network is a .keras file too.
-    if format == "keras" and not (level and labels.is_file()):
+    if format == "keras" and not (record or (level and labels.is_file())):
         return None
-    return Export(path, format, int(level[1]) if level else None, labels)
+    lists = sorted(path.parent.glob(f"*/{LABELS}")) if path.stem == TOGETHER else []
+    return Export(path, format, int(level[1]) if level else None, lists or [labels], record)

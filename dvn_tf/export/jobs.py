@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dvn_tf.export import metadata
 from dvn_tf.export.checks import Checker, Row, Run
 from dvn_tf.export.converters import CONVERTERS, open_litert, with_named_outputs, write_litert
 from dvn_tf.export.quantizing import calibration_images
@@ -15,6 +16,7 @@ from dvn_tf.export.together import write_together, write_within
 from dvn_tf.runtime.budgets import Budget
 from dvn_tf.runtime.planner import Levels, Planner
 from dvn_tf.spec import words
+from dvn_tf.storage.exports import Precision
 
 Pairs = Sequence[tuple[int, int]]
 _log = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ class Job:
         for (task, level), target in zip(pairs, targets, strict=True):
             self.checker.progress("exporting", len(rows), len(pairs))
             run = self._write_level(task, level, self.stage / target)
+            self._describe(self.stage / target, [(task, level)], together=False)
             rows.append(self._row(task, level, target, run))
         self.checker.progress("exporting", len(pairs), len(pairs))
         return rows
@@ -47,6 +50,9 @@ class Job:
 
         def write(levels: Levels) -> int:
             write_together(net, levels, path, self.int8)
+            self._describe(
+                path, [net.layout.locate(*pair) for pair in levels.items()], together=True
+            )
             return _size(path)
 
         if budget is None:
@@ -97,6 +103,11 @@ class Job:
         else:
             CONVERTERS[format].write(net, task, level, path)
         return CONVERTERS[format].open(path)
+
+    def _describe(self, path: Path, pairs: Pairs, together: bool) -> None:
+        net, format = self.checker.net, self.checker.format
+        precision: Precision = "int8" if self.int8 else "float32"
+        metadata.attach(path, metadata.describe(net, pairs, format, precision, together))
 
     def _row(self, task: int, level: int, target: Path, run: Run) -> Row:
         return {

@@ -14,7 +14,7 @@ from dvn_tf.storage import files, manifests, runs
 LABELS = "labels.txt"
 TOGETHER = "all"
 BUNDLE_FILES = (bundle.WEIGHTS, bundle.GRAPHS, bundle.MANIFEST)
-_SAVED_MODEL_FILES = {"saved_model.pb", "fingerprint.pb", "variables", "assets"}
+_SAVED_MODEL_FILES = {"saved_model.pb", "fingerprint.pb", "variables", "assets", "assets.extra"}
 
 
 def labels(task: Task) -> bytes:
@@ -26,16 +26,21 @@ def labels(task: Task) -> bytes:
     return "".join(f"{line}\n" for line in lines).encode(errors="backslashreplace")
 
 
-def check_target(out: Path, tasks: Sequence[Task], target: Path) -> None:
-    """Refuses to replace anything but an export of tasks with these same classes."""
+def check_target(out: Path, tasks: Sequence[Task], target: Path, replace: bool) -> None:
+    """Refuses to replace anything but an export of these tasks.
+
+    It must have the same classes too, unless we are told to `replace`.
+    """
     path, ours = out / target, False
     for task in tasks:
         _check_folders(out / task.name)
         listed = out / task.name / LABELS
-        if listed.is_file() and listed.read_bytes() == labels(task):
+        has_exports = any(listed.parent.glob("level-*")) or any(out.glob(f"{TOGETHER}.*"))
+        if listed.is_file() and (listed.read_bytes() == labels(task) or (replace and has_exports)):
             ours = True
         elif os.path.lexists(listed):
-            raise _in_the_way(listed, f'does not list the classes of task "{task.name}"')
+            remedy = "add --replace" if has_exports else "move it"
+            raise _in_the_way(listed, f'does not list the classes of task "{task.name}"', remedy)
     _check_folders(path.parent)
     if os.path.lexists(path):
         if path.suffix:
@@ -60,8 +65,8 @@ def check_bundle_target(out: Path) -> None:
 
 
 @contextlib.contextmanager
-def staged(out: Path, targets: Sequence[Path]) -> Iterator[Path]:
-    """Gives a folder to fill. If all goes well, its `targets` then move to `out`."""
+def staged(out: Path, targets: Sequence[Path], deleted: Sequence[Path]) -> Iterator[Path]:
+    """Gives a folder to fill. If all goes well, its `targets` move to `out`, and `deleted` go."""
     out = out.resolve()
     # The nearest folder that exists is on the same file system, so that a move is a rename.
     near = next(folder for folder in (out, *out.parents) if folder.exists())
@@ -77,6 +82,8 @@ def staged(out: Path, targets: Sequence[Path]) -> Iterator[Path]:
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
         with contextlib.ExitStack() as undo:
+            for index, path in enumerate(deleted):
+                _move(out / path, Path(scratch, f"deleted{index}"), undo)
             for index, target in enumerate(inside / target for target in targets):
                 # A folder that is not there yet moves whole, with the later targets in it.
                 absent = [p for p in reversed(target.parents) if not (near / p).exists()]
@@ -99,7 +106,7 @@ def _check_folders(folder: Path) -> None:
             raise _in_the_way(path, "is not a folder")
 
 
-def _in_the_way(path: Path, reason: str) -> DvnError:
+def _in_the_way(path: Path, reason: str, remedy: str = "move it") -> DvnError:
     return DvnError(
-        f"{path} is in the way: it {reason}. Nothing was written; move it, or use another --out"
+        f"{path} is in the way: it {reason}. Nothing was written; {remedy}, or use another --out"
     )

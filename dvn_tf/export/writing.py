@@ -11,6 +11,7 @@ from dvn_tf.export import placing, quantizing
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.export.jobs import Job
+from dvn_tf.export.replacing import plan_replacement
 from dvn_tf.export.rounding import Int8
 from dvn_tf.export.together import check_tasks
 from dvn_tf.network.loading import Model, as_network
@@ -38,6 +39,7 @@ def export_model(
     budget: Budget | None = None,
     quantize: str | None = None,
     data: Mapping[Any, Any] | None = None,
+    replace: bool = False,
     progress: Progress = silent,
 ) -> list[Row]:
     """Writes each (task, level) as a model that needs none of our code, or several as one.
@@ -56,6 +58,8 @@ def export_model(
         budget: With `together`, chooses the best levels whose file is no larger, as in `1MB`.
         quantize: `int8`, for `litert`, `mediapipe`, `bundle` and `together`.
         data: For int8, `{task: source}` where the run does not know a task's images.
+        replace: Discards earlier exports in `out` that are of another model, or that have these
+            names and another precision or format. Without it, they stop the export.
         progress: Told of long work.
 
     Returns:
@@ -76,7 +80,9 @@ def export_model(
         check_tasks(list(tasks.values()))
     _import_engines(format)
     with files.writing(folder):
-        targets = _targets(format, together, tasks, pairs, folder)
+        targets = _targets(format, together, tasks, pairs, folder, replace)
+        net, kind = as_network(model), (quantize or "float32", format)
+        replacement = plan_replacement(net, folder, targets, kind, replace)
     given = {planner.architecture.layout.locate(key)[0]: s for key, s in (data or {}).items()}
     images = {
         number: quantizing.task_data(
@@ -85,11 +91,11 @@ def export_model(
         for number, known in tasks.items()
         if quantize
     }
-    checker = Checker(as_network(model), format, images, progress)
+    checker = Checker(net, format, images, progress)
     for pair in dict(pairs).items() if together and budget is None else pairs:
         checker.check_finite(*pair)
     lists = {Path(t.name, placing.LABELS): t for t in tasks.values() if format != "bundle"}
-    with placing.staged(folder, [*lists, *targets]) as stage:
+    with placing.staged(folder, [*lists, *targets], replacement.deleted) as stage:
         for path, known in lists.items():
             (stage / path).parent.mkdir()
             (stage / path).write_bytes(placing.labels(known))
@@ -97,10 +103,13 @@ def export_model(
             checker, planner, stage, folder, Int8.of(planner.architecture) if quantize else None
         )
         if format == "bundle":
-            return job.bundle(sorted(pairs))
-        if together:
-            return job.together(pairs, budget, targets[0])
-        return job.each_level(pairs, targets)
+            rows = job.bundle(sorted(pairs))
+        elif together:
+            rows = job.together(pairs, budget, targets[0])
+        else:
+            rows = job.each_level(pairs, targets)
+    replacement.report(folder)
+    return rows
 
 
 def _check_options(format: str, together: bool, quantize: str | None, data: Any) -> None:
@@ -158,6 +167,7 @@ def _targets(
     tasks: Mapping[int, Task],
     pairs: Sequence[tuple[int, int]],
     folder: Path,
+    replace: bool,
 ) -> list[Path]:
     """What will be written within the folder, apart from labels. Refuses if its place is taken."""
     if format == "bundle":
@@ -168,5 +178,5 @@ def _targets(
     if together:
         targets = {Path(placing.TOGETHER + suffix): list(tasks.values())}
     for target, held in targets.items():
-        placing.check_target(folder, held, target)
+        placing.check_target(folder, held, target, replace)
     return list(targets)

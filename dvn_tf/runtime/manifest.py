@@ -63,6 +63,10 @@ class Manifest:
         self.accuracies = {
             pair: row.accuracy for pair, row in levels.items() if row.accuracy is not None
         }
+        self.precision = record.precision
+        self.fingerprints = {
+            pair: row.fingerprint for pair, row in levels.items() if row.fingerprint
+        }
         self.architecture.check_scores(self.accuracies)
         self.stages: dict[tuple[str, int, bool], list[Stage]] = {}
         for (task, level), dense in itertools.product(self.pairs, (False, True)):

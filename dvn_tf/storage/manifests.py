@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from dvn_tf.storage.exports import Precision
 from dvn_tf.storage.formats import BUNDLE_FORMAT
 from dvn_tf.storage.records import Record
 
@@ -36,6 +37,7 @@ class LevelRecord(Record, frozen=True, kw_only=True):
     macs: int
     bytes: int
     accuracy: float | None
+    fingerprint: str | None = None  # as in `exports.ExportedLevel`
     stages: tuple[StageRecord, ...]
 
 
@@ -56,6 +58,7 @@ class ManifestRecord(Record, frozen=True, kw_only=True):
     written_by: str
     architecture: dict[str, Any]
     preprocessing: dict[str, Any]
+    precision: Precision = "float32"
     sharing: Sharing = "units"
     levels: tuple[LevelRecord, ...]
     pieces: dict[str, PieceRecord]

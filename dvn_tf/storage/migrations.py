@@ -138,3 +138,5 @@ def _manifest_from_2(stored: Stored) -> None:
     _architecture_from_2(stored["architecture"])
     for piece in stored["pieces"].values():
         piece.setdefault("types", ["float32"] * len(piece["shapes"]))
+    types = {kind for piece in stored["pieces"].values() for kind in piece["types"]}
+    stored["precision"] = "float32" if types == {"float32"} else "int8"

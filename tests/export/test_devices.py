@@ -94,7 +94,7 @@ def test_a_budget_bounds_the_file(tmp_path):
     levels, size = export("100%")
     assert levels == [2, 2] == export(size)[0]
     assert export(size - 1)[0] == [1, 1]
-    assert export(size // 3, quantize="int8", data=labelled(net))[0] == [2, 2]
+    assert export(size // 3, replace=True, quantize="int8", data=labelled(net))[0] == [2, 2]
 
 
 def test_levels_nested_by_depth_share_their_stages_and_their_work(tmp_path, monkeypatch):
