@@ -21,6 +21,7 @@ _MODULES = {
     "Part": "spec.phases",
     "Phase": "spec.phases",
     "Plan": "spec.phases",
+    "Preprocessing": "spec.preprocessing",
     "Steps": "spec.steps",
     "Stopped": "errors",
     "Task": "spec.tasks",

@@ -21,6 +21,7 @@ from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.targets import Decisions
 from dvn_tf.spec.tasks import Task
+from dvn_tf.storage.exports import task_without_record
 
 if TYPE_CHECKING:
     from dvn_tf.export.converters import Runner
@@ -170,7 +171,7 @@ def _levels_in(file: Export) -> list[_Held]:
     for name, labels in zip(file.tasks, file.labels, strict=True):
         # Labels beside a file of several tasks may be those of another export.
         if not file.together or name in outputs or not labels.exists():
-            task = Task(name, _classes(labels), run.image_shape)
+            task = task_without_record(name, _classes(labels), run.image_shape)
             found.append(_Held(file, task, file.level, file.together))
     return found
 

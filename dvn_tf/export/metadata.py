@@ -60,7 +60,7 @@ def describe(
                 else task.target.output_name
             ),
             image_shape=task.image_shape,
-            resize="crop",
+            preprocessing=task.preprocessing,
         )
         for task, (_, level) in zip(tasks, pairs, strict=True)
     )

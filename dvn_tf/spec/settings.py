@@ -90,8 +90,8 @@ class Settings:
     def _read_image_size(self) -> None:
         """Spells it one way: a number for a square, and otherwise as in 224x112."""
         given: Any = self.image_size
-        sides = given if isinstance(given, tuple | list) else re.split("[xX×]", str(given))
-        sides = [int(side) if str(side).strip().isdecimal() else 0 for side in sides]
+        texts = given if isinstance(given, tuple | list) else re.split("[xX×]", str(given))
+        sides = [int(side) if str(side).strip().isdecimal() else 0 for side in texts]
         is_valid = len(sides) in (1, 2) and all(4 <= side <= MAX_SIDE for side in sides)
         rule = f"from 4 to {MAX_SIDE:,}, or a width and a height, such as 224x112"
         self._require("image_size", is_valid, rule)

@@ -100,7 +100,8 @@ class Task:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        return cls(**stored | {"preprocessing": Preprocessing(**stored["preprocessing"])})
+        fields: dict[str, Any] = {"preprocessing": Preprocessing(**stored["preprocessing"])}
+        return cls(**stored | fields)
 
     @property
     def input(self) -> InputSpec:

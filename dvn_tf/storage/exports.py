@@ -1,11 +1,14 @@
 """What an exported file says of itself, as typed records. docs/exports.md describes them."""
 
 import json
+from collections.abc import Sequence
 from typing import Literal
 
 import msgspec
 
+from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.spec.tasks import Task
+from dvn_tf.storage import migrations
 from dvn_tf.storage.formats import EXPORT_FORMAT, check_version
 from dvn_tf.storage.records import Record
 
@@ -31,11 +34,17 @@ class ExportedLevel(Record, frozen=True, kw_only=True):
     labels: tuple[str, ...]
     output: str
     image_shape: tuple[int, int, int]
-    resize: str
+    preprocessing: Preprocessing
 
     def as_task(self) -> Task:
         """The task, as far as scoring the file needs it."""
-        return Task(self.task, self.labels, self.image_shape, target=self.target)
+        return Task(
+            self.task,
+            self.labels,
+            self.image_shape,
+            target=self.target,
+            preprocessing=self.preprocessing,
+        )
 
 
 class ExportRecord(Record, frozen=True, kw_only=True):
@@ -51,6 +60,11 @@ class ExportRecord(Record, frozen=True, kw_only=True):
     def to_text(self) -> str:
         """The JSON."""
         return json.dumps(self.as_row())
+
+
+def task_without_record(name: str, labels: Sequence[str], image_shape: Sequence[int]) -> Task:
+    """The task of an exported file that holds no record."""
+    return Task(name, labels, image_shape, preprocessing=migrations.UNSTATED_PREPROCESSING)
 
 
 def decode_export(text: str | bytes, what: object) -> ExportRecord:

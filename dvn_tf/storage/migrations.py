@@ -5,18 +5,25 @@ step for each version since. To change a format, raise its number in `formats.py
 """
 
 import copy
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from dvn_tf.spec.accuracy import measured
+from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.storage import formats
 
 Stored = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 Steps = Mapping[int, Callable[[Stored], None]]
 """By version, the function that changes a file of that version into one of the next."""
+
+UNSTATED_PREPROCESSING = Preprocessing(
+    "crop", background=255, check_alpha=False, color_profiles=False
+)
+"""That of every model and export up to version 2, none of which says how it takes a photo."""
 
 
 def model_config(stored: Mapping[str, Any], what: object) -> Stored:
@@ -80,13 +87,7 @@ def _norm_rates(arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
 def _architecture_from_2(stored: Stored) -> None:
     for task in stored["tasks"]:
         task["target"] = "class"
-        # The middle of the photo, over white, with no regard for bit depth or colour profiles.
-        task["preprocessing"] = {
-            "resize": "crop",
-            "background": 255,
-            "check_alpha": False,
-            "color_profiles": False,
-        }
+        task["preprocessing"] = dataclasses.asdict(UNSTATED_PREPROCESSING)
     if isinstance(backbone := stored["backbone"], dict):
         for layer in backbone["steps"]:
             layer["read_within"] = layer.pop("reach", 0)
