@@ -124,8 +124,8 @@ def _report_copies(data: Data, where: str) -> None:
     copies = np.flatnonzero(among(held_out.digests, train.digests) | _in_trained_group(data))
     if len(copies):
         _log.warning(
-            "%s has %d held-out images that are copies or near-copies of training images, or in "
-            "their groups, so they will not be scored: %s.",
+            "In %s, copies, near-copies or groups of training images make up %d of the held-out "
+            "images. Those will not be scored: %s.",
             *(where, len(copies), _listed(list(map(pair, copies[:_MOST_NAMED])), len(copies))),
         )
 

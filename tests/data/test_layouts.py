@@ -313,5 +313,6 @@ def test_training_says_how_each_source_was_read(build, caplog):
         f'images found in "{folder}/img").\n'
         "  classes (training images): cat (2), dog (1)\n"
         "  parts: train 5; training on 3 and holding out 2, drawn from train\n"
+        "  pixels: The whole photo is resized to 8 × 8 pixels.\n"
         "  left out: 1 rows with no label; 1 images that no table labels"
     ) in caplog.messages

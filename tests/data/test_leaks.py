@@ -7,7 +7,7 @@ from PIL import Image
 from dvn_tf.data import load_data
 from dvn_tf.data.leaks import share_split
 from dvn_tf.data.sides import families
-from dvn_tf.evaluation.held_out import Unseen, digests_of
+from dvn_tf.evaluation.held_out import UnseenImages, digests_of
 from dvn_tf.storage.digests import Digests
 
 
@@ -44,7 +44,7 @@ def test_copies_across_a_sources_own_parts_are_named(tmp_path, caplog):
         Image.fromarray(images([number])[0, ..., 0]).save(tmp_path / f"{name}.png")
     data = load_data(tmp_path)
     assert f'"{tmp_path}/test/b/twin.png" is "{tmp_path}/train/b/2.png"' in caplog.text
-    unseen = Unseen(data.held_out, 0).without("task", digests_of({"task": data}))
+    unseen = UnseenImages(data.held_out, 0).without("task", digests_of({"task": data}))
     assert (numbers(unseen.images), unseen.seen) == ([3], 1)
 
 
@@ -75,7 +75,7 @@ def test_a_group_falls_on_one_side(table, each, held, options):
 def test_a_new_image_of_a_trained_group_is_left_out(table):
     data = load_data(table(lambda number: f"p{number // 6}") + ",limit=30")
     everything = load_data(table(lambda number: f"p{number // 6}"), for_evaluation=True).held_out
-    unseen = Unseen(everything, 0).without("task", digests_of({"task": data}))
+    unseen = UnseenImages(everything, 0).without("task", digests_of({"task": data}))
     assert not {n // 6 for n in numbers(unseen.images)} & {n // 6 for n in numbers(data.train)}
     assert set(numbers(unseen.images)) >= set(numbers(data.held_out))
 

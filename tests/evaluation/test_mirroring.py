@@ -40,7 +40,7 @@ def test_only_images_that_show_no_harm_are_mirrored(names, each, harmless):
 @pytest.mark.usefixtures("quick_runs")
 def test_a_network_from_random_weights_tells_left_from_right(tmp_path):
     tasks = {"sideways": arrows(["left", "right"], 150), "upright": arrows(["up", "down"], 30)}
-    options = toys.QUICK | {"epochs": 12, "batch_size": 16}
+    options = toys.QUICK | {"epochs": 30, "batch_size": 16}
     rows = dvn.train(tasks, tmp_path, backbone=toys.tiny(), units=1, **options)
     assert [entry.mirrored for entry in runs.read_record(tmp_path).data.values()] == [False, True]
     assert rows[0]["accuracy"] > 0.9

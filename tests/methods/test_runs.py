@@ -12,7 +12,7 @@ from dvn_tf.network.growth import grow
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import runs
 from dvn_tf.training import checkpoints
-from dvn_tf.training.parent import Parent
+from dvn_tf.training.parent import Findings, Parent
 from tests import toys
 from tests.network import dense
 
@@ -82,7 +82,7 @@ def test_agreement_is_the_share_of_equal_answers():
     task, (images, labels) = dvn.Task("a", 3, (8, 8, 1)), toys.shades(3, count=100)
     old, new = (dvn.VirtualNetwork([task], toys.tiny(), seed=seed) for seed in (1, 2))
     held_out = dvn.load_data((images, labels), for_evaluation=True).held_out
-    rows = Parent(old).retention(Scorer(new), [], held_out, silent)
+    rows = Parent(old).retention(Scorer(new), [], Findings(), held_out, silent)
     equal = [
         np.mean(np.equal(*(n.predict(images, 1, at).argmax(1) for n in (old, new))))
         for at in (1, 2)

@@ -228,7 +228,7 @@ def test_replacing_again_and_again_holds_out_a_fifth(weights, tmp_path):
 def test_a_full_cache_is_named(weights, tmp_path, monkeypatch):
     data = {"a": dvn.load_data(TASKS["a"], image_shape=(16, 16, 3))}
     monkeypatch.setattr(cache, "scratch_file", functools.partial(Path("/dev/full").open, "wb", 0))
-    with pytest.raises(dvn.DvnError, match=r"cannot write to the cache.*No space"):
+    with pytest.raises(dvn.DvnError, match=r"cannot write to the cache.*disk is full"):
         dvn.train(data, tmp_path, pretrained=weights, layout=shallow(1, [1]))
 
 

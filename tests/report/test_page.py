@@ -30,8 +30,8 @@ def test_the_page_has_the_figures_and_needs_nothing_else(tmp_path):
     page = Page(dvn.write_report(write_run(tmp_path / "run")))
     assert page.has_row("87.5%", "52.9–97.8", "8")
     assert page.has_row(HOSTILE, "4", "50.0%", "15.0–85.0", "75.0%", "30.1–95.4", "100.0%", "dog")
-    assert page.has_row("100.0%", "51.0–100.0", "80.0%")
-    assert page.has_row(HOSTILE, "dog", "1 of 4")
+    assert page.has_row("100.0%", "51.0–100.0", "66.7%")
+    assert page.has_row(HOSTILE, "dog", "2 of 4")
     assert page.has_row("level 1: 75.0%") and page.has_row("level 2: 87.5%")
     kinds = [attributes.get("class") for _, attributes in page.elements]
     assert [kinds.count(kind) for kind in ("used", "idle")] == [3, 1]
@@ -57,7 +57,7 @@ def test_the_level_to_ship_depends_on_the_count(tmp_path, wrong, each, verdict):
 @pytest.mark.parametrize(
     ("wrong", "verdict", "described"),
     [
-        ((9, 7), "Do not ship yet", 1),  # 96% overall, and one class is mostly missed
+        ((9, 7), "Do not ship yet", 2),  # 96% overall, and one class is mostly missed
         ((6, 4), "Ship level 2", 2),  # Level 1 is as accurate, and misses that class.
         ((2, 1), "Ship level 1", 1),
     ],

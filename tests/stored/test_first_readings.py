@@ -49,7 +49,7 @@ def as_first_stored(run, **changes):
     record = json.loads((run / "run.json").read_text())
     entry = record["data"]["a"]
     del entry["read_as"]
-    record["format_version"] = 1
+    record["format_version"], entry["flip"] = 1, True
     entry |= {"source": entry["source"].replace(",labels_from=folder", ""), **changes}
     (run / "run.json").write_text(json.dumps(record))
 
