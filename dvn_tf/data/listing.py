@@ -216,3 +216,30 @@ def index_labels(
         classes.sort(key=int)
     position = {name: label for label, name in enumerate(classes)}
     return tuple(classes), np.fromiter(map(position.__getitem__, names), np.int32, len(names))
+
+
+def label_names(labels: Any, names: Sequence[Any] | None = None) -> list[str]:
+    """Each image's class name, from text, whole numbers or one-hot rows."""
+    try:
+        array = np.asarray(labels)
+    except ValueError:
+        raise DvnError("an image must have one label; got rows of different lengths") from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    elif array.ndim == 2 and np.isin(array, (0, 1)).all() and (array.sum(axis=1) == 1).all():
+        array = array.argmax(axis=1)
+    if array.ndim != 1:
+        raise DvnError(f"an image must have one label, or a one-hot row; got shape {array.shape}")
+    values, spelled = array.tolist(), {}
+    for value in dict.fromkeys(values):
+        name = value.decode(errors="replace") if isinstance(value, bytes) else value
+        if isinstance(name, float) and name.is_integer():
+            name = int(name)
+        if names is not None and isinstance(name, int):
+            if not 0 <= name < len(names):
+                raise DvnError(f"labels must be from 0 to {len(names) - 1}; got {name}")
+            name = names[name]
+        if name is None or isinstance(name, float) or not class_name(str(name)):
+            raise DvnError(f"a label must be a whole number or a name; got {value!r}")
+        spelled[value] = class_name(str(name))
+    return [spelled[value] for value in values]

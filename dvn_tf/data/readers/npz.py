@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dvn_tf.data.listing import PARTS, TRAIN, Listing
-from dvn_tf.data.readers.memory import array_listing, label_names
+from dvn_tf.data.listing import PARTS, TRAIN, Listing, label_names
+from dvn_tf.data.readers.memory import array_listing
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some

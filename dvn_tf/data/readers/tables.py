@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from dvn_tf.data.answers.spellings import odd_classes, usual_spellings
 from dvn_tf.data.listing import PARTS, TRAIN
 from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
 from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, Row
-from dvn_tf.data.readers.table_values import check_groups, group_key, odd_classes, usual_spellings
+from dvn_tf.data.readers.table_values import check_groups, group_key
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError

@@ -1,0 +1,1 @@
+"""Kinds of answer, as sources write them."""
