@@ -21,7 +21,7 @@ def training_batches(
     shard: int = 0,
     shards: int = 1,
 ) -> tf.data.Dataset:
-    """Endless full batches of {task name: (uint8 images, int32 labels)}.
+    """Endless full batches of {task name: (uint8 images, labels as in `Split.labels`)}.
 
     Starting at `first_step` equals skipping that many. Shards count from 0; each holds
     `batch_size // shards` images, and side by side they are the unsharded batch. Tasks with
@@ -46,7 +46,7 @@ def training_batches(
             labels = tf.gather(task.train.labels, rows[name][mine])
             found[name] = (
                 tf.ensure_shape(images, (size, *task.image_shape)),
-                tf.ensure_shape(labels, [size]),
+                tf.ensure_shape(labels, (size, *task.train.labels.shape[1:])),
             )
         return found
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from dvn_tf.data import checks
+from dvn_tf.data.answers import KINDS
 from dvn_tf.data.cache import as_given, digest
 from dvn_tf.data.decoding import Decoded, decode_rows
 from dvn_tf.data.groups import group_near_copies
 from dvn_tf.data.labelled import Data, IndexedImages, Split
-from dvn_tf.data.leaks import report_two_classes, without_leaks
+from dvn_tf.data.leaks import report_disagreements, without_leaks
 from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing
-from dvn_tf.data.selection import choose_classes, choose_rows
+from dvn_tf.data.selection import choose_names, choose_rows
 from dvn_tf.data.source import Source
 from dvn_tf.data.survey import Survey, survey, warn_of_darkness
 from dvn_tf.errors import DvnError
@@ -24,9 +24,10 @@ from dvn_tf.images.files import report_unreadable
 from dvn_tf.images.pixels import Shape
 from dvn_tf.spec.preprocessing import InputSpec, Preprocessing
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.targets import TARGETS
+from dvn_tf.spec.words import some
 
 _log = logging.getLogger(__name__)
+_RARE = 10  # A smaller stratum could be all one object, which a class hardly is.
 
 
 @dataclass(frozen=True)
@@ -39,29 +40,44 @@ class Request:
     classes: tuple[str, ...] | None = None
     for_evaluation: bool = False
     progress: Progress = silent
+    target: str | None = None  # That of the trained task whose `classes` these are.
 
 
 def build_data(listing: Listing, spec: Source, request: Request) -> Data:
     """Reads and checks the images of a listing."""
     where, for_evaluation = spec.where, request.for_evaluation
-    chosen = choose_classes(listing.classes, spec.classes)
-    train, held_out, share = choose_rows(listing, chosen, spec, for_evaluation)
+    kind = KINDS[listing.target]
+    listing, own_classes, wanted = choose_names(listing, spec)
+    train, held_out, share = choose_rows(listing, wanted, spec, for_evaluation)
     # The share is written down, so that evaluating this SOURCE never scores training images.
     spec = dataclasses.replace(spec, held_out=share or spec.held_out)
     # To evaluate a source's own held-out part, its training part is only searched for near-copies.
     used = train[:0] if for_evaluation and share is None else train
-    classes = request.classes or tuple(listing.classes[label] for label in chosen)
-    target = TARGETS[listing.target](classes)
-    mapping = checks.match_classes(listing, np.concatenate([used, held_out]), classes, where)
-    mapping = mapping.astype(target.label_dtype)
+    classes = request.classes or own_classes
+    if spec.classes and kind.may_be_empty and (lacked := set(classes) - set(own_classes)):
+        raise DvnError(
+            f"classes= must keep each of the task's labels; got {spec.classes}, "
+            f"without {some(sorted(lacked))}"
+        )
+    labels = kind.match(listing, np.concatenate([used, held_out]), classes, where)
+    kind.check_costs(classes, spec.costs, where)
 
     def check(train: np.ndarray, held_out: np.ndarray) -> None:
-        if not for_evaluation:
-            trained, scored = (mapping[listing.labels[rows]] for rows in (train, held_out))
-            may_be_empty = listing.fixed_classes or request.classes is not None
-            checks.check_counts(classes, trained, scored, where, may_be_empty=may_be_empty)
-        elif not len(held_out):
-            raise DvnError(f"evaluation needs images; {where} has no readable held-out ones")
+        if for_evaluation:
+            if not len(held_out):
+                raise DvnError(f"evaluation needs images; {where} has no readable held-out ones")
+            return
+        if not len(train):
+            raise DvnError(
+                f"training needs images; {where} has no readable ones in its training part"
+            )
+        fixed = listing.fixed_classes or request.classes is not None
+        kind.check(classes, labels[train], labels[held_out], where, fixed=fixed)
+        if not len(held_out):
+            raise DvnError(
+                f"training needs images to hold out; {where} leaves none. Give a class at least "
+                "2 images, or draw a held-out part with ,held_out=0.2"
+            )
 
     check(train, held_out)
     inputs, spec = _choose_input(listing, spec, used, held_out, request)
@@ -89,12 +105,15 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
     ]
     check(*kept)
 
-    splits, twins = _grouped_splits(listing, spec, kept, mapping, decoded, request.progress)
+    answers = labels, kind.strata(classes, labels)
+    splits, twins = _grouped_splits(listing, spec, kept, answers, decoded, request.progress)
     if not len(used):
         splits[0] = splits[0].select(np.arange(0))
     digests = []
     for split, found in zip(splits, decoded, strict=True):
-        of_labels = hashlib.sha256(split.labels.astype("<i4").data).hexdigest()
+        of_labels = hashlib.sha256(
+            split.labels.astype(labels.dtype.newbyteorder("<")).tobytes()
+        ).hexdigest()
         digests += [found.digest if len(split) else "", of_labels]
     drawn = Data(
         classes=classes,
@@ -105,7 +124,10 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         crop=spec.crop,
         fingerprint=digest([classes, inputs.shape, *digests]),
         held_out_digest=digest(
-            (os.path.basename(listing.images.name(row)), listing.classes[listing.labels[row]])  # noqa: PTH119
+            (
+                os.path.basename(listing.images.name(row)),  # noqa: PTH119
+                kind.in_words(listing.classes, listing.labels[row]),
+            )
             for row in held_out.tolist()
         ),
         source=str(spec) if spec.location else None,
@@ -119,7 +141,8 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         },
         left_out={**listing.left_out, **({"unreadable images": len(skipped)} if skipped else {})},
         preprocessing=inputs.preprocessing,
-        target=target.kind,
+        target=kind.name,
+        costs=spec.costs,
     )
     data = without_leaks(drawn, where)
     if for_evaluation:
@@ -127,12 +150,12 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         return dataclasses.replace(data, train=nothing, first_draw=drawn)
     if share:
         _log.info(
-            "Held out %d images of %s: a stratified split of %g%% of each class, with seed %d.",
+            "Held out %d images of %s: a stratified split of %g%%, with seed %d.",
             *(len(data.held_out), where, 100 * share, spec.seed),
         )
     if not listing.official:
-        report_two_classes(drawn.train + drawn.held_out, twins, classes, where)
-    checks.warn_of_counts(classes, data.train.labels, data.held_out.labels, where)
+        report_disagreements(drawn, twins, where)
+    kind.warn(classes, data.train.labels, data.held_out.labels, where)
     return data
 
 
@@ -150,7 +173,9 @@ def look_at(
 
 def _purpose(spec: Source) -> str:
     """Names a source's entries in the cache, without the options that choose no rows."""
-    unset: dict[str, Any] = dict.fromkeys(("flip", "image_size", "resize", "bits"))
+    unset: dict[str, Any] = dict.fromkeys(
+        ("flip", "image_size", "resize", "bits", "cost", "target")
+    )
     return str(dataclasses.replace(spec, crop=True, skip_unreadable=False, **unset))
 
 
@@ -183,17 +208,31 @@ def _searches(listing: Listing, spec: Source) -> bool:
     return spec.group_by != "none" and not listing.official
 
 
+def _search_strata(listing: Listing, rows: np.ndarray) -> np.ndarray:
+    """No group of near-copies may be most of a stratum, so rare ones join the largest."""
+    kind = KINDS[listing.target]
+    strata = kind.strata(listing.classes, listing.labels)[rows]
+    if kind.strata_are_classes:
+        return strata
+    counts = np.bincount(strata)
+    return np.where(counts[strata] < _RARE, counts.argmax(), strata).astype(np.int32)
+
+
 def _grouped_splits(
     listing: Listing,
     spec: Source,
     kept: list[np.ndarray],
-    mapping: np.ndarray,
+    answers: tuple[np.ndarray, np.ndarray],
     decoded: list[Decoded],
     progress: Progress,
 ) -> tuple[list[Split], np.ndarray | None]:
-    """Both splits with their groups and, if we search, each image's nearest near-copy in them."""
+    """Both splits with their groups and, if we search, each image's nearest near-copy in them.
+
+    `answers` are the task's labels and strata, for every row of the listing.
+    """
     rows = np.concatenate(kept)
-    names, labels = listing.names(rows.tolist(), spec.location), listing.labels[rows]
+    names = listing.names(rows.tolist(), spec.location)
+    labels, strata = (each[rows] for each in answers)
     groups, twins = listing.group_numbers[rows], None
     digests = np.concatenate([each.digests for each in decoded])
     if _searches(listing, spec):
@@ -202,7 +241,7 @@ def _grouped_splits(
         back = np.argsort(order)
         found = group_near_copies(
             [names[at] for at in order.tolist()],
-            labels[order],
+            _search_strata(listing, rows[order]),
             groups[order],
             IndexedImages([each.thumbnails for each in decoded], order),
             _purpose(spec) if spec.location else None,
@@ -219,7 +258,15 @@ def _grouped_splits(
     grouped = groups[groups >= 0], digests[groups >= 0]
     parts = slice(len(kept[0])), slice(len(kept[0]), None)
     splits = [
-        Split(each.pixels, mapping[labels[part]], names[part], each.digests, groups[part], grouped)
+        Split(
+            each.pixels,
+            labels[part],
+            strata[part],
+            names[part],
+            each.digests,
+            groups[part],
+            grouped,
+        )
         for each, part in zip(decoded, parts, strict=True)
     ]
     return splits, twins

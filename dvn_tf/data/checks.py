@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from dvn_tf.data.listing import Listing, class_name
+from dvn_tf.data.listing import class_name
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
 
@@ -13,14 +13,14 @@ _IMBALANCE = 10
 
 
 def match_classes(
-    listing: Listing, used: np.ndarray, classes: tuple[str, ...], where: str
+    own: tuple[str, ...], present: np.ndarray, classes: tuple[str, ...], where: str
 ) -> np.ndarray:
-    """For each class of the listing, the position of the same name in `classes`."""
+    """For each of a source's `own` names, the position of the same name in `classes`."""
     position = {class_name(name): label for label, name in enumerate(classes)}
     if len(position) != len(classes):
         raise DvnError(f"class names must differ; got {some(classes, 20)}")
-    mapping = np.array([position.get(name, -1) for name in listing.classes], np.int32)
-    unknown = [listing.classes[i] for i in np.unique(listing.labels[used]) if mapping[i] < 0]
+    mapping = np.array([position.get(name, -1) for name in own], np.int32)
+    unknown = [own[at] for at in present if mapping[at] < 0]
     if unknown:
         raise DvnError(
             f"classes are matched by name, and the model knows {some(classes, 20)}; {where} has "
@@ -39,29 +39,22 @@ def check_counts(
 ) -> None:
     """Refuses labels that cannot be trained on."""
     trained, scored = (np.bincount(part, minlength=len(classes)) for part in (train, held_out))
-    if not len(train):
-        raise DvnError(f"training needs images; {where} has no readable ones in its training part")
-    if not may_be_empty and (unknown := _names(classes, (trained == 0) & (scored > 0))):
+    if not may_be_empty and (unknown := names_where(classes, (trained == 0) & (scored > 0))):
         raise DvnError(
             f"every class needs training images; {where} has {some(unknown)} in its held-out part "
-            f"only, and trains on {some(_names(classes, trained > 0))}. Names must match "
+            f"only, and trains on {some(names_where(classes, trained > 0))}. Names must match "
             "exactly: rename it, add images, or choose the others with ,classes="
         )
-    if not may_be_empty and (empty := _names(classes, trained == 0)):
+    if not may_be_empty and (empty := names_where(classes, trained == 0)):
         raise DvnError(
             f"every class needs images; in {where}, {some(empty)} is empty. "
             "Add images, remove it, or choose the others with ,classes="
         )
-    if len(present := _names(classes, trained > 0)) < 2:
+    if len(present := names_where(classes, trained > 0)) < 2:
         raise DvnError(
             f"a task needs at least 2 classes; {where} has only one class, {some(present)}. "
             "Add another; in a folder, each subfolder is a class, unless the files' names give "
             "the classes, with ,labels_from=file_name"
-        )
-    if not len(held_out):
-        raise DvnError(
-            f"training needs images to hold out; {where} leaves none. Give a class at least "
-            "2 images, or draw a held-out part with ,held_out=0.2"
         )
 
 
@@ -70,9 +63,9 @@ def warn_of_counts(
 ) -> None:
     """Tells of what will train, but perhaps not as the user expects."""
     trained, scored = (np.bincount(part, minlength=len(classes)) for part in (train, held_out))
-    if empty := _names(classes, trained == 0):
+    if empty := names_where(classes, trained == 0):
         _log.warning("%s has no training images of %s.", where, some(empty))
-    if unscored := _names(classes, (trained > 0) & (scored == 0)):
+    if unscored := names_where(classes, (trained > 0) & (scored == 0)):
         _log.warning("%s has no held-out images of %s, so they go unscored.", where, some(unscored))
     most, least = trained.argmax(), np.where(trained > 0, trained, len(train)).argmin()
     if trained[most] >= _IMBALANCE * trained[least]:
@@ -88,5 +81,6 @@ def warn_of_counts(
         _log.warning("%s has classes that differ only in letter case: %s.", where, some(alike))
 
 
-def _names(classes: tuple[str, ...], mask: np.ndarray) -> list[str]:
+def names_where(classes: tuple[str, ...], mask: np.ndarray) -> list[str]:
+    """The classes for which the mask is true."""
     return [classes[label] for label in np.flatnonzero(mask)]

@@ -53,6 +53,8 @@ class Split:
 
     Attributes:
         labels: Each image's label, as its task's target encodes it.
+        strata: The int32 group by which splits and folds are stratified: its class, its rarest
+            label (or one more value for none), or its number's quantile bin.
         names: Its path, or else its place in the source.
         digests: [n, 2] whole numbers from 0: of its stored bytes, and of its pixels here.
         groups: A number that it shares with its near-copies and the rest of its `group=` or
@@ -65,6 +67,7 @@ class Split:
         self,
         pixels: np.ndarray | IndexedImages,
         labels: np.ndarray,
+        strata: np.ndarray,
         names: Sequence[str] | np.ndarray,
         digests: np.ndarray,
         groups: np.ndarray,
@@ -73,7 +76,7 @@ class Split:
         if isinstance(pixels, np.ndarray):
             pixels = IndexedImages([pixels], np.arange(len(pixels)))
         self.pixels = pixels
-        self.labels = labels
+        self.labels, self.strata = labels, strata
         self.names, self.digests, self.groups = np.asarray(names, object), digests, groups
         self.grouped = grouped or (groups[groups >= 0], digests[groups >= 0])
 
@@ -84,17 +87,17 @@ class Split:
         return f"Split({len(self)} images)"
 
     def __add__(self, other: "Split") -> "Split":
-        labels, names, digests, groups = map(
+        labels, strata, names, digests, groups = map(
             np.concatenate, zip(self._metadata, other._metadata, strict=True)
         )
         grouped = self.grouped if self.grouped is other.grouped else None
-        return Split(self.pixels + other.pixels, labels, names, digests, groups, grouped)
+        return Split(self.pixels + other.pixels, labels, strata, names, digests, groups, grouped)
 
     def select(self, indices: np.ndarray) -> "Split":
         """The images at these positions. No pixels are copied."""
         pixels = IndexedImages(self.pixels.arrays, self.pixels.rows[indices])
-        labels, names, digests, groups = (column[indices] for column in self._metadata)
-        return Split(pixels, labels, names, digests, groups, self.grouped)
+        labels, strata, names, digests, groups = (column[indices] for column in self._metadata)
+        return Split(pixels, labels, strata, names, digests, groups, self.grouped)
 
     def leak_groups(self) -> np.ndarray:
         """One number for the images that must share a fold: copies, and members of one group."""
@@ -114,7 +117,7 @@ class Split:
 
     @property
     def _metadata(self) -> tuple[np.ndarray, ...]:
-        return self.labels, self.names, self.digests, self.groups
+        return self.labels, self.strata, self.names, self.digests, self.groups
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class Data:
     """One task's images, as `load_data` returns them.
 
     Attributes:
-        classes: The class names; a label is a position in them.
+        classes: The names of the classes or of the labels, or the one name of a number.
         image_shape: (height, width, channels) of every image.
         train: The training images. Empty when loaded for evaluation.
         held_out: The images to score on.
@@ -139,6 +142,7 @@ class Data:
         left_out: What the source holds but is not used, such as {"rows with no label": 3}.
         preprocessing: How each photo became pixels of that shape.
         target: The kind of answer that the labels are, as in `Task`.
+        costs: What it costs to miss a class or a label, by name, where another mistake costs 1.
         first_draw: The data before images were moved to end a leak, if any were.
     """
 
@@ -158,6 +162,7 @@ class Data:
     left_out: Mapping[str, int] = field(default_factory=dict)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     target: str = OneClass.kind
+    costs: Mapping[str, float] = field(default_factory=dict)
     first_draw: "Data | None" = field(default=None, repr=False)
 
     def as_task(self, name: str, hidden: Sequence[int] = ()) -> Task:
@@ -168,6 +173,8 @@ class Data:
     def as_drawn(self) -> "Data":
         """The split as it was first drawn, with its fingerprint. Some stored runs trained on it."""
         first = self.first_draw
-        if first and (first.flip, first.crop) != (self.flip, self.crop):
-            return replace(first, flip=self.flip, crop=self.crop, source=self.source)
+        if first and (first.flip, first.crop, first.costs) != (self.flip, self.crop, self.costs):
+            return replace(
+                first, flip=self.flip, crop=self.crop, costs=self.costs, source=self.source
+            )
         return first or self

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dvn_tf.data.answers import KINDS
 from dvn_tf.data.cache import digest
 from dvn_tf.data.labelled import Data, Split
 from dvn_tf.data.sides import FREE, HELD_OUT, TRAINS, families, redraw
@@ -32,11 +33,15 @@ def without_leaks(data: Data, where: str) -> Data:
     return mended
 
 
-def report_two_classes(
-    images: Split, twins: np.ndarray | None, classes: tuple[str, ...], where: str
-) -> None:
-    """Names the photos that are in two classes. `twins` has each one's nearest near-copy, or -1."""
-    labels, same = images.labels, families(*images.digests.T)
+def report_disagreements(data: Data, twins: np.ndarray | None, where: str) -> None:
+    """Names the photos that have two answers. `twins` has each one's nearest near-copy, or -1."""
+    images, kind = data.train + data.held_out, KINDS[data.target]
+    labels = np.unique(images.labels, axis=0, return_inverse=True)[1].ravel()
+    same = families(*images.digests.T)
+
+    def photo(at: int | np.integer) -> str:
+        return f'"{images.names[at]}" ({kind.in_words(data.classes, images.labels[at])})'
+
     if twins is not None:
         for at in np.flatnonzero((twins >= 0) & (labels != labels[twins]))[:_MOST_COMPARED]:
             one, other = images.take([at, twins[at]]).astype(int)
@@ -45,13 +50,10 @@ def report_two_classes(
                 same[at] = twins[at]
     differing = np.flatnonzero(labels != labels[same])
     if pairs := sorted({tuple(sorted((at, same[at]))) for at in differing}):
-        named = [
-            " and ".join(f'"{images.names[at]}" ({classes[labels[at]]})' for at in pair)
-            for pair in pairs[:_MOST_NAMED]
-        ]
+        named = [" and ".join(map(photo, pair)) for pair in pairs[:_MOST_NAMED]]
         _log.warning(
-            "%s seems to have the same photo in two classes, %s: %s. Check their labels.",
-            *(where, counted(len(pairs), "time"), _listed(named, len(pairs))),
+            "%s seems to have the same photo %s, %s: %s. Check their labels.",
+            *(where, kind.disagreement, counted(len(pairs), "time"), _listed(named, len(pairs))),
         )
 
 
@@ -75,8 +77,8 @@ def _mend(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
         [np.repeat([False, True], [len(each.train), len(each.held_out)]) for each in data.values()]
     )
     digests = np.concatenate([pool.digests for pool in pools])
-    # Classes and groups are numbered within a task.
-    labels = np.concatenate([pool.labels for pool in pools]).astype(np.int64) * len(pools) + task
+    # Strata and groups are numbered within a task.
+    labels = np.concatenate([pool.strata for pool in pools]).astype(np.int64) * len(pools) + task
     groups = np.concatenate([pool.groups for pool in pools]).astype(np.int64) * len(pools) + task
     drawn = np.array([each.split_made for each in data.values()])[task]
     fixed = np.where(drawn, FREE, held)
@@ -96,7 +98,7 @@ def _mend(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
     for number, ((name, each), pool) in enumerate(zip(data.items(), pools, strict=True)):
         side = sides[task == number]
         # Where no split is free of leaks, the first one stays, and scoring leaves its leaks out.
-        usable = side.any() and np.isin(each.train.labels, pool.labels[~side]).all()
+        usable = side.any() and _can_train(each, pool, side)
         if each.split_made and usable and (side != held[task == number]).any():
             mended[name] = dataclasses.replace(
                 each,
@@ -106,6 +108,14 @@ def _mend(data: Mapping[str, Data], earlier: Digests) -> dict[str, Data]:
                 first_draw=each.as_drawn(),
             )
     return mended
+
+
+def _can_train(data: Data, pool: Split, held: np.ndarray) -> bool:
+    """Whether the images that are not `held` have all that the first training part taught."""
+    kind = KINDS[data.target]
+    if kind.strata_are_classes:
+        return bool(np.isin(data.train.strata, pool.strata[~held]).all())
+    return not held.all() and not kind.needed(pool.labels, held)
 
 
 def _in_trained_group(data: Data) -> np.ndarray:

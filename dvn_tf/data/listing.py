@@ -69,12 +69,13 @@ class Images(Protocol):
 
 @dataclass(frozen=True)
 class Listing:
-    """For each row an image, a position in `classes`, and TRAIN, VAL or TEST.
+    """For each row an image, its label as the `target` encodes it, and TRAIN, VAL or TEST.
 
     `fixed_classes` says that the names come from the format, so that one without images is no
     mistake of the user's. `groups` is each row's cell of the `group=` column, where "" is a row
     in no group. `layout` and `left_out` are for the user; see `Data`. An `official` data set is a
     benchmark, whose pixels, flips and split must stay those that others report on.
+    `label_option` is a `label=` for the columns that a trained task's names have found.
     """
 
     images: Images
@@ -87,6 +88,7 @@ class Listing:
     layout: str = ""
     left_out: Mapping[str, int] = field(default_factory=dict)
     official: bool = False
+    label_option: str | None = None
 
     @functools.cached_property
     def group_numbers(self) -> np.ndarray:

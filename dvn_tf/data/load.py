@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from dvn_tf.data.answers import KINDS, ONE_CLASS
 from dvn_tf.data.building import Request, build_data, look_at
 from dvn_tf.data.cache import as_given
 from dvn_tf.data.groups import with_path_groups
 from dvn_tf.data.labelled import Data
 from dvn_tf.data.listing import TRAIN, VAL, Arrays, Listing, class_name
 from dvn_tf.data.readers import read_memory, read_source
-from dvn_tf.data.selection import choose_classes, choose_rows
+from dvn_tf.data.selection import choose_names, choose_rows
 from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.errors import DvnError
 from dvn_tf.images.pixels import Shape
@@ -32,6 +33,7 @@ def load_data(
     image_shape: Sequence[int] | None = None,
     preprocessing: Preprocessing | None = None,
     classes: Sequence[str] | None = None,
+    target: str | None = None,
     skip_unreadable: bool = False,
     for_evaluation: bool = False,
     progress: Progress = silent,
@@ -54,6 +56,8 @@ def load_data(
         preprocessing: A trained model's. It overrides `resize=`, `bits=` and the source's own.
         classes: A trained model's class names, to which labels are matched by name. One string
             is taken as the SOURCE option instead, such as "0-4".
+        target: The kind of answer, as the SOURCE option. With a trained model's `classes` it is
+            that model's kind, and a table's columns are found by those names.
         skip_unreadable: Leave unreadable files out, with a warning, instead of stopping.
         for_evaluation: Give only the held-out part, or all of a source that has none.
         progress: Told of long work.
@@ -67,13 +71,18 @@ def load_data(
     shape = None if image_shape is None else _checked_shape(image_shape)
     if not isinstance(preprocessing, Preprocessing | None):
         raise DvnError(f"preprocessing must be a Preprocessing; got {preprocessing!r}")
-    request = Request(shape, preprocessing, default_side, names, for_evaluation, progress)
+    target = Source().with_options({"target": target}).target
+    if target and names is None and not (isinstance(source, Data) and source.target == target):
+        options["target"] = target
+    trained = None if names is None else target
+    request = Request(shape, preprocessing, default_side, names, for_evaluation, progress, trained)
 
     if isinstance(source, Data):
         if _suits(source, image_size, request, options):
             return _with_switches(source, options)
         request = dataclasses.replace(request, default_side=None)
         if source.source is None:
+            options = {"cost": source.costs or None, **options}
             # Its pixels are uint8 by now, and its groups have been found.
             options = {"flip": source.flip, "crop": source.crop, "group_by": "none", **options}
             resize = options.get("resize") or source.preprocessing.resize
@@ -99,8 +108,8 @@ def photo_proportions(source: Any, progress: Progress = silent) -> float | None:
         return spec.image_size.width / spec.image_size.height
     if spec.resize == "crop":
         return 1.0
-    chosen = choose_classes(listing.classes, spec.classes)
-    train, held_out, share = choose_rows(listing, chosen, spec, for_evaluation=False)
+    listing, _, wanted = choose_names(listing, spec)
+    train, held_out, share = choose_rows(listing, wanted, spec, for_evaluation=False)
     spec = dataclasses.replace(spec, held_out=share or spec.held_out)
     return look_at(listing, spec, train, held_out, request).proportions
 
@@ -113,16 +122,31 @@ def _list(
     else:
         spec = Source(absolute(source) if isinstance(source, os.PathLike) else "")
     spec = spec.with_options({"image_size": spec.image_size or image_size, **options})
+    if spec.target and request.target not in (None, spec.target):
+        raise DvnError(
+            f"the task was trained with target={request.target}; {spec.where} has "
+            f"target={spec.target}. Remove that option, or give the task's own source"
+        )
+    target, known = spec.target or request.target, request.classes or ()
     if spec.location:
         try:
-            listing = read_source(spec, request.classes or (), request.progress)
+            listing = read_source(dataclasses.replace(spec, target=target), known, request.progress)
         except DvnError as error:
             raise DvnError(as_given(str(error), spec.location)) from error
     else:
         spec.allow("data in memory")
-        listing = _relist(source) if isinstance(source, Data) else read_memory(source, spec.names)
+        if isinstance(source, Data):
+            listing = _relist(source)
+        else:
+            listing = read_memory(source, spec.names, target, known)
     if spec.names:
-        listing = listing.named(spec.names)
+        listing = KINDS[listing.target].named(listing, spec.names)
+    if target not in (None, listing.target):
+        if listing.target != ONE_CLASS.name:
+            raise DvnError(f"target={target} needs other labels; got target={listing.target}")
+        listing = KINDS[str(target)].from_classes(listing, known, spec.where)
+    if request.target and listing.target != ONE_CLASS.name:
+        spec = dataclasses.replace(spec, target=target, label=spec.label or listing.label_option)
     if not len(listing.labels):
         raise DvnError(f"a source must hold labelled images; found none in {spec.where}")
     return with_path_groups(listing, spec), spec
@@ -145,16 +169,19 @@ def _suits(
         shape = size.height, size.width, shape[2]
     same = shape == data.image_shape and request.classes in (None, data.classes)
     same = same and request.preprocessing in (None, data.preprocessing)
-    return same and options.keys() <= {"flip", "crop", "skip_unreadable"}
+    same = same and request.target in (None, data.target)
+    return same and options.keys() <= {"cost", "flip", "crop", "skip_unreadable"}
 
 
 def _with_switches(data: Data, options: dict[str, Any]) -> Data:
     spec = parse_source(data.source) if data.source else Source()
     spec = dataclasses.replace(spec, flip=data.flip, crop=data.crop).with_options(options)
-    if (spec.flip, spec.crop) == (data.flip, data.crop):
+    costs = spec.costs or data.costs
+    if (spec.flip, spec.crop, costs) == (data.flip, data.crop, data.costs):
         return data
+    KINDS[data.target].check_costs(data.classes, costs, spec.where)
     source = str(spec) if data.source else None
-    return dataclasses.replace(data, flip=spec.flip, crop=spec.crop, source=source)
+    return dataclasses.replace(data, flip=spec.flip, crop=spec.crop, costs=costs, source=source)
 
 
 def _relist(data: Data) -> Listing:
@@ -167,5 +194,6 @@ def _relist(data: Data) -> Listing:
         np.repeat([TRAIN, VAL], [len(split) for split in splits]),
         fixed_classes=True,
         groups=groups if any(groups) else None,
+        target=data.target,
         layout=data.layout,
     )

@@ -3,12 +3,14 @@
 import codecs
 import dataclasses
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from dvn_tf.data.answers import KINDS
 from dvn_tf.data.listing import class_name
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.preprocessing import RESIZES
@@ -39,6 +41,8 @@ class Source:
 
     location: str = ""
     label: str | None = None
+    target: str | None = None
+    cost: str | None = None
     classes: str | None = None
     limit: int | None = None
     held_out: float | str | None = None
@@ -80,6 +84,8 @@ class Source:
                 try:
                     if name == "class_names" and not isinstance(value, str):
                         value = json.dumps(list(map(str, value)))
+                    if name == "cost" and isinstance(value, Mapping):
+                        value = "+".join(f"{key}:{cost}" for key, cost in value.items())
                     if name == "image_size" and isinstance(value, tuple | list):
                         value = "x".join(map(str, value))
                     checked[name] = convert(str(value).strip())
@@ -91,6 +97,11 @@ class Source:
     def names(self) -> list[str] | None:
         """The names that `class_names` gives the labels 0, 1, 2 and so on."""
         return json.loads(self.class_names) if self.class_names else None
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """What `cost=` says it costs to miss each class."""
+        return _costs(self.cost) if self.cost else {}
 
     @property
     def where(self) -> str:
@@ -177,6 +188,23 @@ def _names(value: str) -> str:
     return json.dumps(names, ensure_ascii=False).replace("=", "\\u003d")
 
 
+def _costs(value: str) -> dict[str, float]:
+    """A name may itself hold a colon or a plus sign."""
+    costs: dict[str, float] = {}
+    while match := re.match(r"(.+?):\s*([\d.]+(?:[eE][+-]?\d+)?)\s*(?:\+(?=.)|$)", value):
+        name, cost, value = class_name(match[1]), float(match[2]), value[match.end() :]
+        if not name or name in costs or not 0 < cost < math.inf:
+            raise ValueError
+        costs[name] = cost
+    if value or not costs:
+        raise ValueError
+    return costs
+
+
+def _cost(value: str) -> str:
+    return "+".join(f"{name}:{cost:.15g}" for name, cost in _costs(value).items())
+
+
 def _encoding(value: str) -> str:
     "".encode(value)
     return codecs.lookup(value).name
@@ -209,5 +237,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "group_by": (_group_by, "none, or a regular expression such as (patient[0-9]+)"),
     "include": (_text, "a pattern, such as *.jpg"),
     "exclude": (_text, "a pattern, such as *_mask.png"),
+    "target": ({name: name for name in KINDS}.__getitem__, either(list(KINDS))),
+    "cost": (_cost, "different names, each with a number above 0, such as defect:20 or a:20+b:5"),
     "class_names": (_names, "a list of two or more different names"),
 }

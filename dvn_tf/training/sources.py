@@ -8,9 +8,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dvn_tf.data import Data, load_data
+from dvn_tf.data.answers import KINDS, ONE_CLASS
 from dvn_tf.data.load import photo_proportions
 from dvn_tf.data.source import Source, absolute, parse_source
 from dvn_tf.data.survey import input_size
@@ -24,7 +23,6 @@ from dvn_tf.spec.tasks import Task, check_task_name, check_tasks
 from dvn_tf.storage.records import RunRecord
 
 _log = logging.getLogger(__name__)
-_MAX_NAMED = 12
 
 
 @contextlib.contextmanager
@@ -160,15 +158,14 @@ def _load_as_recorded(
 
 def _describe_source(name: str, data: Data) -> str:
     """How a source was read, so that its owner can catch a misreading before training."""
-    trained = np.bincount(data.train.labels, minlength=len(data.classes))
-    classes = [f"{label} ({count:,})" for label, count in zip(data.classes, trained, strict=True)]
-    more = f" and {len(classes) - _MAX_NAMED:,} more" if len(classes) > _MAX_NAMED else ""
+    costs = ", ".join(f"{label} {cost:g}" for label, cost in data.costs.items())
+    of_costs = f"  cost of a miss, where another mistake costs 1: {costs}\n" if costs else ""
     parts = ", ".join(f"{part} {count:,}" for part, count in data.parts.items())
     drawn = ", drawn from train" if data.split_made else ""
     left_out = "; ".join(f"{count:,} {what}" for what, count in data.left_out.items())
     return (
         f'Task "{name}" was read from {data.layout}.\n'
-        f"  classes (training images): {', '.join(classes[:_MAX_NAMED])}{more}\n"
+        f"  {KINDS[data.target].describe(data.classes, data.train.labels)}\n{of_costs}"
         f"  parts: {parts}; training on {len(data.train):,} and holding out "
         f"{len(data.held_out):,}{drawn}\n"
         f"  pixels: {data.preprocessing.in_words(data.image_shape)}\n"
@@ -180,7 +177,7 @@ def _summary(name: str, data: Data) -> dict[str, Any]:
     names = ", ".join(data.classes)
     return {
         "task": name,
-        "classes": len(data.classes),
+        "classes": len(data.classes) if data.target == ONE_CLASS.name else data.target,
         "training": len(data.train),
         "held out": len(data.held_out),
         **({"skipped": len(data.skipped)} if data.skipped else {}),

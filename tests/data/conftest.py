@@ -46,3 +46,29 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the sample data in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture
+def table(tmp_path, paint):
+    """Writes a table beside the images 0.png to 23.png, whose reds are their numbers."""
+    for number in range(24):
+        paint(tmp_path / f"set/{number}.png", number)
+
+    def write(header, cells, name="labels.csv", delimiter=","):
+        rows = [f"{number}.png{delimiter}{cell}" for number, cell in enumerate(cells)]
+        (tmp_path / "set" / name).write_text("\n".join([header, *rows]) + "\n")
+        return str(tmp_path / "set" / name)
+
+    return write
+
+
+@pytest.fixture
+def rows_of():
+    """A Data's labels as lists, in the order of its images' reds."""
+
+    def look(data):
+        images = data.train + data.held_out
+        reds = images.take(np.arange(len(images)))[:, 0, 0, 0]
+        return images.labels[np.argsort(reds)].tolist()
+
+    return look

@@ -88,7 +88,7 @@ def test_class_names_replace_those_that_prefetching_drops(pets, seen, caplog):
         (lambda: (X[:, :3], Y), "first or last"),
         (lambda: (X, Y[:9]), "10 images and 9 labels"),
         (lambda: (X, Y / 2), "got 0.5"),
-        (lambda: (X, np.ones((10, 2))), "one label"),
+        (lambda: (X, np.full((10, 2), 0.5)), "one label"),
         (lambda: ((X, Y), (X / 255, Y)), "one range"),
         (lambda: X, "got ndarray"),
         (lambda: slices((X, Y)).repeat(), "endless"),

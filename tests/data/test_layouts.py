@@ -220,8 +220,6 @@ REFUSED = {
         "none of the files of .*val.csv",
     ),
     "namesakes": ({"a/{n}.jpg": TRAIN, "img/{n}.jpg": OTHER} | CROSSING, "a/0.jpg.*img/0.jpg"),
-    "several columns": (FLAT | {"t.csv": rows("id,cat,dog", "{n},1,{k}")}, "multi-label.*line 5"),
-    "several choices": (FLAT | {"e.json": studio("{n}.jpg", "cat", "dog")}, "multi-label"),
     "several numbers": (FLAT | {"train.txt": rows("", "{n}.jpg {k}") + " 0"}, "line 6"),
     "a share in a column": (FLAT | {"t.csv": rows("id,a,b", "{n},{j},{k}") + ".5"}, '"1.5"'),
     "a shifted row": (

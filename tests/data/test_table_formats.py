@@ -107,7 +107,6 @@ def test_a_json_map_for_each_part(folder, seen):
         ('{"classes": ["a", "b"], "labels": {"0": 1, "1": 2}}', "position in the list .* has 2"),
         ('{"classes": ["a", "b"], "labels": {"0": 1, "1": -1}}', "position in the list .* has -1"),
         ('{"classes": ["a", "b"], "labels": {"0": 1, "1": "n/a"}}', "has n/a"),
-        ('{"0.png": ["a", "b"], "1.png": ["a"]}', "multi-label"),
     ],
 )
 def test_faults_in_a_json_map(folder, text, message):

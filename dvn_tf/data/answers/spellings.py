@@ -5,11 +5,24 @@ from collections import Counter
 from collections.abc import Iterable
 
 from dvn_tf.data.listing import is_number
+from dvn_tf.spec.words import some
 
 _FROM_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
-def usual_spellings(labels: Iterable[str]) -> dict[str, str]:
+def respelled(rows: list[tuple[str, ...]]) -> tuple[list[tuple[str, ...]], list[str]]:
+    """The rows with each name in its commonest spelling, and a warning if that changed any."""
+    usual = _usual_spellings(name for row in rows for name in row)
+    if not usual:
+        return rows, []
+    warning = (
+        f"Some names are spelled in several ways, so {some(usual)} are read "
+        f"as {some(usual.values())}."
+    )
+    return [tuple(usual.get(name, name) for name in row) for row in rows], [warning]
+
+
+def _usual_spellings(labels: Iterable[str]) -> dict[str, str]:
     """For each label that is a rarer spelling of another, such as Cat or 7.0, the commonest one."""
     counts = Counter(labels)
     ordered = sorted(counts, key=lambda label: (-counts[label], len(label), label))
@@ -29,9 +42,8 @@ def _label_key(label: str) -> str:
 
 
 def odd_classes(classes: set[str]) -> list[str]:
-    """Those that seem to be numbers that a spreadsheet rewrote or lost, or several labels."""
+    """Those that seem to be numbers that a spreadsheet rewrote or lost."""
     odd = sorted(name for name in classes if not is_number(name))
     rewritten = [name for name in odd if re.fullmatch(r"\d+[.,]0+|[\d.,]+E[+-]\d+|#.+[!?A]", name)]
     rewritten += [name for name in odd if name.lower() in ("nan", "n/a", "null")]
-    joined = [name for name in odd if set(re.split("[ ,;|]+", name)) <= classes - {name}]
-    return rewritten or joined or (odd if len(odd) == 1 and len(classes) > 2 else [])
+    return rewritten or (odd if len(odd) == 1 and len(classes) > 2 else [])

@@ -27,10 +27,11 @@ class Spooled:
         return self._values[self._starts[row] : self._starts[row + 1]].reshape(self._shapes[row])
 
 
-def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
+def drain(dataset: Any) -> tuple[Spooled, list[Any], int]:
     """The images and labels of a finite data set, batched or not.
 
     They are ordered by their content, so that a data set that shuffles always splits alike.
+    A one-hot row becomes its position; the last result is such rows' length, or 0.
     """
     import tensorflow as tf
 
@@ -48,6 +49,7 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
     if spec[keys[0]].dtype == tf.string:
         raise DvnError("a data set's images must be pixels; got strings. Decode them first")
     labels: list[Any] = []
+    width = 0
     shapes, hashes = array.array("q"), bytearray()
     try:
         with cache.scratch_file() as file:
@@ -62,6 +64,7 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
                     )
                 file.write(images.tobytes())
                 shapes.extend(images.shape[1:] * len(images))
+                width = label.shape[1] if label.ndim == 2 and label.shape[1] > 1 else width
                 labels += (_compact(row) for row in label.tolist())
                 for image, its_label in zip(images, labels[-len(images) :], strict=False):
                     hashes += hashlib.sha256(image.tobytes() + repr(its_label).encode()).digest()[
@@ -81,7 +84,16 @@ def drain(dataset: Any) -> tuple[Spooled, list[Any]]:
         ) from error
     order = np.argsort(np.frombuffer(hashes, "<u8"))
     spooled = Spooled(values, np.array(shapes, np.int64).reshape(len(labels), -1), order)
-    return spooled, [labels[row] for row in order]
+    return spooled, [labels[row] for row in order], width
+
+
+def as_rows(labels: list[Any], width: int) -> list[Any]:
+    """The labels of `drain`, with one-hot rows as they were."""
+    if not width:
+        return labels
+    return [
+        row if isinstance(row, list) else [int(at == row) for at in range(width)] for row in labels
+    ]
 
 
 def _is_batch(images: np.ndarray, labels: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,9 +14,10 @@ from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.layouts import read_layout
 from dvn_tf.data.readers.names import AUXILIARY, IMAGES, part_in, part_of
 from dvn_tf.data.readers.npz import read_npz
+from dvn_tf.data.readers.table_joining import from_tables
 from dvn_tf.data.readers.table_search import SHEETS
 from dvn_tf.data.readers.table_workbook import OTHER_SPREADSHEETS, WORKBOOKS
-from dvn_tf.data.readers.tables import Labels, from_tables
+from dvn_tf.data.readers.tables import Labels
 from dvn_tf.data.readers.tfds import read_tfds
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import FILE_OPTIONS, TABLE_OPTIONS, TFDS, Source
@@ -35,7 +35,7 @@ _KINDS = (
 )
 
 
-def read_source(source: Source, known: Collection[str], progress: Progress) -> Listing:
+def read_source(source: Source, known: tuple[str, ...], progress: Progress) -> Listing:
     """Lists a source. `known` are a trained model's classes, which no wrapper folder is named."""
     if source.location.startswith(TFDS):
         return read_tfds(source, progress)
@@ -53,12 +53,12 @@ def read_source(source: Source, known: Collection[str], progress: Progress) -> L
         raise DvnError(f'cannot read "{error.filename or path}": {error.strerror}') from error
 
 
-def _read_file(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
+def _read_file(path: Path, source: Source, known: tuple[str, ...], progress: Progress) -> Listing:
     name = path.name.lower()
     if name.endswith(_COLUMNAR):
         raise DvnError(f'a label table must be CSV, JSON or .xlsx; got "{path}". Save it as CSV')
     if name.endswith((*WORKBOOKS, *OTHER_SPREADSHEETS)):  # These are zips too.
-        return _read_table(path, source)
+        return _read_table(path, source, known)
     if name.endswith((".7z", ".rar")):
         raise DvnError(
             f'an archive must be zip or tar; got "{path}". Unpack it, and give the folder'
@@ -69,11 +69,11 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
         raise DvnError(f'a data set is given by its folder; got "{path}". Use "{path.parent}"')
     packed = path.stat().st_size and (is_zip(path) or is_tar(path))
     if not packed and not name.endswith(_ARCHIVES):
-        return _read_table(path, source)
+        return _read_table(path, source, known)
     folder, undecoded = unpack(path, progress, source.encoding)
     entries = visible(folder)
     if entries and all(entry.endswith(".npy") for entry, _ in entries):
-        return replace(read_npz(folder, source), layout="NumPy arrays")
+        return replace(read_npz(folder, source, known), layout="NumPy arrays")
     try:
         listing = _read_folder(folder, source, known, progress)
     except DvnError as error:
@@ -84,14 +84,14 @@ def _read_file(path: Path, source: Source, known: Collection[str], progress: Pro
     return listing
 
 
-def _read_table(path: Path, source: Source) -> Listing:
+def _read_table(path: Path, source: Source, known: tuple[str, ...]) -> Listing:
     source.allow("a label table", *TABLE_OPTIONS, *FILE_OPTIONS)
     # The images of annotations/train.csv are beside its folder.
     home = path.parent.parent if AUXILIARY.fullmatch(path.parent.name) else path.parent
     top = Folder(home, FileFilter.of(source, home))
     hints = (part_in(path.stem)[0], part_of(path.parent.name))
     hint = next((part for part in hints if part is not None), None)
-    table = Labels(path, top, source, TRAIN, hint)
+    table = Labels(path, top, source, known, TRAIN, hint)
     records = from_tables([table])
     if table.filter:
         files = records.files + records.filtered_out
@@ -100,7 +100,7 @@ def _read_table(path: Path, source: Source) -> Listing:
     return records.listing()
 
 
-def _read_folder(path: Path, source: Source, known: Collection[str], progress: Progress) -> Listing:
+def _read_folder(path: Path, source: Source, known: tuple[str, ...], progress: Progress) -> Listing:
     chosen = FileFilter.of(source, path)
     chain = [Folder(path, chosen)]
     images = chain[0].unfiltered.images(strict=False) if chosen else []
@@ -129,7 +129,7 @@ def _read_folder(path: Path, source: Source, known: Collection[str], progress: P
     return records.listing()
 
 
-def _wrapped(folder: Folder, source: Source, known: Collection[str]) -> Folder | None:
+def _wrapped(folder: Folder, source: Source, known: tuple[str, ...]) -> Folder | None:
     """The one subfolder that holds the data set, rather than being its one class or part."""
     holders = folder.folders if len(folder.folders) == 1 else folder.candidates
     if stores := [sub for sub in holders if IMAGES.fullmatch(sub.name)]:

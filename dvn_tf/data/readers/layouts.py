@@ -5,21 +5,22 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from dvn_tf.data.answers import ONE_CLASS
 from dvn_tf.data.listing import TRAIN, class_name, is_number
 from dvn_tf.data.readers import folders
 from dvn_tf.data.readers.depth import check_inner_folders
 from dvn_tf.data.readers.masks import MASKS
 from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.table_joining import from_tables
 from dvn_tf.data.readers.table_paths import Ambiguous
 from dvn_tf.data.readers.table_search import SHEETS, Tables
-from dvn_tf.data.readers.tables import from_tables
 from dvn_tf.data.readers.tree import Folder
 from dvn_tf.data.source import FILE_OPTIONS, TABLE_OPTIONS, Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
 
 
-def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> Records:
+def read_layout(chain: list[Folder], source: Source, known: tuple[str, ...]) -> Records:
     """The records of `chain[0]`, whose images are in the innermost folder of the chain."""
     top, inner = chain[0], chain[-1]
     has_depth = re.fullmatch("[1-9][0-9]?", source.label or "") is not None
@@ -30,7 +31,11 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
     if source.labels_from:
         source.allow("labels_from=folder", "labels_from", *of_folders)
         return folders.from_folders(inner, known, source)
-    tables = Tables(chain, source)
+    tables = Tables(chain, source, known)
+    if source.target not in (None, ONE_CLASS.name) and not has_depth:
+        has_fault = any(not isinstance(fault, NoLabels) for fault in tables.faults.values())
+        if tables.chosen or has_fault:
+            return tables.records()
     if any(getattr(source, option) for option in TABLE_OPTIONS if option != "encoding"):
         if not tables.chosen and not tables.faults:
             source.allow("a folder without a label table", *of_folders)
@@ -59,7 +64,11 @@ def read_layout(chain: list[Folder], source: Source, known: Collection[str]) -> 
         if len(remaining[0].candidates) > 1 and records.labels[0] not in known:
             records = folders.from_folders(inner := remaining[0], known, source)
             records.leave_out(MASKS, masks)
-    if not (tables.chosen or source.classes or set(records.labels) <= set(known)):
+    if not (
+        any(not table.has_several for table in tables.chosen)
+        or source.classes
+        or set(records.labels) <= set(known)
+    ):
         check_inner_folders(records, folders.training_folder(inner))
     if len({*records.labels, *records.empty_classes}) < 2:
         is_known = not set(records.labels).isdisjoint(known)
@@ -75,8 +84,10 @@ def _folders_or_tables(
 ) -> Records:
     """Class folders stand, unless tables add a held-out part or show that they are no classes."""
     classes = set(records.labels)
-    training = [table for table in tables.chosen if table.part == TRAIN]
-    held_out = [table for table in tables.chosen if table.part not in {TRAIN, *records.parts}]
+    # Beside class folders, a table with several labels for an image describes something else.
+    chosen = [table for table in tables.chosen if not table.has_several]
+    training = [table for table in chosen if table.part == TRAIN]
+    held_out = [table for table in chosen if table.part not in {TRAIN, *records.parts}]
     used = held_out if held_out and _add_held_out(records, from_tables(held_out)) else []
     # A lone table outside the images' folder is there to label them. Beside train/, it may not be.
     for outer in (folder for folder in chain[:-1] if not folder.parts):
@@ -95,7 +106,7 @@ def _folders_or_tables(
         if is_primary and held_out and not used and not any(records.parts):
             return tables.records()
         folder_of = dict(zip(records.files, records.labels, strict=True))
-        rows = [(folder_of.get(e.file), e.label) for table in training for e in table.entries]
+        rows = [(folder_of.get(e.file), e.texts[0]) for table in training for e in table.entries]
         pairs = {(folder, label) for folder, label in rows if folder}
         labels = {label for _, label in pairs}
         crossing = len(pairs) >= 1.5 * max(len(dict(pairs)), len(labels)) and not classes & labels
@@ -120,6 +131,8 @@ def _add_held_out(records: Records, extra: Records) -> bool:
     names = {str(int(name)): name for name in set(records.labels) if is_number(name)}
     names |= {name: name for name in records.labels}
     files = set(extra.files)
+    if extra.target != records.target:
+        return False
     if not names.keys() >= set(extra.labels) or not files.isdisjoint(records.files):
         return False
     for file, label, part in zip(extra.files, extra.labels, extra.parts, strict=True):

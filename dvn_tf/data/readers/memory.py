@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from dvn_tf.data.answers import KINDS, ONE_CLASS, SEVERAL_LABELS, Kind
 from dvn_tf.data.listing import (
     TRAIN,
     VAL,
     Arrays,
     Files,
     Listing,
-    index_labels,
     is_number,
     label_names,
 )
-from dvn_tf.data.readers.datasets import drain
+from dvn_tf.data.readers.datasets import Spooled, as_rows, drain
 from dvn_tf.errors import DvnError
 from dvn_tf.images.pixels import channels_last
 from dvn_tf.images.ranges import Values
@@ -29,27 +29,51 @@ from dvn_tf.spec.words import some
 _log = logging.getLogger(__name__)
 
 
-def read_memory(source: Any, class_names: Sequence[str] | None = None) -> Listing:
+def read_memory(
+    source: Any, class_names: Sequence[str] | None, target: str | None, known: tuple[str, ...]
+) -> Listing:
     """Lists `(images, labels)` or a data set, or a training and a held-out one as a pair.
 
     With `class_names`, labels stay numbers, for the caller to name.
     """
     both = _is_pair(source) and all(_is_dataset(s) or _is_labelled(s) for s in source)
-    groups, own_names = [], []
+    groups, own_names, widths = [], [], []
     for given, part in zip(source if both else [source], (TRAIN, VAL), strict=False):
         if _is_dataset(given):
-            images, labels = drain(given)
-            own_names.append(own := getattr(given, "class_names", None))
-            groups.append((images, label_names(labels, None if class_names else own), part))
+            images, labels, width = drain(given)
+            own_names.append(getattr(given, "class_names", None))
+            groups.append((images, labels, part))
+            widths.append(width)
         elif _is_pair(given):
-            groups.append((given[0], label_names(given[1]), part))
+            groups.append((given[0], given[1], part))
+            widths.append(0)
         else:
             raise DvnError(
                 "a source must be a SOURCE string, a Path, (images, labels), a tf.data.Dataset, "
                 f"or a training and a held-out one as a pair; got {type(given).__name__}"
             )
-    _check_names(own_names, [set(labels) for _, labels, _ in groups], class_names)
-    return replace(array_listing(groups), layout="data from Python")
+    # Only the rows that are not one-hot can show several labels.
+    shown = [
+        [row for row in labels if isinstance(row, list)] if width else labels
+        for (_, labels, _), width in zip(groups, widths, strict=True)
+    ]
+    kind, owns = kind_of(shown, target), iter(own_names)
+    for at, (images, labels, part) in enumerate(groups):
+        if kind is ONE_CLASS:
+            own = next(owns) if isinstance(images, Spooled) else None
+            labels = label_names(labels, None if class_names else own)
+        groups[at] = images, labels if kind is ONE_CLASS else as_rows(labels, widths[at]), part
+    if kind is ONE_CLASS:
+        _check_names(own_names, [set(labels) for _, labels, _ in groups], class_names)
+    listing = array_listing(groups, kind, () if class_names else known)
+    return replace(listing, layout="data from Python")
+
+
+def kind_of(parts: Sequence[Any], target: str | None) -> Kind:
+    """The kind that `target=` names, or else the one that these parts' labels show."""
+    if target:
+        return KINDS[target]
+    return SEVERAL_LABELS if any(map(SEVERAL_LABELS.shows_in_array, parts)) else ONE_CLASS
 
 
 def _check_names(own: list[Any], labels: list[set[str]], given: Sequence[str] | None) -> None:
@@ -85,22 +109,26 @@ def _check_names(own: list[Any], labels: list[set[str]], given: Sequence[str] | 
 
 
 def array_listing(
-    groups: Sequence[tuple[Any, list[str], int]], files: Sequence[Path] = ()
+    groups: Sequence[tuple[Any, Any, int]],
+    kind: Kind,
+    known: tuple[str, ...],
+    files: Sequence[Path] = (),
 ) -> Listing:
-    """Joins (images, class names, part) groups."""
+    """Joins (images, labels, part) groups."""
     images = [np.asarray(g[0]) if hasattr(g[0], "__array__") else g[0] for g in groups]
-    for group, (_, names, _) in zip(images, groups, strict=True):
-        count = len(group) if _is_many(group) else 0
-        if count != len(names) or not count:
+    for group, (_, given, _) in zip(images, groups, strict=True):
+        count, labelled = (len(each) if _is_many(each) else 0 for each in (group, given))
+        if count != labelled or not count:
             raise DvnError(
                 "there must be images, each with one label; "
-                f"got {count:,} images and {len(names):,} labels"
+                f"got {count:,} images and {labelled:,} labels"
             )
-    classes, labels = index_labels([name for _, names, _ in groups for name in names])
+    classes, labels, _ = kind.from_arrays([given for _, given, _ in groups], known)
     parts = np.repeat([part for _, _, part in groups], [len(group) for group in images])
     if all(isinstance(group[0], str | os.PathLike) for group in images):
         # Not cached: no location says which entry a later list of files would replace.
-        return Listing(_LooseFiles([str(p) for g in images for p in g]), classes, labels, parts)
+        loose = _LooseFiles([str(path) for group in images for path in group])
+        return Listing(loose, classes, labels, parts, target=kind.name)
     each, values = [Values.of(_pieces(group)) for group in images], Values()
     if len({seen.run_to_one for seen in each}) > 1:
         raise DvnError(
@@ -109,7 +137,7 @@ def array_listing(
         )
     for seen in each:
         values.include(seen)
-    return Listing(Arrays(images, files, values), classes, labels, parts)
+    return Listing(Arrays(images, files, values), classes, labels, parts, target=kind.name)
 
 
 class _LooseFiles(Files):

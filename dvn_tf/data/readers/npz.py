@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dvn_tf.data.answers import ONE_CLASS
 from dvn_tf.data.listing import PARTS, TRAIN, Listing, label_names
-from dvn_tf.data.readers.memory import array_listing
+from dvn_tf.data.readers.memory import array_listing, kind_of
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
@@ -18,7 +19,7 @@ _LABELS = ("y", "labels", "label", "targets", "target", "arr1")
 _NAMES = ("classes", "classnames", "labelnames")
 
 
-def read_npz(folder: Path, source: Source) -> Listing:
+def read_npz(folder: Path, source: Source, known: tuple[str, ...]) -> Listing:
     """Finds images and labels under their usual keys, such as `x_train` or `test_labels`."""
     source.allow("an .npz file", "label")
     files = sorted(folder.glob("*.npy"))
@@ -38,14 +39,18 @@ def read_npz(folder: Path, source: Source) -> Listing:
 
     names = find(tuple(key for key in _NAMES if key not in label_keys), TRAIN)
     listed = None if names is None else label_names(names)
-    if listed and (problem := _misfit(listed, [find(label_keys, part) for part in parts], source)):
+    given = [labels for part in parts if (labels := find(label_keys, part)) is not None]
+    kind = kind_of(given, source.target)
+    if listed and kind is ONE_CLASS and (problem := _misfit(listed, given, source)):
         _log.warning('Not using the class names in "%s": %s.', source.location, problem)
         listed = None
     groups = []
     for part in parts:
         images, labels = find(_IMAGES, part), find(label_keys, part)
         if images is not None and labels is not None:
-            groups.append((images, label_names(labels, listed), part))
+            groups.append(
+                (images, label_names(labels, listed) if kind is ONE_CLASS else labels, part)
+            )
         elif part == TRAIN and (images is not None or labels is not None):
             break
         elif images is not None or labels is not None:
@@ -59,16 +64,16 @@ def read_npz(folder: Path, source: Source) -> Listing:
     if unused := [file.stem for file in files if file not in used]:
         _log.info('Not using %s in "%s".', some(unused), source.location)
     try:
-        return array_listing(groups, files)
+        return array_listing(groups, kind, () if source.names else tuple(listed or known), files)
     except DvnError as error:
         raise DvnError(f'in "{source.location}", {error}') from error
 
 
-def _misfit(names: list[str], labels: list[np.ndarray | None], source: Source) -> str | None:
+def _misfit(names: list[str], labels: list[np.ndarray], source: Source) -> str | None:
     """Why an array cannot be the names of these labels' numbers."""
     if len(set(names)) < len(names):
         return "some repeat, so they do not name one class each"
-    found = {name for each in labels if each is not None for name in label_names(each)}
+    found = {name for each in labels for name in label_names(each)}
     if source.label and len(found) != len(names):
         return f'there are {len(names)}, and "{source.label}" has {len(found)} classes'
     return None

@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 
+from dvn_tf.data.answers import ONE_CLASS, Encoded
 from dvn_tf.data.listing import Files, Listing, index_labels
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.words import some
@@ -21,7 +22,10 @@ class NoLabels(DvnError):
 
 @dataclass
 class Records:
-    """One reading of a source, by column. It logs nothing until it is chosen, by `listing`."""
+    """One reading of a source, by column. It logs nothing until it is chosen, by `listing`.
+
+    `labels` are in words. Tables also give them `encoded`, as their `target` has them.
+    """
 
     layout: str = ""
     files: list[str] = field(default_factory=list)
@@ -32,6 +36,9 @@ class Records:
     left_out: dict[str, list[str]] = field(default_factory=dict)
     filtered_out: list[str] = field(default_factory=list)  # by include= or exclude=
     warnings: list[str] = field(default_factory=list)
+    target: str = ONE_CLASS.name
+    encoded: Encoded | None = None
+    label_option: str | None = None
 
     def add(self, file: str, label: str, part: int, group: str | None = None) -> None:
         self.files.append(file)
@@ -67,13 +74,15 @@ class Records:
             _log.warning("%s", warning)
         for what, names in self.left_out.items():
             _log.warning("Left out %d %s: %s.", len(names), what, some(names, 3))
-        classes, labels = index_labels(self.labels, self.empty_classes)
+        classes, labels, _ = self.encoded or Encoded(*index_labels(self.labels, self.empty_classes))
         return Listing(
             Files(self.files),
             classes,
             labels,
             np.array(self.parts, np.int8),
             groups=self.groups or None,
+            target=self.target,
+            label_option=self.label_option,
             layout=self.layout,
             left_out={what: len(names) for what, names in self.left_out.items()},
         )

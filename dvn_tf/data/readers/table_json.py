@@ -65,14 +65,16 @@ def _flat(item: dict[str, Any]) -> list[dict[str, Any]]:
     annotations = item.get("annotations", item.get("completions"))
     if annotations is None:
         return [item]
-    task = {"annotator": "", **item["data"]}
+    task = {"annotator": "someone", **item["data"]}
     rows = [
         task
         | {r["from_name"]: r["value"]["choices"] for r in a["result"] if r["type"] == "choices"}
         for a in annotations
         if not a.get("was_cancelled") and a["result"]
     ]
-    return rows or [task]
+    # A photo that was looked at and given no choice differs from one that was skipped.
+    is_annotated = any(not annotation.get("was_cancelled") for annotation in annotations)
+    return rows or [task | {"annotator": "someone" if is_annotated else ""}]
 
 
 def _cell(value: object) -> str:

@@ -9,9 +9,10 @@ from pathlib import Path
 from dvn_tf.data.listing import TRAIN
 from dvn_tf.data.readers.names import IMAGES, SHARD, part_in, part_of
 from dvn_tf.data.readers.records import NoLabels, Records
+from dvn_tf.data.readers.table_joining import from_tables
 from dvn_tf.data.readers.table_lists import UnclearColumns
 from dvn_tf.data.readers.table_workbook import OTHER_SPREADSHEETS, WORKBOOKS
-from dvn_tf.data.readers.tables import Labels, from_tables
+from dvn_tf.data.readers.tables import Labels
 from dvn_tf.data.readers.tree import COPY, TEXT, Folder
 from dvn_tf.data.source import Source
 from dvn_tf.errors import DvnError
@@ -27,7 +28,7 @@ _MOST_TABLES = 30  # More text files of a kind in one folder are one for each im
 class Tables:
     """A folder's tables: those that label each part, and why each other one does not."""
 
-    def __init__(self, chain: list[Folder], source: Source) -> None:
+    def __init__(self, chain: list[Folder], source: Source, known: tuple[str, ...]) -> None:
         self._top, self._paths = chain[0], list(dict.fromkeys(p for f in chain for p in _texts(f)))
         self.faults: dict[Path, DvnError] = {}
         read: dict[int | None, list[Labels]] = {}
@@ -36,8 +37,8 @@ class Tables:
             part = next((p for name in names if (p := part_in(name)[0]) is not None), None)
             try:
                 if not re.search("(?i)submission|sample.?sub", path.stem):
-                    table = Labels(path, self._top, source, part or TRAIN, part or TRAIN)
-                    labels = {entry.label for entry in table.entries}
+                    table = Labels(path, self._top, source, known, part or TRAIN, part or TRAIN)
+                    labels = {text for entry in table.entries for text in entry.texts}
                     if labels and (part in (None, TRAIN) or labels != {"-1"}):
                         read.setdefault(part, []).append(table)
             except DvnError as error:
@@ -102,6 +103,17 @@ def _texts(folder: Folder, depth: int = 0) -> Iterator[Path]:
 
 
 def _preferred(tables: list[Labels]) -> list[Labels]:
-    """Of one part's tables the outermost, and of those train.txt rather than trainval.txt."""
-    ranks = [(t.is_secondary, len(t.path.parts), part_of(t.path.stem) is None) for t in tables]
+    """Of one part's tables the outermost, and of those train.txt rather than trainval.txt.
+
+    A table that gives the kind of answer that was asked for, by default one class, comes first.
+    """
+    ranks = [
+        (
+            t.has_several != t.kind.may_be_empty,
+            t.is_secondary,
+            len(t.path.parts),
+            part_of(t.path.stem) is None,
+        )
+        for t in tables
+    ]
     return [table for table, rank in zip(tables, ranks, strict=True) if rank == min(ranks)]

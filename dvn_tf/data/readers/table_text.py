@@ -47,8 +47,8 @@ def _is_utf8(content: bytes) -> bool:
     return not content.isascii() and content.decode(errors="ignore").encode() == content
 
 
-def delimited_rows(text: str, path: Path, score: HeaderScore) -> Iterator[Row]:
-    """(line number, trimmed cells) from the header on: the early row with the best `score`."""
+def find_header(text: str, score: HeaderScore) -> tuple[int, str]:
+    """The lines before the header, which is the early row with the best `score`; its delimiter."""
     best = (-1, False, 0, ",")
     head = text[: 2**16]
     for delimiter in ",;\t|":
@@ -56,7 +56,11 @@ def delimited_rows(text: str, path: Path, score: HeaderScore) -> Iterator[Row]:
             cells = split_line(line, delimiter)
             if any(cells):
                 best = max(best, (score(cells), sum(map(bool, cells)) > 1, -number, delimiter))
-    start, delimiter = -best[2], best[3]
+    return -best[2], best[3]
+
+
+def delimited_rows(text: str, path: Path, start: int, delimiter: str) -> Iterator[Row]:
+    """(line number, trimmed cells), after the first `start` lines."""
     lines = itertools.islice(io.StringIO(text, newline=None), start, None)
     reader, line_number = _reader(lines, delimiter, strict=False), start + 1
     try:
