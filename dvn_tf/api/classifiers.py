@@ -12,7 +12,7 @@ import numpy as np
 
 from dvn_tf.data import Split
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.evaluation.predictions import Predictions, decide_all
+from dvn_tf.evaluation.predictions import Outputs, Predictions, decide_all
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.export.metadata import fingerprint
 from dvn_tf.runtime import Runtime
@@ -205,10 +205,10 @@ def _answer(
 ) -> Decisions:
     """The answer for each image."""
 
-    def outputs() -> Iterator[np.ndarray]:
+    def outputs() -> Iterator[Outputs]:
         for start in range(0, len(images), _BATCH):
             end = min(start + _BATCH, len(images))
-            yield predict(images.take(range(start, end)))
+            yield predict(images.take(range(start, end))), None
             progress(f"scoring {task.name}", end, len(images))
 
     return decide_all(task.target, outputs())

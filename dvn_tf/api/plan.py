@@ -10,8 +10,8 @@ from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engines, check_threads
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.runtime.planner import Tasks
-from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.progress import Progress, silent
+from dvn_tf.spec.targets import Target
 from dvn_tf.storage import runs
 
 if TYPE_CHECKING:
@@ -52,12 +52,16 @@ def plan(
             timer = functools.partial(Engines(bundle, threads).median, dense=dense)
             levels = planner.plan(request, limit, timer)
     record = runs.find_record(model)
-    examples = {row.task: row.examples for row in (record.results if record else ())}
+    results = {(row.task, row.level): row.as_row() for row in (record.results if record else ())}
     return [
         {
             "task": task,
             "level": level,
-            **_accuracy(planner.accuracies.get((task, level)), examples.get(task)),
+            **_scores(
+                planner.architecture.task(task).target,
+                planner.accuracies.get((task, level)),
+                results.get((task, level)),
+            ),
             "bytes": planner.bytes({task: level}),
             "total_bytes": planner.bytes(levels),
         }
@@ -65,6 +69,8 @@ def plan(
     ]
 
 
-def _accuracy(accuracy: float | None, examples: int | None) -> Row:
-    # A bundle carries accuracies, but not their counts.
-    return measured(accuracy, examples) if examples else {"accuracy": accuracy}
+def _scores(target: Target, merit: float | None, result: Row | None) -> Row:
+    """The score that the plan maximised, and where a run has them, its interval and count."""
+    if not (result and result["examples"]):  # A bundle carries scores, but not their counts.
+        return {target.merit: merit}
+    return {name: result[name] for name in (target.merit, target.metric, "low", "high", "examples")}

@@ -1,7 +1,6 @@
 """`predict`. On a bundle, it does not load TensorFlow."""
 
 import contextlib
-import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
 
 Row = dict[str, Any]
+Outputs = tuple[np.ndarray, np.ndarray | None]
 _BATCH = 32
 
 
@@ -80,7 +80,7 @@ def predictions(
             answers = classify({s: np.stack([pixels[s] for _, pixels in batch]) for s in inputs})
             for at, (path, _) in enumerate(batch):
                 for known, answer in zip(tasks, answers, strict=True):
-                    yield _row(path, known, levels[known.name], answer[at], min_confidence or 0)
+                    yield _row(path, known, levels[known.name], answer, at, min_confidence or 0)
             answered += len(batch)
             progress("predicting", answered + len(problems), total or answered + len(problems) + 1)
     if answered:
@@ -130,28 +130,27 @@ def _readable(
 
 
 def _row(
-    path: str | None, task: Task, level: int, answer: np.ndarray, min_confidence: float
+    path: str | None, task: Task, level: int, outputs: Outputs, at: int, min_confidence: float
 ) -> Row:
-    if not np.isfinite(answer).all():
+    """The row of one image of a batch."""
+    values, unknown = (None if each is None else each[at : at + 1] for each in outputs)
+    if values is None or not np.isfinite(values).all():
         raise DvnError(f'task "{task.name}" gives NaN at level {level}; train it again')
-    return {
-        "path": path,
-        "task": task.name,
-        "level": level,
-        **task.target.answer(answer, min_confidence),
-    }
+    unrelated = float(task.target.decide(values, unknown).unknown[0]) * task.detects_unknown
+    answer = task.target.answer(values[0], unrelated, min_confidence)
+    return {"path": path, "task": task.name, "level": level, **answer, "unknown": unrelated}
 
 
 @contextlib.contextmanager
 def _classifier(
     model: Any, levels: Levels
-) -> Iterator[Callable[[Mapping[InputSpec, np.ndarray]], list[np.ndarray]]]:
+) -> Iterator[Callable[[Mapping[InputSpec, np.ndarray]], list[Outputs]]]:
     """Gives each task's probabilities for a batch, which comes as each of their inputs takes it."""
     if is_bundle(model):
         with contextlib.closing(Bundle(model)) as bundle:
             engines = Engines(bundle)
             loaded = [engines.load(task, level, dense=False) for task, level in levels.items()]
-            yield functools.partial(run_together, loaded)
+            yield lambda pixels: [(each, None) for each in run_together(loaded, pixels)]
         return
     import tensorflow as tf
 
@@ -160,14 +159,14 @@ def _classifier(
 
     net = as_network(model)
 
-    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[np.ndarray]:
+    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[Outputs]:
         done: dict[InputSpec, dict[object, tf.Tensor]] = {spec: {} for spec in pixels}
-        answers = []
+        answers: list[Outputs] = []
         for task, level in levels.items():
             spec, pair = net.architecture.task(task).input, net.layout.locate(task, level)
             images = tf.constant(pixels[spec], tf.float32)
-            logits = net.body.logits(images, *pair, shared=CallContext(done=done[spec]))
-            answers.append(net.architecture.task(task).target.activate(logits.numpy()))
+            features = net.body.features(images, *pair, False, CallContext(done=done[spec]))
+            answers.append(net.body.outputs(features, *pair))
         return answers
 
     yield classify

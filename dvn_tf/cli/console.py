@@ -19,8 +19,8 @@ import rich.text
 
 from dvn_tf import environment
 from dvn_tf.errors import DvnError
-from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.targets import OneClass, target_of
 from dvn_tf.spec.words import percent, size
 
 SECONDS_BETWEEN_PLAIN_LINES = 15
@@ -38,10 +38,10 @@ def printable(text: str) -> str:
 _FORMATS: dict[str, Callable[[Any], str]] = {
     "bytes": size,
     "units": lambda units: " ".join(map(str, units)),
-    **dict.fromkeys(("accuracy", "before", "after", "agreement"), percent),
-    **dict.fromkeys(("balanced_accuracy", "recall", "precision", "confidence"), percent),
+    "accuracy": lambda score: score if isinstance(score, str) else percent(score),
+    **dict.fromkeys(("agreement", "unknown"), percent),
+    **dict.fromkeys(("balanced_accuracy", "precision", "confidence"), percent),
 }
-_ACCURACIES = ("accuracy", "before", "after", "recall")
 _BOUNDS = ("low", "high", "before_low", "before_high")
 _INTERVAL = " (95% interval)"
 
@@ -87,16 +87,20 @@ def print_pages(
 
 
 def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:
-    """Writes each accuracy that has a count together with its interval, in one column."""
+    """Writes each row's main score together with its interval, in one column."""
     counted = any(row.get("examples") for row in rows)
 
     def written(row: Row, key: str) -> tuple[str, Any]:
-        if not (counted and key in _ACCURACIES):
+        target = target_of(row)
+        if key not in (target.metric, "before", "after", "recall"):
             return key, row[key]
-        known = row[key] is not None and row.get("examples")
-        return key + _INTERVAL, with_interval(row[key], row["examples"]) if known else None
+        prefix = "before_" if key == "before" else ""
+        bounds = row.get(f"{prefix}low"), row.get(f"{prefix}high")
+        text = None if row[key] is None else target.score_in_words(row[key], *bounds)
+        return key + _INTERVAL * counted, text
 
-    return [dict(written(row, key) for key in row if key not in _BOUNDS) for row in rows]
+    left_out = {*_BOUNDS, *(["metric"] if all(target_of(row) is OneClass for row in rows) else [])}
+    return [dict(written(row, key) for key in row if key not in left_out) for row in rows]
 
 
 def _cell(value: Any, write: Callable[[Any], str] | None) -> rich.text.Text:

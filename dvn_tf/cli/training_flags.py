@@ -11,6 +11,7 @@ from absl import flags
 from dvn_tf import methods
 from dvn_tf.cli import arguments, console
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.targets import target_of
 from dvn_tf.spec.tasks import either
 from dvn_tf.spec.words import AGREEMENT
 
@@ -39,6 +40,11 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
         flags.DEFINE_string,
         "Gives a task on a pretrained trunk one more level, with its own copy of the last blocks: "
         "always, never, or auto, which tries from 1,000 images on, and keeps a level that gains.",
+    ),
+    "unknown": (
+        flags.DEFINE_float,
+        "The share of a task's own photos that may be turned away as unrelated to it: 0.03 on a "
+        "pretrained trunk. 0 answers every photo.",
     ),
     "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
     "precision": (flags.DEFINE_string, "auto, float32, bfloat16 or float16."),
@@ -87,14 +93,30 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
     if values.json:
         console.print_rows(rows, as_json=True)
         return
-    columns = ("task", "level", "parameters", "bytes", "before", "accuracy", "examples")
-    used = [c for c in (*columns, "agreement") if any(c in row for row in rows)]
-    names = {"accuracy": "after"} if "before" in used else {}
-    if names:
-        used.remove("parameters")  # Two intervals leave no room in a terminal.
+    extended = any("before" in row for row in rows)
+
+    def shown(row: Mapping[str, Any]) -> dict[str, Any]:
+        metric = target_of(row).metric
+        if extended:  # Two intervals leave no room for the parameters.
+            row = {**row, "metric": metric, "after": row.get(metric)}
+        scores = (
+            ("metric", "before", "before_low", "before_high", "after") if extended else (metric,)
+        )
+        columns = (
+            "task",
+            "level",
+            *["parameters"] * (not extended),
+            "bytes",
+            *scores,
+            "low",
+            "high",
+        )
+        agreement = {"agreement": row["agreement"]} if "agreement" in row else {}
+        return {name: row.get(name) for name in (*columns, "examples")} | agreement
+
     print(file=sys.stderr)
-    console.print_rows([{names.get(c, c): row.get(c) for c in used} for row in rows])
-    if "agreement" in used:
+    console.print_rows(list(map(shown, rows)))
+    if any("agreement" in row for row in rows):
         print(f"\n{AGREEMENT}")
     run, task = shlex.quote(values.run_dir), shlex.quote(rows[-1]["task"])
     advice = (

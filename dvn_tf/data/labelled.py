@@ -10,7 +10,7 @@ import numpy as np
 from dvn_tf.data.sides import families
 from dvn_tf.images.pixels import Shape
 from dvn_tf.spec.preprocessing import Preprocessing
-from dvn_tf.spec.targets import OneClass
+from dvn_tf.spec.targets import TARGETS, OneClass
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.digests import Digests
 
@@ -167,7 +167,8 @@ class Data:
 
     def as_task(self, name: str, hidden: Sequence[int] = ()) -> Task:
         """The task that these images train."""
-        options: dict[str, Any] = {"target": self.target, "preprocessing": self.preprocessing}
+        target = TARGETS[self.target].for_labels(self.classes, self.train.labels)
+        options: dict[str, Any] = {"target": target, "preprocessing": self.preprocessing}
         return Task(name, self.classes, self.image_shape, hidden=hidden, **options)
 
     def as_drawn(self) -> "Data":

@@ -16,6 +16,7 @@ from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.evaluation.temperature import fit_temperature
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress
+from dvn_tf.spec.targets import Target
 from dvn_tf.spec.words import some
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import Calibration
@@ -32,6 +33,8 @@ def calibrate(
     """Calibrates each task that has validation images. Returns a row for each of their levels."""
     net, rows, left = scorer.net, [], []
     for name, each in data.items():
+        if not net.architecture.task(name).target.gives_probabilities:
+            continue
         split = UnseenImages(_validation(each, progress), 0).without(name, digests).images
         if len(split) < MIN_IMAGES:
             left.append(name)
@@ -40,7 +43,7 @@ def calibrate(
         task, count = net.layout.locate(name)[0], len(split)
         levels = np.concatenate(list(scorer.logits(task, count, split.take, progress)), axis=1)
         for level, logits in enumerate(levels, 1):
-            factor = inverse_temperature_for(logits, split.labels)
+            factor = inverse_temperature_for(logits, split.labels, net.tasks[task - 1].target)
             scale_logits(net, task, level, factor)
             rows.append(Calibration(task=name, level=level, temperature=1 / factor, examples=count))
     if left:
@@ -52,9 +55,9 @@ def calibrate(
     return rows
 
 
-def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray) -> float:
+def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray, target: Target) -> float:
     """The factor on the logits with the least cross-entropy. No class is favoured."""
-    return fit_temperature(logits.astype(np.float64), labels).inverse_temperature
+    return fit_temperature(logits, labels, target).inverse_temperature
 
 
 def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:
@@ -76,6 +79,7 @@ def _validation(data: Data, progress: Progress) -> Split:
         image_shape=data.image_shape,
         preprocessing=data.preprocessing,
         classes=data.classes,
+        target=data.target,
         held_out="val",
         for_evaluation=True,
         skip_unreadable=True,

@@ -1,25 +1,26 @@
 """Fits a linear probe, with its L2 penalty and its calibration chosen by cross-validation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dvn_tf.data import Split
 from dvn_tf.evaluation.temperature import Prior, Scaling, fit_temperature
 from dvn_tf.pretrained import linear_probe
-from dvn_tf.pretrained.linear_probe import Features, Whitening, logistic_regression
+from dvn_tf.pretrained.linear_probe import Features, Whitening, regression
+from dvn_tf.spec.targets import Target
 
 FOLDS = 5
 MAX_VALIDATION_ROWS = 2000  # Once some folds hold so many, the others are not fitted.
-# The L2 penalties, tried in turn until the loss rises, each with the inverse temperature that it
-# usually needs for five classes. With few photos, that is a better guess than the folds' own.
-PENALTIES = {2: 3.0, 0.25: 1.5, 0.03: 1.0, 4e-3: 0.75, 5e-4: 0.6, 6e-5: 0.5}
+PENALTIES = (2, 0.25, 0.03, 4e-3, 5e-4, 6e-5)  # tried in turn, until the loss rises
 DEFAULT_PENALTY = 0.03  # for too few images to validate on
 
 
 @dataclass(frozen=True)
 class Head:
-    """Logits are `features @ kernel + bias`. `validated` is the accuracy in the folds, if any."""
+    """Logits are `features @ kernel + bias`. `validated` is the score in the folds, if any."""
 
     kernel: np.ndarray
     bias: np.ndarray
@@ -42,38 +43,38 @@ class Fold:
         self.x = self.whitening.apply(features)
         self.weights: np.ndarray | None = None
 
-    def fit(self, labels: np.ndarray, classes: int, penalty: float) -> np.ndarray:
+    def fit(self, labels: np.ndarray, target: Target, penalty: float) -> np.ndarray:
         """Fits the weights, from the last ones on, and returns the validation rows' logits."""
-        start = np.zeros((self.x.shape[1], classes)) if self.weights is None else self.weights
-        self.weights = logistic_regression(self.x, labels, self.train_mask, penalty, start)
+        start = np.zeros((self.x.shape[1], target.size)) if self.weights is None else self.weights
+        self.weights = regression(self.x, labels, target, self.train_mask, penalty, start)
         return self.x[self.validation] @ self.weights
 
 
-def fit_head(
-    features: Features,
-    labels: np.ndarray,
-    classes: int,
-    groups: np.ndarray | None = None,
-    seed: int = 0,
-) -> Head:
-    """Every class counts the same, however few its rows. The probabilities are calibrated.
+class Rows(NamedTuple):
+    """For each row of features: its label, its stratum, and the group that shares its fold."""
 
-    Args:
-        features: [rows, n]. A table on the disk is read in pieces.
-        labels: Each row's class.
-        classes: How many there are.
-        groups: Rows with one number, such as a photo and its mirror image, share a fold.
-        seed: Decides the folds.
-    """
-    rng, groups = np.random.default_rng(seed), np.arange(len(labels)) if groups is None else groups
-    with blas_threads_for(len(labels)):
-        penalty, scaling, accuracy = _validate(features, labels, classes, groups, rng)
-        final = Fold(features, np.ones(len(labels), bool), np.arange(0), rng)
-        final.fit(labels, classes, penalty)
+    labels: np.ndarray
+    strata: np.ndarray
+    groups: np.ndarray
+
+    @classmethod
+    def of(cls, images: Split, copies: int = 1) -> Self:
+        """For images that each have so many rows, such as their own and their mirror image's."""
+        columns = images.labels, images.strata, images.leak_groups()
+        return cls(*(np.repeat(column, copies, axis=0) for column in columns))
+
+
+def fit_head(features: Features, rows: Rows, target: Target, seed: int = 0) -> Head:
+    """Fits and calibrates a head. `features` may be a table on the disk, read in pieces."""
+    rng, count = np.random.default_rng(seed), len(rows.labels)
+    with blas_threads_for(count):
+        penalty, scaling, score = _validate(features, rows, target, rng)
+        final = Fold(features, np.ones(count, bool), np.arange(0), rng)
+        final.fit(rows.labels, target, penalty)
     assert final.weights is not None
     kernel, bias = final.whitening.fold_into(scaling.inverse_temperature * final.weights)
     return Head(
-        kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32), penalty, accuracy
+        kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32), penalty, score
     )
 
 
@@ -83,47 +84,44 @@ def blas_threads_for(rows: int) -> threadpool_limits:
 
 
 def _validate(
-    features: Features,
-    labels: np.ndarray,
-    classes: int,
-    groups: np.ndarray,
-    rng: np.random.Generator,
+    features: Features, rows: Rows, target: Target, rng: np.random.Generator
 ) -> tuple[float, Scaling, float | None]:
-    """The penalty with the least loss in the folds, its calibration, and its accuracy there."""
-    fold_of, fitted = folds(labels, groups, FOLDS, rng), list[Fold]()
+    """The penalty with the least loss in the folds, its calibration, and its score there."""
+    fold_of, fitted = folds(rows.strata, rows.groups, FOLDS, rng), list[Fold]()
     for number in np.unique(fold_of[fold_of >= 0]):
         if sum(len(fold.validation) for fold in fitted) < MAX_VALIDATION_ROWS:
-            rows = rng.permutation(np.flatnonzero(fold_of == number))
-            rows = rows[: linear_probe.CHUNK_VALUES // classes]
-            fitted.append(Fold(features, fold_of != number, rows, rng))
+            held_out = rng.permutation(np.flatnonzero(fold_of == number))
+            held_out = held_out[: linear_probe.CHUNK_VALUES // target.size]
+            fitted.append(Fold(features, fold_of != number, held_out, rng))
     validation = np.concatenate([np.arange(0), *(fold.validation for fold in fitted)])
+    labels, photos = rows.labels[validation], len(np.unique(rows.groups[validation]))
     best: tuple[float, Scaling, float | None]
-    best = DEFAULT_PENALTY, Scaling(1.0, np.zeros(classes), np.inf), None
-    if len(np.unique(labels[validation])) < 2:
+    best = DEFAULT_PENALTY, Scaling(1.0, np.zeros(target.size), np.inf), None
+    if len(np.unique(labels, axis=0)) < 2:
         return best
-    counts, photos = np.bincount(labels, minlength=classes), len(np.unique(groups[validation]))
-    for penalty, usual in PENALTIES.items():
-        logits = np.concatenate([fold.fit(labels, classes, penalty) for fold in fitted])
-        # More classes each get less of the loss's weight, so the penalty shrinks their logits more.
-        prior = Prior(usual * (min(max(classes, 5), 20) / 5) ** 0.4, photos)
-        scaling = fit_temperature(logits, labels[validation], counts, prior)
+    for penalty in PENALTIES:
+        logits = np.concatenate([fold.fit(rows.labels, target, penalty) for fold in fitted])
+        usual = target.usual_inverse_temperature(penalty)
+        prior = Prior(usual, photos) if usual else None
+        scaling = fit_temperature(logits, labels, target, rows.labels, prior)
         if scaling.loss > best[1].loss * 1.05:
             break
         if scaling.loss < best[1].loss:
-            predicted = (scaling.inverse_temperature * logits + scaling.shift).argmax(1)
-            best = float(penalty), scaling, float(np.mean(predicted == labels[validation]))
+            logits = target.scale * (scaling.inverse_temperature * logits + scaling.shift)
+            predicted = target.decide(target.activate(logits + target.offset)).predicted
+            best = float(penalty), scaling, target.scores(labels, predicted)[target.metric]
     return best
 
 
 def folds(
-    labels: np.ndarray, groups: np.ndarray, count: int, rng: np.random.Generator
+    strata: np.ndarray, groups: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each row's fold, in a stratified group k-fold split.
 
-    The groups of a class that lies in one fold get -1: they always train, or it is never learnt.
+    The groups of a stratum that lies in one fold get -1: they always train, or it is never learnt.
     """
     _, first, group = np.unique(groups, return_index=True, return_inverse=True)
-    fold_of_group = np.lexsort((rng.random(len(first)), labels[first])).argsort() % count
-    folds_of_class = np.bincount(np.unique(np.stack([labels, fold_of_group[group]]), axis=1)[0])
-    fold_of_group[group[folds_of_class[labels] < 2]] = -1
+    fold_of_group = np.lexsort((rng.random(len(first)), strata[first])).argsort() % count
+    folds_of_stratum = np.bincount(np.unique(np.stack([strata, fold_of_group[group]]), axis=1)[0])
+    fold_of_group[group[folds_of_stratum[strata] < 2]] = -1
     return fold_of_group[group]

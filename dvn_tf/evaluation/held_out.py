@@ -145,6 +145,7 @@ class DataHistory:
             image_shape=task.image_shape,
             preprocessing=task.preprocessing,
             classes=task.classes,
+            target=task.target.kind,
             skip_unreadable=self._skip or skipped,
             for_evaluation=for_evaluation,
             progress=self._progress,

@@ -2,6 +2,7 @@
 
 A linear probe is fitted to the images as they are, and cross-validated on them and on their mirror
 images. Mirroring is harmless if the probe works, and no class does clearly worse when mirrored.
+Where a task has no classes, its strata stand in for them.
 """
 
 import logging
@@ -12,6 +13,7 @@ import numpy as np
 from dvn_tf.data import Split
 from dvn_tf.evaluation.cross_validation import FOLDS, Fold, blas_threads_for, folds
 from dvn_tf.pretrained.linear_probe import Features
+from dvn_tf.spec.targets import OneClass
 
 MAX_IMAGES = 1500
 PENALTY = 0.25
@@ -50,18 +52,17 @@ def _cross_validate(
     pairs: np.ndarray, images: Split, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each image that can be validated: its label, and whether it and its mirror are right."""
-    fold_of = np.repeat(folds(images.labels, images.leak_groups(), FOLDS, rng), 2)
-    labels, is_plain = np.repeat(images.labels, 2), np.arange(len(pairs)) % 2 == 0
+    fold_of = np.repeat(folds(images.strata, images.leak_groups(), FOLDS, rng), 2)
+    labels, is_plain = np.repeat(images.strata, 2), np.arange(len(pairs)) % 2 == 0
+    target = OneClass(tuple(map(str, range(labels.max() + 1))))
     correct = np.zeros(len(pairs), bool)
     with blas_threads_for(len(images)):
         for number in np.unique(fold_of[fold_of >= 0]):
             tested = np.flatnonzero(fold_of == number)
             fold = Fold(pairs, is_plain & (fold_of != number), tested, rng)
-            correct[tested] = (
-                fold.fit(labels, labels.max() + 1, PENALTY).argmax(1) == labels[tested]
-            )
+            correct[tested] = fold.fit(labels, target, PENALTY).argmax(1) == labels[tested]
     validated = fold_of[is_plain] >= 0
-    return images.labels[validated], correct[is_plain][validated], correct[~is_plain][validated]
+    return images.strata[validated], correct[is_plain][validated], correct[~is_plain][validated]
 
 
 def _does_worse_mirrored(labels: np.ndarray, plain: np.ndarray, mirrored: np.ndarray) -> bool:

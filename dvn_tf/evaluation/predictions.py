@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from dvn_tf.data import Split
-from dvn_tf.spec.targets import Decisions, Target
+from dvn_tf.spec.targets import MAX_UNKNOWN, Decisions, Target
 from dvn_tf.spec.tasks import Task
 
 Row = dict[str, Any]
+Outputs = tuple[np.ndarray, np.ndarray | None]
+"""A target's outputs for some images, and `unknown` if that is at hand apart from them."""
 
 
-def decide_all(target: Target, outputs: Iterable[np.ndarray]) -> Decisions:
+def decide_all(target: Target, batches: Iterable[Outputs]) -> Decisions:
     """The decisions for batches of outputs. Only one batch of those is in memory at a time."""
-    batches = [target.decide(np.zeros((0, target.size), np.float32)), *map(target.decide, outputs)]
-    return join(batches)
+    nothing = target.decide(np.zeros((0, target.size), np.float32))
+    return join([nothing, *(target.decide(*outputs) for outputs in batches)])
 
 
 def join(batches: Sequence[Decisions]) -> Decisions:
@@ -36,11 +38,16 @@ class Predictions:
     images: Split
     predicted: np.ndarray
     confidence: np.ndarray
+    unknown: np.ndarray
     file: str | None = None
 
     def scores(self) -> Row:
-        """The target's metrics, with their interval and count."""
-        return self._row(**self.task.target.scores(self.images.labels, self.predicted))
+        """The target's metrics, with their interval and count.
+
+        They count each image's best answer, even if the image would be `turned_away` as unrelated.
+        """
+        scores = self.task.target.scores(self.images.labels, self.predicted)
+        return self._row(**scores, turned_away=int(np.sum(self.unknown > MAX_UNKNOWN)))
 
     def by_class(self) -> list[Row]:
         """A row of metrics for each class."""
@@ -48,9 +55,11 @@ class Predictions:
         return [self._row(**row) for row in rows]
 
     def wrong(self) -> np.ndarray:
-        """The positions of the mistakes, from the most confident down."""
-        wrong = np.flatnonzero(~self.task.target.agrees(self.predicted, self.images.labels))
-        return wrong[np.argsort(-self.confidence[wrong], kind="stable")]
+        """The positions of the mistakes: the largest first, and then the most confident."""
+        target, labels = self.task.target, self.images.labels
+        wrong = np.flatnonzero(~target.agrees(self.predicted, labels))
+        errors = target.errors(self.predicted[wrong], labels[wrong])
+        return wrong[np.lexsort((-self.confidence[wrong], -errors))]
 
     def mistakes(self) -> list[Row]:
         """A row for each of `wrong`."""

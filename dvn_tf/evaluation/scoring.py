@@ -60,9 +60,9 @@ class Scorer:
         """Each level's answers for `count` images."""
         target = self.net.tasks[task - 1].target
         levels = [[decide_all(target, [])] for _ in self.net.layout.levels(task)]
-        for batch in self.logits(task, count, take, progress):
-            for found, logits in zip(levels, batch, strict=True):
-                found.append(target.decide(target.activate(logits)))
+        for batch in self.features(task, count, take, progress):
+            for level, (found, features) in enumerate(zip(levels, batch, strict=True), 1):
+                found.append(target.decide(*self.net.body.outputs(features, task, level)))
         return list(map(join, levels))
 
     def score(self, task: int, split: Split, progress: Progress = silent) -> list[Predictions]:

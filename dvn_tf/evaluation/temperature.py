@@ -1,9 +1,11 @@
-"""Temperature scaling (Guo et al., 2017), with a logit adjustment for classes of unequal size."""
+"""Temperature scaling (Guo et al., 2017), with any shift of the logits that a target asks for."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
+
+from dvn_tf.spec.targets import Target
 
 # The prior on the inverse temperature's logarithm is a Cauchy distribution of this scale. Its heavy
 # tails let the data decide where they clearly disagree, as for a task that is close to chance.
@@ -28,35 +30,43 @@ class Prior(NamedTuple):
 def fit_temperature(
     logits: np.ndarray,
     labels: np.ndarray,
-    counts: np.ndarray | None = None,
+    target: Target,
+    trained: np.ndarray | None = None,
     prior: Prior | None = None,
 ) -> Scaling:
-    """The scaling with the least log loss on rows that the model has not seen.
+    """The scaling with the least loss on rows that the model has not seen.
 
-    With the classes' `counts` in training, every class counts the same in that loss, and the logits
-    are shifted by a multiple of the log counts. Without the shift, a rare class would seldom be the
-    answer: a model fits its few images well, and so gives its new ones too low a logit.
+    Given the labels that it was `trained` on, the target also weighs the rows and shifts the
+    logits, so that rare answers are given too. Without those, no answer changes.
     """
-    weights, log_counts = np.ones(len(labels)), np.zeros(logits.shape[1])
-    if counts is not None:
-        weights = 1 / np.bincount(labels)[labels]
-        # Of classes that are rarer than any that was validated, nothing more is known.
-        log_counts = np.log(np.maximum(counts, counts[labels].min()))
-        log_counts -= log_counts.mean()
-    weights /= weights.sum()
+    logits = logits.astype(np.float64)
+    weights, directions = np.full((len(labels), 1), 1 / len(labels)), np.zeros((0, target.size))
+    if trained is not None:
+        weights = target.probe_weights(labels, calibrating=True)
+        directions = target.bias_directions(trained, labels)
     # As in Platt's scaling: without this, a fold with no mistake would ask for certainty.
     label_smoothing = 1 / (len(labels) + 2)
 
-    def loss(values: np.ndarray) -> float:
-        logs = special.log_softmax(np.exp(values[0]) * logits + values[1] * log_counts, axis=1)
-        true = logs[np.arange(len(logs)), labels]
-        total = -weights @ ((1 - label_smoothing) * true + label_smoothing * logs.mean(1))
+    def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+        scaled = np.exp(values[0]) * logits
+        losses, slopes = target.probe_loss(
+            scaled + values[1:] @ directions, labels, label_smoothing
+        )
+        loss, slopes = float(np.sum(weights * losses)), weights * slopes
+        gradient = np.concatenate([[np.sum(slopes * scaled)], directions @ slopes.sum(axis=0)])
         if prior:
             distance = (values[0] - np.log(prior.inverse_temperature)) / PRIOR_SCALE
-            total += np.log1p(distance**2) / prior.photos
-        return float(total)
+            loss += np.log1p(distance**2) / prior.photos
+            gradient[0] += 2 * distance / (1 + distance**2) / PRIOR_SCALE / prior.photos
+        return loss, gradient
 
     # With the prior, the loss may have two minima: start near the better one.
-    start = min(([each, 0.0] for each in np.linspace(-3, 3, 13)), key=lambda x: loss(np.array(x)))
-    found = optimize.minimize(loss, start, method="L-BFGS-B", bounds=[(-3, 3), (-5, 1)], tol=1e-6)
-    return Scaling(float(np.exp(found.x[0])), found.x[1] * log_counts, float(found.fun))
+    starts = (
+        np.concatenate([[each], np.zeros(len(directions))]) for each in np.linspace(-3, 3, 13)
+    )
+    start = min(starts, key=lambda values: loss_and_gradient(values)[0])
+    bounds = [(-3, 3), *[(-5, 5)] * len(directions)]
+    found = optimize.minimize(
+        loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-8
+    )
+    return Scaling(float(np.exp(found.x[0])), found.x[1:] @ directions, float(found.fun))

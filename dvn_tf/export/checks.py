@@ -12,7 +12,6 @@ from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.export.converters import Outputs, activated
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 
 TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
@@ -85,11 +84,11 @@ class Checker:
                 "calibrate on images like the held-out ones, or leave out --quantize"
             )
         answers = [target.decide(outputs).predicted for outputs in (exact, rounded)]
-        before, after = (target.scores(held_out.labels, each)[target.metric] for each in answers)
-        if (lost := before - after) > NOTABLE_LOSS:
+        before, after = (target.scores(held_out.labels, each) for each in answers)
+        if (lost := before[target.merit] - after[target.merit]) > NOTABLE_LOSS:
             _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * lost, count)
         agreement = float(target.agrees(*answers).mean())
-        return change(before, after, count) | {"agreement": agreement}
+        return target.change(before, after) | {"agreement": agreement}
 
     def _probe(self, task: int, level: int) -> tuple[np.ndarray, np.ndarray]:
         """A few images, and their logits."""

@@ -17,6 +17,7 @@ from dvn_tf.layers.add import Add
 from dvn_tf.layers.base import UnitLayer
 from dvn_tf.layers.conv import UnitConv2D
 from dvn_tf.layers.depthwise import UnitDepthwiseConv2D
+from dvn_tf.layers.detector import UnknownDetector
 from dvn_tf.layers.deviation import GlobalDeviation
 from dvn_tf.layers.head import LevelHead
 from dvn_tf.layers.input import TaskConv2D
@@ -41,4 +42,5 @@ __all__ = [
     "UnitDepthwiseConv2D",
     "UnitLayer",
     "UnitShortcut",
+    "UnknownDetector",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from dvn_tf.errors import DvnError
-from dvn_tf.layers import LevelHead, UnitLayer, activations
+from dvn_tf.layers import LevelHead, UnitLayer, UnknownDetector, activations
 from dvn_tf.layers.base import KINDS
 from dvn_tf.layers.contexts import BuildContext, CallContext
 from dvn_tf.layers.lone_image import pad_lone_image
@@ -38,20 +38,26 @@ class Body:
             built = KINDS[kind].for_sites(sites, dtype=dtype, autocast=False)
             self.steps |= dict(zip(positions, built, strict=True))
         tasks = architecture.tasks
-        features = [
-            [architecture.head_sizes(task.name, at)[0] for at in self.layout.levels(task.name)]
-            for task in tasks
-        ]
+
+        def by_level(value: Callable[[str, int], int]) -> list[list[int]]:
+            return [[value(t.name, at) for at in self.layout.levels(t.name)] for t in tasks]
+
         self.head = LevelHead(
             self.layout,
-            features,
+            by_level(lambda task, level: architecture.head_sizes(task, level)[0]),
             [task.target.size for task in tasks],
             hidden=[task.hidden for task in tasks],
             widths=[step.width for step in described if step.read],
+            rescaling=[(task.target.scale, task.target.offset) for task in tasks],
             seed=rng,
             name="head",
         )
+        prototypes = [task.target.prototypes for task in tasks]
+        self.detector = UnknownDetector(
+            self.layout, by_level(architecture.detector_features), prototypes, name="detector"
+        )
         layers = [*dict.fromkeys(layer for layer, _ in self.steps.values()), self.head]
+        layers += [self.detector] if self.detector.weights else []
         self.layers = sorted(
             layers,
             key=lambda layer: min((_ORDER.index(p.kind) for p, _ in layer.parts()), default=9),
@@ -59,6 +65,7 @@ class Body:
         for layer in self.layers:
             layer.stored_by_network = True
         held = sum(int(np.prod(weight.shape)) for _, weight in self.parts() if weight.trainable)
+        held += self.detector.count_params()
         if held != architecture.stored_parameters():
             raise DvnError(
                 f"the steps of {architecture.backbone.name} must state their layers' parameters, "
@@ -143,6 +150,14 @@ class Body:
     def float32_logits(self, images: tf.Tensor, task: int, level: int) -> tf.Tensor:
         """A level's logits in float32 throughout, whatever the network trains in."""
         return self.logits(images, task, level, shared=CallContext(dtype="float32"))
+
+    def outputs(self, features: Any, task: int, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """From a level's features to what users get: its target's outputs, and `unknown` [n, 1]."""
+        target = self.architecture.task(task).target
+        logits, unknown = (
+            np.asarray(x.call(features, task, level)) for x in (self.head, self.detector)
+        )
+        return target.with_unknown(target.activate(logits), unknown), unknown
 
     def update(
         self, task: int, level: int, statistics: dict[str, tf.Tensor], ran: tf.Tensor | None = None

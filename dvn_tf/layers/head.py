@@ -30,7 +30,8 @@ class LevelHead(UnitLayer):
     `in_filters` may list the widths of several layers whose features are joined. Or it lists, for
     each task, the number of features at each level; `widths` then has those layers' widths, which
     tell a growing network which unit each feature is of. `hidden` has each task's sizes of earlier
-    dense layers, whose input is L2-normalised, with a learned scale.
+    dense layers, whose input is L2-normalised, with a learned scale. `rescaling` has each task's
+    fixed factor and offset of the outputs, which bring a number into its own units.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class LevelHead(UnitLayer):
         *,
         hidden: Sequence[Sequence[int]] = (),
         widths: Sequence[int] = (),
+        rescaling: Sequence[Sequence[float]] = (),
         seed: Seed = None,
         **kwargs: Any,
     ) -> None:
@@ -49,6 +51,7 @@ class LevelHead(UnitLayer):
             raise DvnError(f"classes must have a count for each task; got {classes!r}")
         self.in_filters, self.classes, self.widths = in_filters, classes, list(widths)
         self.hidden = [list(sizes) for sizes in hidden or [()] * len(classes)]
+        self.rescaling = [list(each) for each in rescaling or [(1.0, 0.0)] * len(classes)]
         rng = generator(seed)
         for task, level in layout.pairs():
             sizes = [self._features(task, level), *self.hidden[task - 1], classes[task - 1]]
@@ -71,10 +74,11 @@ class LevelHead(UnitLayer):
             x = tf.math.l2_normalize(x, axis=-1) * weights.pop(0)
         for at in range(0, len(weights), 2):
             x = tf.nn.bias_add(tf.matmul(tf.nn.relu(x) if at else x, weights[at]), weights[at + 1])
-        return x
+        factor, offset = self.rescaling[task - 1]
+        return x if (factor, offset) == (1, 0) else factor * x + offset
 
     def stock(self, x: Any, task: int, level: int, name: str = "logits") -> keras.KerasTensor:
-        weights = list(self.read(task, level))
+        weights = self._rescaled(task, level)
         if self.hidden[task - 1]:
             x = keras.layers.UnitNormalization(**FLOAT32)(x)
             weights[:2] = [weights[0][:, None] * weights[1]]
@@ -90,8 +94,9 @@ class LevelHead(UnitLayer):
         """With `order`, `x` has those features, in that order."""
         reading = 0 if order is None else 2 if self.hidden[task - 1] else 1
         weights = []
-        for at, view in enumerate(self.views(task, level)):
-            values = view.tensor().numpy()[order] if at < reading else None
+        arrays = zip(self.views(task, level), self._rescaled(task, level), strict=True)
+        for at, (view, values) in enumerate(arrays):
+            values = values[order] if at < reading else values
             # With few classes, the engine is much quicker on a kernel [outputs, inputs].
             weights.append(graph.weight(view, values, order=range(len(view.shape))[::-1]))
         if self.hidden[task - 1]:
@@ -117,6 +122,12 @@ class LevelHead(UnitLayer):
                 values = np.zeros(view.shape) if values.ndim > 1 else view.tensor().numpy()
                 values[np.isin(want, have)] = given.numpy()[np.isin(have, want)]
             view.assign(values)
+
+    def _rescaled(self, task: int, level: int) -> list[np.ndarray]:
+        """The weights, with the fixed factor and offset folded into the last layer."""
+        *earlier, kernel, bias = map(np.asarray, self.read(task, level))
+        factor, offset = map(np.float32, self.rescaling[task - 1])
+        return [*earlier, factor * kernel, factor * bias + offset]
 
     def _features(self, task: int, level: int) -> int:
         given: Any = self.in_filters

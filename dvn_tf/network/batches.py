@@ -63,6 +63,8 @@ def checked_images(task: Task, images: Any) -> tf.Tensor:
 
 def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
     """Class numbers [batch], or float32 shares [batch, classes]."""
+    if task.target.label_dtype == "float32":
+        return _checked_rows(task, labels)
     rule = (
         f'labels must be class numbers from 0 to {len(task.classes) - 1} for task "{task.name}", '
         f"or a row of {len(task.classes)} shares for each image"
@@ -83,6 +85,18 @@ def _checked_labels(task: Task, labels: tf.Tensor) -> tf.Tensor:
         return tf.where(sound, numbers, -1)  # XLA drops assertions, and gives -1 a loss of NaN.
 
 
+def _checked_rows(task: Task, labels: tf.Tensor) -> tf.Tensor:
+    """float32 [batch, outputs]. With one output, that axis may be left out."""
+    size = task.target.size
+    fits = labels.shape.is_compatible_with((None, size)) or (labels.shape.rank, size) == (1, 1)
+    if labels.dtype == tf.string or not fits:
+        raise DvnError(
+            f'labels must be numbers of the shape (batch, {size}) for task "{task.name}"; '
+            f"got {labels.dtype.name} of the shape {labels.shape}"
+        )
+    return tf.reshape(tf.cast(labels, tf.float32), (-1, size))
+
+
 @contextlib.contextmanager
 def explaining_bad_labels() -> Iterator[None]:
     """Turns the check of labels, which runs inside the graph, into a message."""
@@ -92,11 +106,6 @@ def explaining_bad_labels() -> Iterator[None]:
         if found := re.search(r"(labels must be class .*?; got)\W*?(-?[\w.]+)", error.message):
             raise DvnError(" ".join(found.groups()).replace('\\"', '"')) from error
         raise
-
-
-def classes_of(labels: tf.Tensor) -> tf.Tensor:
-    """Class numbers, from those or from a score for each class."""
-    return labels if labels.shape.rank == 1 else tf.argmax(labels, 1, tf.int32)
 
 
 def resize_images(images: tf.Tensor, shape: tuple[int, int, int]) -> tf.Tensor:

@@ -82,5 +82,5 @@ def check_continues(old: Layout, new: Layout) -> None:
 def _inherit_level(
     old: VirtualNetwork, source: tuple[int, int], net: VirtualNetwork, target: tuple[int, int]
 ) -> None:
-    for given, layer in zip(old.body.layers, net.body.layers, strict=True):
+    for given, layer in ((layer, net.get_layer(layer.name)) for layer in old.body.layers):
         layer.inherit(given, source, target)

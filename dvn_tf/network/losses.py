@@ -1,8 +1,12 @@
 """The paper's objectives. `logits[j][l]` is the output of h^{l,j}(W): task j at level l."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
+import keras
 import tensorflow as tf
+
+from dvn_tf.spec.targets import Target
 
 TEMPERATURE = 2.0
 
@@ -45,11 +49,50 @@ def cross_entropy(labels: tf.Tensor, logits: tf.Tensor, smoothing: float = 0.0) 
     return (1 - smoothing) * each - smoothing * tf.reduce_mean(tf.nn.log_softmax(logits), axis=1)
 
 
-LOSSES: dict[str, Callable[..., tf.Tensor]] = {"cross_entropy": cross_entropy}
-"""By a target's `loss`: the function from labels, logits and label smoothing to each image's L."""
+def binary_cross_entropy(labels: tf.Tensor, logits: tf.Tensor, smoothing: float = 0.0) -> tf.Tensor:
+    """L for several labels, for each image: the sum over its labels."""
+    wanted = (1 - smoothing) * labels + smoothing / 2
+    return tf.reduce_sum(tf.nn.sigmoid_cross_entropy_with_logits(wanted, logits), axis=1)
 
 
-def distillation(old_logits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-    """L_D, for each image: cross-entropy between softened outputs, with no T² factor, as in LwF."""
-    targets = tf.stop_gradient(tf.nn.softmax(old_logits / TEMPERATURE))
-    return cross_entropy(targets, logits / TEMPERATURE)
+def classes_of(labels: tf.Tensor) -> tf.Tensor:
+    """Class numbers, from those or from a score for each class."""
+    return labels if labels.shape.rank == 1 else tf.argmax(labels, 1, tf.int32)
+
+
+class TargetLoss(NamedTuple):
+    """What gradient steps need of a target. Each function gives one value for each image.
+
+    `loss` takes the target, the labels, the logits and the label smoothing. `score` takes the
+    labels and the logits, and is the target's `step_metric`. Distillation has this `temperature`.
+    """
+
+    loss: Callable[[Target, tf.Tensor, tf.Tensor, float], tf.Tensor]
+    score: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+    temperature: float = TEMPERATURE
+
+
+LOSSES = {
+    "cross_entropy": TargetLoss(
+        lambda target, *arguments: cross_entropy(*arguments),
+        lambda labels, logits: tf.cast(classes_of(logits) == classes_of(labels), tf.float32),
+    ),
+    "binary_cross_entropy": TargetLoss(
+        lambda target, *arguments: binary_cross_entropy(*arguments),
+        lambda labels, logits: keras.metrics.binary_accuracy(tf.round(labels), tf.sigmoid(logits)),
+    ),
+}
+
+
+def supervised(
+    target: Target, labels: tf.Tensor, logits: tf.Tensor, smoothing: float = 0.0
+) -> tf.Tensor:
+    """L, for each image of a task with this target."""
+    return LOSSES[target.loss].loss(target, labels, logits, smoothing)
+
+
+def distillation(target: Target, old_logits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    """L_D, for each image: L between softened outputs, with no T² factor, as in LwF."""
+    temperature = LOSSES[target.loss].temperature
+    softened = keras.activations.get(target.activation)(old_logits / temperature)
+    return supervised(target, tf.stop_gradient(softened), logits / temperature)

@@ -126,6 +126,13 @@ class VirtualNetwork(Trainer):
         images = checked_images(self.tasks[task - 1], images)
         return self.body.features(images, task, level, False, CallContext())
 
+    def unknown(
+        self, images: Images, task: int | str | None = None, level: int | None = None
+    ) -> tf.Tensor:
+        """For each image, the probability that it is unrelated to the task."""
+        task, level = self._locate(task, level)
+        return self.body.detector(self.features(images, task, level), task, level)[:, 0]
+
     def predict(
         self,
         x: Images | tf.data.Dataset,

@@ -14,7 +14,7 @@ from dvn_tf.layers.body import Body
 from dvn_tf.layers.slices import WeightView
 from dvn_tf.network import losses
 from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
-from dvn_tf.network.batches import Batch, ByTask, classes_of, resize_images
+from dvn_tf.network.batches import Batch, ByTask, resize_images
 from dvn_tf.network.losses import Logits
 from dvn_tf.spec.phases import Part, Phase
 
@@ -71,7 +71,7 @@ class Objective:
         """Adds the classes' weights, and the distilled tasks, whose targets are old logits."""
         images, targets, weights = map(dict, batch)
         for name in targets.keys() & self.class_weights.keys():
-            by_class = tf.gather(self.class_weights[name], classes_of(targets[name]))
+            by_class = tf.gather(self.class_weights[name], losses.classes_of(targets[name]))
             weights[name] = by_class * weights.get(name, 1.0)
         for name in self.distilled:
             assert self.old
@@ -106,11 +106,12 @@ class Objective:
                 return self.losses[task](labels, ours, sample_weights.get(task)) * weight(
                     task, level
                 )
-            loss = losses.LOSSES[self.body.architecture.task(task).target.loss]
-            return mean(task, level, loss(labels, ours, smoothing))
+            target = self.body.architecture.task(task).target
+            return mean(task, level, losses.supervised(target, labels, ours, smoothing))
 
         def distilled(task: str, level: int, old: tf.Tensor, ours: tf.Tensor) -> tf.Tensor:
-            return mean(task, level, losses.distillation(old, ours))
+            target = self.body.architecture.task(task).target
+            return mean(task, level, losses.distillation(target, old, ours))
 
         old_logits = {task: each for task, each in targets.items() if task in self.distilled}
         labels = {task: each for task, each in targets.items() if task not in self.distilled}

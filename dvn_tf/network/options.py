@@ -123,6 +123,8 @@ def read_class_weights(architecture: Architecture, given: Any) -> dict[str, list
         if not isinstance(weights, Mapping):
             raise DvnError(f"{rule}, since each task has its own classes; got {given!r}")
         task = architecture.task(key)
+        if task.target.label_dtype != "int32":
+            raise DvnError(f'class_weight needs one class an image; task "{task.name}" has none')
         found[task.name] = [1.0] * len(task.classes)
         for label, weight in weights.items():
             number = task.classes.index(label) if label in task.classes else label

@@ -1,14 +1,15 @@
 """What `fit` and the loop report: the loss, each level's accuracy, and a user's metrics."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import keras
 import tensorflow as tf
 
 from dvn_tf.network import losses
-from dvn_tf.network.batches import Batch, classes_of
+from dvn_tf.network.batches import Batch
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
+from dvn_tf.spec.targets import Target
 
 Pair = tuple[int, int]
 
@@ -16,7 +17,7 @@ Pair = tuple[int, int]
 class Totals(keras.metrics.Metric):
     """Sums, in one variable, so that a step adds to them in one operation.
 
-    Each (task, level) has a row of loss, hits and images. The last row is the objective's.
+    Each (task, level) has a row of loss, score and images. The last row is the objective's.
     """
 
     def __init__(self, rows: int) -> None:
@@ -55,7 +56,8 @@ class Scores:
         self.totals = Totals(len(pairs) + 1)
         self.metrics = [_Share("loss", self.totals, -1, 0)]
         for row, pair in enumerate(pairs):
-            self.metrics.append(_Share(log_name(layout, *pair, "accuracy"), self.totals, row, 1))
+            metric = architecture.task(pair[0]).target.step_metric
+            self.metrics.append(_Share(log_name(layout, *pair, metric), self.totals, row, 1))
         self.metrics += [metric for each in extra.values() for metric, _ in each]
 
     def update(
@@ -73,16 +75,14 @@ class Scores:
             if name not in logits:
                 tables.append(tf.zeros((len(levels), 3)))
                 continue
-            target, by_level = batch.labels[name], [logits[name][level] for level in levels]
-            own_loss = losses.LOSSES[self.tasks[task - 1].target.loss]
-            loss_of = losses.distillation if name in distilled else own_loss
-            tables.append(_rows(target, by_level, loss_of))
+            labels, by_level = batch.labels[name], [logits[name][level] for level in levels]
+            tables.append(_rows(self.tasks[task - 1].target, labels, by_level, name in distilled))
             for level, ours in zip(levels, by_level, strict=True):
                 for metric, weighted in self.extra.get((task, level), ()):
                     weights = batch.weights.get(name) if weighted else None
                     if (share := ran.get((task, level))) is not None:
                         weights = share * (tf.ones_like(ours[:, 0]) if weights is None else weights)
-                    metric.update_state(target, ours, sample_weight=weights)
+                    metric.update_state(labels, ours, sample_weight=weights)
         table = tf.concat(tables, 0)
         if ran:
             table *= tf.stack([ran.get(pair, 1.0) for pair in self.layout.pairs()])[:, None]
@@ -98,13 +98,15 @@ class Scores:
 
 
 def _rows(
-    target: tf.Tensor, by_level: Sequence[tf.Tensor], loss_of: Callable[..., tf.Tensor]
+    target: Target, labels: tf.Tensor, by_level: Sequence[tf.Tensor], distilled: bool
 ) -> tf.Tensor:
-    """Each level's loss, hits and images. The levels go through as one batch."""
-    targets, ours = tf.concat([target] * len(by_level), 0), tf.concat(by_level, 0)
-    each = loss_of(targets, ours)
-    hits = tf.cast(classes_of(ours) == classes_of(targets), tf.float32)
-    columns = tf.stack([each, hits, tf.ones_like(hits)], axis=1)
+    """Each level's summed loss, summed score and images. The levels go through as one batch."""
+    labels, ours = tf.concat([labels] * len(by_level), 0), tf.concat(by_level, 0)
+    loss = (losses.distillation if distilled else losses.supervised)(target, labels, ours)
+    if distilled:  # The labels are the old network's logits.
+        labels = keras.activations.get(target.activation)(labels)
+    score = losses.LOSSES[target.loss].score(labels, ours)
+    columns = tf.stack([loss, score, tf.ones_like(score)], axis=1)
     return tf.reduce_sum(tf.reshape(columns, (len(by_level), -1, 3)), axis=1)
 
 

@@ -101,6 +101,7 @@ class TermGradients:
         if name not in objective.losses:  # The paper's losses need not know the number of classes.
             head = specs[3][self.body.head.name]
             head[-2:] = [tf.TensorSpec((*spec.shape[:-1], None)) for spec in head[-2:]]
+        target = architecture.task(task).target
         widths = {step.width for step in architecture.backbone.steps}
         ours = all(getattr(layers, type(x).__name__, None) is type(x) for x in self.body.layers)
         key = (
@@ -111,10 +112,8 @@ class TermGradients:
                 for unit in layout.units(task, level)
             ),
             (architecture.input_layer(task), tuple(specs[3]), wanted),
-            (
-                name in objective.distilled,
-                objective.losses.get(name, architecture.task(task).target.loss),
-            ),
+            (name in objective.distilled, objective.losses.get(name, target.loss)),
+            (target.scale, target.offset),
             None if ours else (task, level),  # Another's layer may depend on them in any way.
         )
         if key not in self.traced:

@@ -21,10 +21,14 @@ def copy_trunk(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair, 
 
 
 def copy_levels(old: VirtualNetwork, net: VirtualNetwork, sources: Mapping[Pair, Pair]) -> None:
-    """The same, with the heads."""
+    """The same, with the heads and their detectors of unrelated photos."""
     copy_trunk(old, net, sources)
     for target, source in sources.items():
-        net.body.head.assign(*target, [each.numpy() for each in old.body.head.read(*source)])
+        for ours, theirs in (
+            (net.body.head, old.body.head),
+            (net.body.detector, old.body.detector),
+        ):
+            ours.assign(*target, [each.numpy() for each in theirs.read(*source)])
 
 
 def with_tasks(

@@ -1,11 +1,13 @@
-"""A linear probe: a logistic regression on the whitened features of a frozen trunk."""
+"""A linear probe: a logistic or a robust regression on the whitened features of a frozen trunk."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
+
+from dvn_tf.spec.targets import Target
 
 # Whitening uses the principal axes of some rows. That is exact if they are all the rows, and the
 # second limit keeps any number of photos within 1 GiB.
@@ -61,34 +63,33 @@ class Whitening:
         return kernel, weights[-1] - self.mean.astype(np.float64) @ kernel
 
 
-def logistic_regression(
-    x: np.ndarray, labels: np.ndarray, train_mask: np.ndarray, penalty: float, start: np.ndarray
+def regression(
+    x: np.ndarray,
+    labels: np.ndarray,
+    target: Target,
+    train_mask: np.ndarray,
+    penalty: float,
+    start: np.ndarray,
 ) -> np.ndarray:
-    """The weights [axis, class] that fit the rows where `train_mask` is true.
+    """The weights [axis, output] that minimise the target's loss on the rows of `train_mask`.
 
-    Every class counts the same in the loss. `penalty` is the strength of its L2 term, and `start`
-    is where the search begins.
+    `penalty` is the strength of the L2 term, and `start` is where the search begins.
     """
-    classes = start.shape[1]
-    counts = np.bincount(labels, train_mask, classes)
-    row_weights = (train_mask / np.maximum(counts[labels], 1) / (counts > 0).sum()).astype(
-        np.float32
-    )
+    trained = target.probe_weights(labels[train_mask])
+    row_weights = np.zeros((len(x), trained.shape[1]), np.float32)
+    row_weights[train_mask] = trained
     decay = np.array([penalty] * (x.shape[1] - 1) + [1e-4], np.float32)[:, None]
     # Scaling each axis by its curvature lets L-BFGS end in a few dozen steps.
     variances = np.einsum("ij,ij->j", x, x)[:, None] / len(x)
-    scale = (decay + variances * 0.1 / classes) ** -0.5
+    scale = (decay + variances * 0.1 / target.size) ** -0.5
 
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
         weights = (values.reshape(start.shape) * scale).astype(np.float32)
         loss, gradient = 0.5 * np.sum(decay * weights**2, dtype=np.float64), decay * weights
-        for chunk in _chunks(len(x), classes):
-            log_probabilities = special.log_softmax(x[chunk] @ weights, axis=1)
-            true = np.arange(len(log_probabilities)), labels[chunk]
-            loss -= np.sum(row_weights[chunk] * log_probabilities[true], dtype=np.float64)
-            errors = np.exp(log_probabilities)
-            errors[true] -= 1
-            gradient += x[chunk].T @ (errors * row_weights[chunk, None])
+        for chunk in _chunks(len(x), target.size):
+            losses, slopes = target.probe_loss(x[chunk] @ weights, labels[chunk])
+            loss += np.sum(row_weights[chunk] * losses, dtype=np.float64)
+            gradient += x[chunk].T @ (slopes * row_weights[chunk])
         return loss, (gradient * scale).ravel().astype(float)
 
     options = {"maxiter": 100, "maxcor": 5, "ftol": 1e-4}

@@ -78,7 +78,7 @@ class RunFiles:
     def plans(self) -> list[tuple[int, list[Row]]]:
         """The least budget of each best plan, and the row of each task's level in it."""
         rows = {(row["task"], row["level"]): row for row in self.rows}
-        known = {pair: row["accuracy"] for pair, row in rows.items() if row["accuracy"] is not None}
+        known = self.record.merits()
         return [
             (budget, [rows[pair] for pair in levels.items()])
             for budget, levels in frontier(self.architecture, known)

@@ -27,9 +27,8 @@ def _describe(model: Any) -> tuple[Architecture, Accuracies]:
             raise DvnError(f"model must be a path or a VirtualNetwork; got {type(model).__name__}")
         return model.architecture, {}
     architecture, record = runs.read_architecture(model), runs.find_record(model)
-    results = record.results if record else ()
-    accuracies = {(r.task, r.level): r.accuracy for r in results if r.accuracy is not None}
     try:
+        accuracies = record.merits() if record else {}
         architecture.check_scores(accuracies)
     except ValueError as error:
         raise DvnError(f"the results in {runs.RECORD} of {model} are damaged: {error}") from error

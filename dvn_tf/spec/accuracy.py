@@ -1,11 +1,8 @@
-"""An accuracy with its count and its 95% interval, as a row and as words."""
+"""An accuracy with its count and its 95% interval, as a row."""
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping
 from typing import Any
-
-from dvn_tf.spec.words import percent
 
 _Z = statistics.NormalDist().inv_cdf(0.975)
 
@@ -29,23 +26,14 @@ def measured(accuracy: float | None, examples: int) -> dict[str, Any]:
     return {"accuracy": accuracy, "low": low, "high": high, "examples": examples}
 
 
-def change(before: float | None, after: float, examples: int) -> dict[str, Any]:
-    """Two accuracies on the same images. `low` and `high` bound the one `after`."""
-    was, now = measured(before, examples), measured(after, examples)
-    earlier = {"before": before, "before_low": was["low"], "before_high": was["high"]}
-    return earlier | {"after": now.pop("accuracy")} | now
-
-
-def with_interval(accuracy: float, examples: int) -> str:
-    """As in `83.3% (72.0-90.7)`."""
-    low, high = interval(accuracy, examples)
-    return f"{percent(accuracy)} ({100 * low:.1f}-{100 * high:.1f})"
-
-
-def top_levels_in_words(rows: Iterable[Mapping[str, Any]]) -> str:
-    """Each task's last row, as in `pets level 2 83.3% (72.0-90.7) of 60`."""
-    return ", ".join(
-        f"{row['task']} level {row['level']} {with_interval(row['accuracy'], row['examples'])} "
-        f"of {row['examples']:,}"
-        for row in {row["task"]: row for row in rows}.values()
-    )
+def of_class(name: str, examples: int, answered: int, hits: int) -> dict[str, Any]:
+    """One class's or label's recall, with its interval, and precision. 0 out of 0 is None."""
+    recall = measured(hits / examples if examples else None, examples)
+    return {
+        "label": name,
+        "examples": examples,
+        "recall": recall["accuracy"],
+        "precision": hits / answered if answered else None,
+        "low": recall["low"],
+        "high": recall["high"],
+    }

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -74,11 +74,22 @@ class Architecture:
         """A task, by name or number."""
         return self.tasks[self.layout.locate(task)[0] - 1]
 
+    def detecting_unknown(self, names: Collection[str]) -> Self:
+        """The same, where these tasks have detectors of unrelated photos too."""
+        tasks = (
+            Task.from_json(task.to_json() | {"detects_unknown": True})
+            if task.name in names
+            else task
+            for task in self.tasks
+        )
+        return dataclasses.replace(self, tasks=tuple(tasks))
+
     def check_scores(self, scores: Mapping[tuple[str, int], float]) -> None:
         """Raises ValueError for a stored score, by task and level, that no level could have."""
         for (task, _), score in scores.items():
-            if not (target := self.task(task).target).is_score(score):
-                raise ValueError(f'{score} is no possible {target.metric} for task "{task}"')
+            if not 0 <= score <= 1:
+                merit = self.task(task).target.merit
+                raise ValueError(f'{score} is no possible {merit} for task "{task}"')
 
     def input_layer(self, task: int | str) -> InputLayer:
         """The shape of a task's first convolution."""
@@ -116,6 +127,32 @@ class Architecture:
         features = sum(self.width(task, level, at) for at in self.read_by(task, level))
         return [features, *self.task(task).hidden, self.task(task).target.size]
 
+    def read_by_detector(self, task: int | str, level: int) -> list[int]:
+        """The steps whose outputs tell unrelated photos apart. They are the last of `read_by`.
+
+        A level's last block is enough, and keeps its file small. But the backbone's very last
+        blocks respond little to anything unfamiliar, so a level that ends there reads all.
+        """
+        if not self.task(task).detects_unknown:
+            return []
+        steps, read = self.backbone.steps, self.read_by(task, level)
+        last = steps[read[-1]].block
+        if last >= max(self.backbone.exits, default=0):
+            return read
+        return list(itertools.takewhile(lambda at: steps[at].block == last, read[::-1]))[::-1]
+
+    def detector_features(self, task: int | str, level: int) -> int:
+        """How many of its head's features those are."""
+        return sum(self.width(task, level, at) for at in self.read_by_detector(task, level))
+
+    def detector_parameters(self, task: int | str, level: int) -> int:
+        """A mean and a scale for each of those features, and a dense layer to the prototypes."""
+        features, prototypes = (
+            self.detector_features(task, level),
+            self.task(task).target.prototypes,
+        )
+        return 2 * features + (features + 1) * prototypes if features else 0
+
     def map_sizes(self, task: int | str) -> list[tuple[int, int]]:
         """The height and width of each step's output."""
         sizes: list[tuple[int, int]] = []
@@ -131,12 +168,12 @@ class Architecture:
         return sum(self._shared_parameters(list(blocks)).values())
 
     def private_parameters(self, task: int | str, level: int) -> int:
-        """The parameters of a level's batch norms and head."""
+        """The parameters of a level's batch norms, its head, and any `UnknownDetector`."""
         sizes, steps = self.head_sizes(task, level), enumerate(self.backbone.steps)
         head = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(sizes))
         input_scale = sizes[0] if self.task(task).hidden else 0
         norms = sum(s.per_level * self.width(task, level, at) for at, s in steps if s.per_level)
-        return norms + input_scale + head
+        return norms + input_scale + head + self.detector_parameters(task, level)
 
     def input_parameters(self, task: int | str, units: Iterable[int]) -> int:
         """The parameters of a task's input layer that feed the given units."""
@@ -163,6 +200,7 @@ class Architecture:
         maps = self.map_sizes(task)
         macs = sum(size * math.prod(maps[at]) for at, size in kernels.items())
         macs += sum(map(math.prod, itertools.pairwise(self.head_sizes(task, level))))
+        macs += self.detector_parameters(task, level)
         parameters = sum(kernels.values()) + self.private_parameters(task, level)
         return Cost(parameters, macs, BYTES_PER_WEIGHT * parameters)
 

@@ -15,10 +15,7 @@ MIN_FINE_TUNING_STEPS = 160
 DECAY_IN_AN_EPOCH, MAX_DECAY = (
     0.0225,
     4e-3,
-)  # A class is rare with this share of the mean class's images, or less. More weight than this on a
-# few images would make the steps erratic.
-RARE_SHARE, MAX_CLASS_WEIGHT = 0.4, 10
-
+)
 # By recipe: the epochs, the batch size if it is fixed, the rate at batches of 128, and the decay.
 _DEFAULTS = {
     "balanced": (30, None, 0.2, 5e-4),
@@ -94,17 +91,3 @@ class Recipe:
         steps = self.epochs * self.steps_per_epoch
         ends = [round(steps * share) for share in itertools.accumulate(p.share for p in phases)]
         return [range(start, end) for start, end in itertools.pairwise([0, *ends])]
-
-
-def balancing_weights(counts: Sequence[int]) -> list[float]:
-    """Loss weights under which classes count alike, or none if no class is rare.
-
-    Their mean over the images is 1, so the learning rate keeps its meaning.
-    """
-    present = [count for count in counts if count]
-    mean = sum(present) / len(present)
-    if min(present) > RARE_SHARE * mean:
-        return []
-    weights = [min(mean / max(count, 1), MAX_CLASS_WEIGHT) for count in counts]
-    mean_weight = sum(w * count for w, count in zip(weights, counts, strict=True)) / sum(counts)
-    return [weight / mean_weight for weight in weights]

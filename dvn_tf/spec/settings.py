@@ -9,6 +9,7 @@ from typing import Any
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 
+DEFAULT_UNKNOWN = 0.03
 RECIPES = ("balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
 DEVICES = ("auto", "cpu", "gpu")
@@ -27,6 +28,7 @@ class Settings:
     weight_decay: float | None = None
     sample_levels: bool = False
     tune: str = "auto"
+    unknown: float | None = None
     image_size: int | str | None = None
     skip_unreadable: bool = False
     precision: str = "auto"
@@ -62,6 +64,7 @@ class Settings:
         for name, rule in (
             ("learning_rate", "above 0"),
             ("weight_decay", "0 or more"),
+            ("unknown", "a share from 0 to 0.5"),
             ("checkpoint_seconds", "0 or more"),
         ):
             value = getattr(self, name)
@@ -69,6 +72,7 @@ class Settings:
                 ok = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
                 self._require(name, ok and (value != 0 or rule != "above 0"), rule)
                 object.__setattr__(self, name, float(value))
+        self._require("unknown", (self.unknown or 0) <= 0.5, "a share from 0 to 0.5")
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":

@@ -44,7 +44,9 @@ class Task:
 
     `classes` is a count or the names; the attribute always holds names. `hidden` gives the sizes
     of dense layers before each head, whose input is L2-normalised, as DA-CNN's is. `target` is
-    the kind of answer; the attribute is the object that knows its loss and its metrics.
+    the kind of answer: "class", "labels" or "number", whose one name or count of 1 is `classes`.
+    The attribute is the object that knows its loss and its metrics. With `detects_unknown`, each
+    level can tell photos that are unrelated to the task, once `train` has fitted that.
     `preprocessing` is how a photo becomes its pixels; take it from the `Data` that you train on.
     """
 
@@ -54,6 +56,7 @@ class Task:
     _: KW_ONLY
     hidden: tuple[int, ...]
     preprocessing: Preprocessing
+    detects_unknown: bool
 
     def __init__(
         self,
@@ -62,7 +65,8 @@ class Task:
         image_shape: Sequence[int],
         *,
         hidden: Sequence[int] = (),
-        target: str = "class",
+        target: str | Target = "class",
+        detects_unknown: bool = False,
         preprocessing: Preprocessing | None = None,
     ) -> None:
         check_task_name(name)
@@ -76,13 +80,21 @@ class Task:
             )
         if not all(is_whole(size) for size in hidden):
             raise DvnError(f'hidden must be positive sizes for task "{name}"; got {hidden!r}')
-        if target not in TARGETS:
+        kind = target.kind if isinstance(target, Target) else target
+        if kind not in TARGETS:
             raise DvnError(f'target must be {either(list(TARGETS))} for "{name}"; got {target!r}')
         if not isinstance(preprocessing, Preprocessing | None):
             raise DvnError(f"preprocessing must be that of a Data; got {preprocessing!r}")
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "preprocessing", preprocessing or Preprocessing())
-        object.__setattr__(self, "target", TARGETS[target](_class_names(name, classes)))
+        names = _class_names(name, classes, TARGETS[kind].min_names)
+        target = (
+            dataclasses.replace(target, names=names)
+            if isinstance(target, Target)
+            else TARGETS[kind](names)
+        )
+        object.__setattr__(self, "target", target)
+        object.__setattr__(self, "detects_unknown", bool(detects_unknown))
         object.__setattr__(self, "image_shape", tuple(map(int, shape)))
         object.__setattr__(self, "hidden", tuple(map(int, hidden)))
 
@@ -93,14 +105,23 @@ class Task:
             "classes": self.classes,
             "image_shape": self.image_shape,
             "hidden": self.hidden,
-            "target": self.target.kind,
+            "target": {
+                "kind": self.target.kind,
+                "offset": self.target.offset,
+                "scale": self.target.scale,
+            },
+            "detects_unknown": self.detects_unknown,
             "preprocessing": dataclasses.asdict(self.preprocessing),
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        fields: dict[str, Any] = {"preprocessing": Preprocessing(**stored["preprocessing"])}
+        target = dict(stored["target"])
+        fields: dict[str, Any] = {
+            "preprocessing": Preprocessing(**stored["preprocessing"]),
+            "target": TARGETS[target.pop("kind")]((), **target),
+        }
         return cls(**stored | fields)
 
     @property
@@ -119,14 +140,14 @@ class Task:
         return max(1, int(min(self.image_shape[:2]) / FEATURE_MAP_SIDE + 0.5))
 
 
-def _class_names(task: str, classes: Any) -> tuple[str, ...]:
-    if is_whole(classes, 2, MAX_CLASSES):
+def _class_names(task: str, classes: Any, least: int) -> tuple[str, ...]:
+    if is_whole(classes, least, MAX_CLASSES):
         return tuple(str(index) for index in range(classes))
     listed = hasattr(classes, "__len__") and not isinstance(classes, str)
     names = tuple(str(name) for name in classes) if listed else ()
-    if not 2 <= len(names) <= MAX_CLASSES or len(set(names)) < len(names):
+    if not least <= len(names) <= MAX_CLASSES or len(set(names)) < len(names):
         raise DvnError(
-            f"classes must be a count from 2 to {MAX_CLASSES:,}, or as many different names, "
+            f"classes must be a count from {least} to {MAX_CLASSES:,}, or as many different names, "
             f'for task "{task}"; got {classes!r}'
         )
     return names

@@ -86,7 +86,7 @@ def _norm_rates(arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
 
 def _architecture_from_2(stored: Stored) -> None:
     for task in stored["tasks"]:
-        task["target"] = "class"
+        task |= {"target": {"kind": "class"}, "detects_unknown": False}
         task["preprocessing"] = dataclasses.asdict(UNSTATED_PREPROCESSING)
     if isinstance(backbone := stored["backbone"], dict):
         for layer in backbone["steps"]:
@@ -114,7 +114,8 @@ def _run_from_2(record: Stored) -> None:
         implied = {"flip": "true", "group_by": "none"}
         entry["implied_options"] = [implied, implied | {"labels_from": "folder"}]
         entry["mirrored"] = entry.get("flip")
-    kept.append("input")
+    settings["unknown"] = 0.0
+    kept += ["input", "unknown"]
     if record.pop("default_batch_size", False):
         kept.append("batch_size")
     if settings["recipe"] in ("default", "plain"):  # "default" once meant `plain`.

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from dvn_tf.spec.architecture import Architecture
+from dvn_tf.spec.targets import Target
 from dvn_tf.storage.formats import RUN_FORMAT
 
 Row = dict[str, Any]
@@ -34,6 +35,7 @@ class RunSettings(Record, frozen=True, kw_only=True):
     weight_decay: float | None = None
     sample_levels: bool = False
     tune: str | None = None
+    unknown: float = 0.0
     image_size: int | str | None = None
     precision: str = "auto"
     seed: int = 0
@@ -57,6 +59,7 @@ class DataRecord(Record, frozen=True, kw_only=True):
     flip: bool | None = None
     mirrored: bool | None = None  # what became of `flip`
     crop: bool | None = None
+    costs: dict[str, float] = {}
     skipped: int = 0
     skipped_files: tuple[str, ...] = ()
     implied_options: tuple[dict[str, str], ...] = ()
@@ -97,8 +100,16 @@ class Result(Record, frozen=True, kw_only=True):
     low: float | None = None
     high: float | None = None
     examples: int = 0
-    balanced_accuracy: float | None = None
+    turned_away: int = 0
     seen: int | None = None
+    # Each target has some of these.
+    balanced_accuracy: float | UnsetType | None = UNSET
+    f1: float | UnsetType | None = UNSET
+
+    def merit(self, target: Target) -> float | None:
+        """What the planner maximises, from 0 to 1."""
+        score = getattr(self, target.merit)
+        return None if score in (None, UNSET) else max(float(score), 0.0)
 
 
 class Retention(Record, frozen=True, kw_only=True):
@@ -106,6 +117,7 @@ class Retention(Record, frozen=True, kw_only=True):
 
     task: str
     level: int
+    metric: str | UnsetType = UNSET
     before: float | UnsetType | None = UNSET
     before_low: float | UnsetType | None = UNSET
     before_high: float | UnsetType | None = UNSET
@@ -168,6 +180,12 @@ class RunRecord(Record, frozen=True, kw_only=True):
     def planned_architecture(self) -> Architecture:
         """The network that the run began with."""
         return Architecture.from_json(self.planned or self.architecture)
+
+    def merits(self) -> dict[tuple[str, int], float]:
+        """By task and level, what the planner maximises, where it was measured."""
+        architecture = Architecture.from_json(self.architecture)
+        found = {(r.task, r.level): r.merit(architecture.task(r.task).target) for r in self.results}
+        return {pair: merit for pair, merit in found.items() if merit is not None}
 
     def rows(self) -> list[Row]:
         """Each (task, level)'s cost, with whatever was measured of it."""

@@ -55,8 +55,10 @@ class Callbacks(keras.callbacks.CallbackList):
         rows = {
             pair: row for pair, row in zip(self.net.layout.pairs(), totals, strict=True) if row[2]
         }
+        layout, tasks = self.net.layout, self.net.tasks
         logs = {
-            log_name(self.net.layout, *pair, "accuracy"): r[1] / r[2] for pair, r in rows.items()
+            log_name(layout, task, level, tasks[task - 1].target.step_metric): row[1] / row[2]
+            for (task, level), row in rows.items()
         }
         return {"loss": float(sum(row[0] / row[2] for row in rows.values())), **logs}
 
@@ -75,7 +77,7 @@ class Callbacks(keras.callbacks.CallbackList):
             at = np.arange(start, min(start + MAX_BATCH, len(data.held_out)))
             logits = self._logits(data.held_out.take(at), task, level)
             labels = data.held_out.labels[at]
-            loss = losses.LOSSES[target.loss](tf.constant(labels), logits)
-            predicted = target.decide(target.activate(logits.numpy())).predicted
-            totals += np.sum(loss), np.sum(target.agrees(predicted, labels)), len(at)
+            loss = losses.supervised(target, tf.constant(labels), logits)
+            score = losses.LOSSES[target.loss].score(tf.constant(labels), logits)
+            totals += np.sum(loss), np.sum(score), len(at)
         return totals

@@ -24,7 +24,7 @@ def mistakes(predictions: Predictions, tasks: int) -> list[Row]:
 def samples(predictions: Predictions, tasks: int) -> list[Row]:
     """A few of the task's images, from different classes where it has them."""
     task, images = predictions.task, predictions.images
-    order, count = np.argsort(images.labels, kind="stable"), min(_share(tasks) // 3, len(images))
+    order, count = np.argsort(images.strata, kind="stable"), min(_share(tasks) // 3, len(images))
     shown = order[((np.arange(count) + 0.5) * len(images) / max(count, 1)).astype(int)]
     return [
         {

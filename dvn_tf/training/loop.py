@@ -20,11 +20,11 @@ from dvn_tf.network.growth import inherit
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.objective import Objective
 from dvn_tf.network.optimizers import FusedOptimizer
-from dvn_tf.spec.accuracy import top_levels_in_words
 from dvn_tf.spec.phases import Phase
 from dvn_tf.spec.progress import Progress
-from dvn_tf.spec.recipe import Recipe, balancing_weights
+from dvn_tf.spec.recipe import Recipe
 from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.targets import top_levels_in_words
 from dvn_tf.storage import files, runs
 from dvn_tf.training import checkpoints
 from dvn_tf.training.callbacks import Callbacks
@@ -177,10 +177,9 @@ class Loop:
 
     def _rare_class_weights(self) -> dict[str, list[float]]:
         """Weights for the tasks that have a rare class, which the plain loss would never answer."""
-        counts = {
-            n: np.bincount(d.train.labels, minlength=len(d.classes)) for n, d in self.data.items()
-        }
-        return {name: w for name, each in counts.items() if (w := balancing_weights(each.tolist()))}
+        targets = {name: self.net.architecture.task(name).target for name in self.data}
+        weights = {n: targets[n].class_weights(data.train.labels) for n, data in self.data.items()}
+        return {name: each for name, each in weights.items() if each}
 
     def _step_function(self, optimizer: FusedOptimizer) -> Callable[[object, tf.Tensor], tf.Tensor]:
         """From a batch, and the rate and any signal, to the rows of `Totals`."""
@@ -230,8 +229,8 @@ class Loop:
             self.net.layout.pairs(), state.totals, strict=True
         ):
             if images:
-                name = self.net.tasks[task - 1].name
-                metric = "train_accuracy" if name in self.data else "agreement"
+                name, target = self.net.tasks[task - 1].name, self.net.tasks[task - 1].target
+                metric = f"train_{target.step_metric}" if name in self.data else "agreement"
                 rows[name, level] = {"loss": loss / images, metric: hits / images}
         held_out = []
         if epoch == epochs or epoch % math.ceil(MIN_STEPS_BETWEEN_SCORES / per_epoch) == 0:
@@ -241,9 +240,9 @@ class Loop:
                 split = self.data[self.net.tasks[task - 1].name].held_out
                 held_out += self.scorer.rows(task, split, None if epoch == epochs else max_images)
         for row in held_out:
-            rows.setdefault((row["task"], row["level"]), {}).update(
-                accuracy=row["accuracy"], examples=row["examples"]
-            )
+            metric = self.net.architecture.task(row["task"]).target.metric
+            scores = {metric: row[metric], "examples": row["examples"]}
+            rows.setdefault((row["task"], row["level"]), {}).update(scores)
         line = {
             "epoch": epoch,
             "step": state.step,
@@ -257,8 +256,8 @@ class Loop:
         if self._metrics:
             self._metrics.append(line)
         if held_out:
-            scores = top_levels_in_words(held_out)
-            _log.info("epoch %d/%d: loss %.3f; held out, %s", epoch, epochs, line["loss"], scores)
+            words = top_levels_in_words(held_out)
+            _log.info("epoch %d/%d: loss %.3f; held out, %s", epoch, epochs, line["loss"], words)
         self._callbacks.end_epoch(epoch - 1, totals)
 
     def _save(self, optimizer_variables: Mapping[str, keras.Variable]) -> None:

@@ -18,7 +18,6 @@ from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.network.batches import resize_images
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.spec.accuracy import change
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
@@ -132,13 +131,10 @@ class Parent:
             number, new_number = (net.layout.locate(task.name)[0] for net in (self.net, scorer.net))
             if after := [a for a in scored if a.task.name == task.name and len(a.images)]:
                 scores = old_scorer.rows(number, after[0].images, progress=progress)
-                before = {row["level"]: row[task.target.metric] for row in scores}
-                facts = [
-                    change(before.get(a.level), a.scores()[task.target.metric], len(a.images))
-                    for a in after
-                ]
-            elif kept := [row for row in carried.results if row.task == task.name]:
-                facts = [change(r.accuracy, r.accuracy or 0.0, r.examples) for r in kept]
+                before = {row["level"]: row for row in scores}
+                facts = [task.target.change(before.get(a.level), a.scores()) for a in after]
+            elif kept := [row.as_row() for row in carried.results if row.task == task.name]:
+                facts = [task.target.change(row, row) for row in kept]
             elif new_images is None:
                 continue
             else:

@@ -55,6 +55,7 @@ def data_records(data: Mapping[str, Data], resumed: RunRecord | None) -> dict[st
             split_made=each.split_made,
             flip=each.flip,
             crop=each.crop,
+            costs=dict(each.costs),
             skipped=len(each.skipped),
             skipped_files=each.skipped,
             implied_options=earlier.get(name, DataRecord()).implied_options,

@@ -33,7 +33,7 @@ from dvn_tf.training import folder, hardware, recording
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
-from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule
+from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule, unknown_share
 from dvn_tf.training.results import evaluate_run
 from dvn_tf.training.saving import save_run
 from dvn_tf.training.splits import split_for_run, to_score
@@ -63,11 +63,16 @@ class Run:
 
     def execute(self, progress: Progress) -> list[dict[str, Any]]:
         """Starts the run, continues it, or finds it finished. Returns its results."""
-        if self.settings.sample_levels:
+        settings = recording.with_kept_defaults(self.settings, self.resumed)
+        settings = replace(settings, unknown=unknown_share(self.plan, settings.unknown))
+        architecture = self.architecture.detecting_unknown(self.data if settings.unknown else ())
+        return replace(self, architecture=architecture)._execute(settings, progress)
+
+    def _execute(self, settings: Settings, progress: Progress) -> list[dict[str, Any]]:
+        if settings.sample_levels:
             check_nested(self.architecture.layout)
         inherited = self.parent.digests if self.parent else Digests()
         data = split_for_run(self.data, inherited, self.resumed)
-        settings = recording.with_kept_defaults(self.settings, self.resumed)
         recipe = Recipe.of(
             settings,
             images=max((len(each.train) for each in data.values()), default=1),

@@ -6,10 +6,16 @@ import dvn_tf as dvn
 from dvn_tf.evaluation import calibration
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.spec.progress import silent
+from dvn_tf.spec.targets import OneClass
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
 from tests import toys
 from tests.export.networks import softmax
+
+
+def inverse_temperature_for(logits, labels):
+    target = OneClass(tuple("abcde")[: logits.shape[1]])
+    return calibration.inverse_temperature_for(logits, labels, target)
 
 
 @pytest.mark.parametrize("temperature", [0.5, 1, 3])
@@ -17,13 +23,13 @@ def test_the_factor_undoes_a_known_temperature(temperature):
     rng = np.random.default_rng(0)
     true = rng.normal(0, 2, (20_000, 5))
     labels = (true + rng.gumbel(size=true.shape)).argmax(1)
-    factor = calibration.inverse_temperature_for(true * temperature, labels)
+    factor = inverse_temperature_for(true * temperature, labels)
     assert factor == pytest.approx(1 / temperature, rel=0.03)
 
 
 def test_a_level_that_was_always_right_is_not_made_certain():
     logits = np.tile([[3.0, 0, 0]], (98, 1))
-    factor = calibration.inverse_temperature_for(logits, np.zeros(98, int))
+    factor = inverse_temperature_for(logits, np.zeros(98, int))
     assert softmax(factor * logits)[0, 0] == pytest.approx(0.993, abs=0.001)
 
 
@@ -60,9 +66,7 @@ def test_a_run_stores_the_temperature_that_suits_its_validation_images_best(tmp_
     [fitted] = runs.read_record(tmp_path).as_row()["calibration"]
     logits = dvn.load(tmp_path).predict(data.held_out.take(range(len(data.held_out))), "a")
     assert abs(fitted["temperature"] - 1) > 0.1
-    assert calibration.inverse_temperature_for(logits, data.held_out.labels) == pytest.approx(
-        1, abs=1e-3
-    )
+    assert inverse_temperature_for(logits, data.held_out.labels) == pytest.approx(1, abs=1e-3)
     now, before = (
         -np.log(softmax(factor * logits)[np.arange(len(logits)), data.held_out.labels]).mean()
         for factor in (1, fitted["temperature"])

@@ -66,6 +66,14 @@ def dense_head(w, x, task, level):
     return x @ w[f"{name}_kernel_1"] + w[f"{name}_bias_1"]
 
 
+def dense_detector(w, x, task, level):
+    name, x = f"{task}_{level}", x[:, used(task, level, 10)][:, -2:]
+    z = (x - w[f"{name}_mean"]) * w[f"{name}_scale"]
+    closeness = z @ w[f"{name}_kernel"] + w[f"{name}_bias"]
+    distance = np.min(np.sum(z**2, 1, keepdims=True) - closeness, 1, keepdims=True)
+    return 1 / (1 + np.exp(25 * (1 - distance)))
+
+
 def dense_shortcut(w, x, task, level):
     y = np.zeros((len(x), 3, 4, 20))
     y[..., [0, 1, 4, 5, 6, 10, 11, 12, 13, 14]] = x.reshape(-1, 3, 2, 4, 2, 10).mean((2, 4))
@@ -96,6 +104,7 @@ KINDS = {
     layers.TaskConv2D: Kind((20, [(3, 1, 3), (5, 2, 3)]), dense_input, (*SIDES, 3)),
     layers.LevelBatchNormalization: Kind((10,), dense_norm),
     layers.LevelHead: Kind((10, [3, 4]), dense_head, (10,), {"hidden": [[], [6]]}),
+    layers.UnknownDetector: Kind(([[2, 2], [2, 2]], [3, 4]), dense_detector, (10,)),
     layers.UnitShortcut: Kind((10, 20), dense_shortcut),
     layers.MaxPool: Kind((3, 2, True), dense_pool),
     layers.GlobalMean: Kind((), lambda w, x, *_: x.mean((1, 2), keepdims=True)),

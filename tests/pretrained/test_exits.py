@@ -170,7 +170,7 @@ def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, mo
 def test_a_gain_must_exceed_its_standard_error(won, lost, gain):
     before = np.array([False] * won + [True] * (lost + 50))
     after = np.array([True] * won + [False] * lost + [True] * 50)
-    assert tuning.is_gain(before, after) == gain
+    assert tuning.is_gain(1.0 - before, 1.0 - after) == gain
 
 
 def test_one_command_adds_replaces_and_drops(tuned, tmp_path, capsys):

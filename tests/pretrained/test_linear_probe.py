@@ -4,6 +4,7 @@ from scipy import optimize, special
 
 from dvn_tf.evaluation import cross_validation
 from dvn_tf.pretrained import linear_probe
+from dvn_tf.spec.targets import OneClass
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -16,6 +17,11 @@ def blobs(counts, width=60, apart=0.35, seed=0):
     return np.float32((centres[labels] + noise + 5) * scales), labels
 
 
+def fit_head(x, labels, classes, groups=None):
+    rows = cross_validation.Rows(labels, labels, np.arange(len(x)) if groups is None else groups)
+    return cross_validation.fit_head(x, rows, OneClass(tuple(map(str, range(classes)))))
+
+
 def probabilities(head, x):
     return special.softmax(x @ head.kernel + head.bias, axis=1)
 
@@ -25,7 +31,9 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
     labels, trains = np.repeat([0, 1, 2], [30, 10, 20]), rng.random((60, 2)) < 0.7
     x = np.float32(np.c_[rng.normal(labels[:, None] * 0.3, 1, (60, 4)), np.ones(60)])
     for rows in trains.T:
-        ours = linear_probe.logistic_regression(x, labels, rows, 0.1, np.zeros((5, 3)))
+        ours = linear_probe.regression(
+            x, labels, OneClass(tuple("abc")), rows, 0.1, np.zeros((5, 3))
+        )
 
         def loss(w, rows=rows):
             logs = special.log_softmax(x @ w.reshape(5, 3), axis=1)
@@ -40,7 +48,7 @@ def test_each_fit_is_the_balanced_regression_of_its_own_rows():
 @pytest.mark.parametrize("width", [60, 400])
 def test_its_confidence_is_its_accuracy_on_new_rows(width):
     apart = 2 / np.sqrt(width)
-    head = cross_validation.fit_head(*blobs([80] * 4, width, apart), 4)
+    head = fit_head(*blobs([80] * 4, width, apart), 4)
     x, labels = blobs([1000] * 4, width, apart, seed=1)
     found = probabilities(head, x)
     accuracy = np.mean(found.argmax(1) == labels)
@@ -59,13 +67,13 @@ def correlated(counts, seed, apart=0.25):
 def test_so_it_is_with_more_features_than_rows_and_near_chance(each, apart, gap):
     (x, labels), gaps = correlated([200] * 5, 99, apart), []
     for seed in range(6):
-        found = probabilities(cross_validation.fit_head(*correlated([each] * 5, seed, apart), 5), x)
+        found = probabilities(fit_head(*correlated([each] * 5, seed, apart), 5), x)
         gaps.append(found.max(1).mean() - np.mean(found.argmax(1) == labels))
     assert abs(np.mean(gaps)) < gap
 
 
 def test_a_rare_class_is_found_about_as_often_as_the_others():
-    head = cross_validation.fit_head(*correlated([130, 130, 15], seed=0), 3)
+    head = fit_head(*correlated([130, 130, 15], seed=0), 3)
     x, labels = correlated([300] * 3, seed=1)
     right = probabilities(head, x).argmax(1) == labels
     recalls = [right[labels == c].mean() for c in range(3)]
@@ -76,15 +84,11 @@ def test_the_penalty_follows_the_data():
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(600, 1)) + 0.1 * rng.normal(size=(600, 20)))
     subtle, noise = (x[:, 0] > x[:, 1]).astype(int), rng.integers(0, 2, 600)
-    assert (
-        cross_validation.fit_head(x, subtle, 2).penalty
-        < 0.01
-        < cross_validation.fit_head(x, noise, 2).penalty
-    )
+    assert fit_head(x, subtle, 2).penalty < 0.01 < fit_head(x, noise, 2).penalty
 
 
 def test_a_class_of_five_beside_hundreds_is_still_found():
-    head = cross_validation.fit_head(*blobs([400, 300, 5], apart=0.6), 3)
+    head = fit_head(*blobs([400, 300, 5], apart=0.6), 3)
     x, labels = blobs([300] * 3, apart=0.6, seed=1)
     right = probabilities(head, x).argmax(1) == labels
     assert min(right[labels == c].mean() for c in range(3)) > 0.6
@@ -94,40 +98,32 @@ def test_a_class_of_five_beside_hundreds_is_still_found():
 def test_the_fewest_rows_give_a_sound_head(counts):
     x, labels = blobs(counts, apart=2)
     x[:, :5] = 7
-    head = cross_validation.fit_head(x, labels, len(counts))
+    head = fit_head(x, labels, len(counts))
     np.testing.assert_array_equal(probabilities(head, x).argmax(1), labels)
 
 
 def test_features_that_never_vary_give_even_odds():
     x = np.full((20, 5), 3, np.float32)
-    np.testing.assert_allclose(
-        probabilities(cross_validation.fit_head(x, np.arange(20) % 2, 2), x), 0.5, atol=0.01
-    )
+    np.testing.assert_allclose(probabilities(fit_head(x, np.arange(20) % 2, 2), x), 0.5, atol=0.01)
 
 
 def test_copies_cannot_vouch_for_each_other():
     rng = np.random.default_rng(0)
     x, labels = np.float32(rng.normal(size=(100, 200))), np.arange(100) % 2
     x, labels, groups = (np.repeat(each, 2, 0) for each in (x, labels, np.arange(100)))
-    assert (
-        cross_validation.fit_head(x, labels, 2, groups).validated
-        < 0.65
-        < cross_validation.fit_head(x, labels, 2).validated
-    )
+    assert fit_head(x, labels, 2, groups).validated < 0.65 < fit_head(x, labels, 2).validated
 
 
 def test_many_rows_are_fitted_in_bounded_pieces(monkeypatch):
     x, labels = blobs([700] * 3)
-    whole = probabilities(cross_validation.fit_head(x, labels, 3), x).argmax(1)
+    whole = probabilities(fit_head(x, labels, 3), x).argmax(1)
     for name, value in [("MAX_PCA_ROWS", 300), ("MAX_VALUES", 50 * len(x))]:
         monkeypatch.setattr(linear_probe, name, value)
     monkeypatch.setattr(linear_probe, "CHUNK_VALUES", 4000)
     monkeypatch.setattr(cross_validation, "MAX_VALIDATION_ROWS", 500)
     whitening = linear_probe.Whitening.fit(x, np.arange(len(x)), np.random.default_rng(0))
     assert whitening.apply(x).shape == (len(x), 51)
-    assert (
-        np.mean(probabilities(cross_validation.fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
-    )
+    assert np.mean(probabilities(fit_head(x, labels, 3), x).argmax(1) == whole) > 0.95
 
 
 def test_no_fold_takes_all_of_a_class_that_lies_in_mixed_groups():

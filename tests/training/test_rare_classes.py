@@ -2,14 +2,18 @@ import numpy as np
 import pytest
 
 import dvn_tf as dvn
-from dvn_tf.spec.recipe import balancing_weights
+from dvn_tf.spec.targets import OneClass
 from tests import toys
 
 
 def test_only_a_rare_class_brings_weights():
-    assert balancing_weights([100, 60, 0, 80]) == []
+    def weights(counts):
+        labels = np.repeat(np.arange(len(counts)), counts)
+        return OneClass(tuple("abcd")[: len(counts)]).class_weights(labels)
+
+    assert weights([100, 60, 0, 80]) == []
     counts = np.array([130, 130, 15])
-    shares = balancing_weights(counts.tolist()) * counts
+    shares = weights(counts) * counts
     np.testing.assert_allclose(shares, counts.sum() / 3)
 
 

@@ -9,9 +9,12 @@ import numpy as np
 
 from dvn_tf.data import Data, Split, cache
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.cross_validation import fit_head
+from dvn_tf.evaluation.cross_validation import Rows, fit_head
+from dvn_tf.evaluation.unknown import fit_detector
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
+from dvn_tf.spec.settings import DEFAULT_UNKNOWN
 from dvn_tf.training.features import FeatureTable
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 
@@ -45,18 +48,26 @@ def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -
         mirrored = context.mirrors(known.name, data, tables[-1])
         if not mirrored:
             tables, copies = [table.every(copies) for table in tables], 1
-        labels, groups = (np.repeat(each, copies) for each in (images.labels, images.leak_groups()))
-
-        def fit() -> None:
-            for level, table in enumerate(tables, 1):
-                head = fit_head(table, labels, known.target.size, groups, context.settings.seed)
-                net.body.head.assign(task, level, [head.kernel, head.bias])
-                found = known.name, level, head.penalty, head.validated
-                _log.debug("%s level %d: L2 penalty %g, cross-validated accuracy %s", *found)
-                context.progress(f"heads of {known.name}", level, len(tables))
-
-        context.cluster.set_by_chief(net.body.head.weights, fit)
+        rows = Rows.of(images, copies)
+        weights = [*net.body.head.weights, *net.body.detector.weights]
+        context.cluster.set_by_chief(weights, lambda: _fit_levels(net, task, tables, rows, context))
     return mirrored
+
+
+def _fit_levels(
+    net: VirtualNetwork, task: int, tables: Sequence[Features], rows: Rows, context: RunContext
+) -> None:
+    name, target, seed = net.tasks[task - 1].name, net.tasks[task - 1].target, context.settings.seed
+    for level, table in enumerate(tables, 1):
+        head = fit_head(table, rows, target, seed)
+        net.body.head.assign(task, level, [head.kernel, head.bias])
+        if width := net.architecture.detector_features(task, level):
+            share = context.settings.unknown or DEFAULT_UNKNOWN
+            detector = fit_detector(table, rows, width, target.prototypes, share, seed)
+            net.body.detector.assign(task, level, detector)
+        found = name, level, head.penalty, target.metric, head.validated
+        _log.debug("%s level %d: L2 penalty %g, cross-validated %s %s", *found)
+        context.progress(f"heads of {name}", level, len(tables))
 
 
 @contextlib.contextmanager

@@ -7,9 +7,10 @@ from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.phases import Plan
 from dvn_tf.spec.recipe import Recipe
-from dvn_tf.spec.settings import Settings
+from dvn_tf.spec.settings import DEFAULT_UNKNOWN, Settings
 from dvn_tf.spec.units import ByDepth
 from dvn_tf.training.phases.base import PhaseExecutor
+from dvn_tf.training.phases.costs import CostSensitiveDecisions
 from dvn_tf.training.phases.gradient_steps import GradientSteps
 from dvn_tf.training.phases.linear_probe import LinearProbe
 from dvn_tf.training.phases.tuning import Tuning
@@ -22,6 +23,18 @@ def leaves_trunk_frozen(plan: Plan) -> bool:
     return isinstance(plan.layout.cut, ByDepth) and all(phase.solved for phase in plan.phases)
 
 
+def unknown_share(plan: Plan, given: float | None) -> float:
+    """The share of a new task's own photos that may be turned away as unrelated."""
+    if leaves_trunk_frozen(plan):
+        return DEFAULT_UNKNOWN if given is None else given
+    if given:
+        raise DvnError(
+            "unknown needs a frozen, pretrained trunk, such as pretrained=mobilenetv2: the "
+            "features of a network that trains on the task alone cannot tell unrelated photos"
+        )
+    return 0.0
+
+
 def schedule(
     plan: Plan,
     recipe: Recipe,
@@ -30,7 +43,7 @@ def schedule(
     callbacks: Sequence[object],
     extending: bool,
 ) -> list[PhaseExecutor]:
-    """Linear probes first. Then gradient steps, or on a frozen trunk, tuning."""
+    """Linear probes first. Then gradient steps, or on a frozen trunk, tuning. Costs come last."""
     probed = [task for phase in plan.phases if phase.solved for task in phase.labelled]
     stepped = [phase for phase in plan.phases if not phase.solved]
     phases: list[PhaseExecutor] = [LinearProbe(probed)] if probed else []
@@ -38,15 +51,16 @@ def schedule(
         tuning = Tuning.of(settings.tune, data)
         if not tuning.tasks:
             _check_no_steps_expected(settings, callbacks)
-        return [*phases, tuning]
+        return [*phases, tuning, CostSensitiveDecisions()]
     if settings.tune == "always":
         raise DvnError("tune=always is for the method exits, as with pretrained=mobilenetv2")
     if extending and isinstance(plan.layout.cut, ByDepth):
         raise DvnError("a model of the method exits is extended by solved phases, with no steps")
     if not stepped:
         _check_no_steps_expected(settings, callbacks)
-        return phases
-    return [*phases, GradientSteps(stepped, recipe, settings.precision)]
+    else:
+        phases.append(GradientSteps(stepped, recipe, settings.precision))
+    return [*phases, CostSensitiveDecisions()]
 
 
 def _check_no_steps_expected(settings: Settings, callbacks: Sequence[object]) -> None:

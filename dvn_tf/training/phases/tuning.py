@@ -15,10 +15,10 @@ from dvn_tf.evaluation.cross_validation import folds
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.network.trunks import copy_trunk, with_levels
-from dvn_tf.spec.accuracy import with_interval
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part, Phase
 from dvn_tf.spec.recipe import Recipe
+from dvn_tf.spec.targets import Target
 from dvn_tf.storage import runs
 from dvn_tf.storage.records import TuningResult
 from dvn_tf.training import hardware
@@ -73,8 +73,8 @@ class Tuning(PhaseExecutor):
 
 
 def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether more answers are right on the same images, by over one standard error."""
-    return bool(after.sum() - before.sum() > math.sqrt(np.sum(after != before)))
+    """Whether the errors on the same images have fallen, by over one standard error."""
+    return bool(np.sum(before - after) > math.sqrt(np.sum((before - after) ** 2)))
 
 
 def _tune(
@@ -98,37 +98,37 @@ def _tune(
     )
 
     def fit_and_validate() -> tuple[np.ndarray, np.ndarray]:
-        """Fits the head to the blocks as they are. Returns its logits, and which are right."""
+        """Fits the head to the blocks as they are. Returns its logits, and its answers."""
         fit_heads(tuned, 1, data, context)
         batches = context.scorer(tuned).logits(
             1, len(validation), validation.take, context.progress
         )
         logits = np.hstack([np.empty((1, 0, target.size)), *batches])[0]
-        predicted = target.decide(target.activate(logits)).predicted
-        return logits, target.agrees(predicted, validation.labels)
+        return logits, target.decide(target.activate(logits)).predicted
 
     _, before = fit_and_validate()
-    _scale_head(tuned, HEAD_LOGIT_SCALE, context)
+    if target.gives_probabilities:
+        _scale_head(tuned, HEAD_LOGIT_SCALE, context)
     earlier_seconds = _take_steps(tuned, task, data, recipe, context)
     logits, after = fit_and_validate()
-    gains = is_gain(before, after)
+    gains = is_gain(*(target.errors(each, validation.labels) for each in (before, after)))
     if kept := gains or context.settings.tune == "always":
         fit_heads(tuned, 1, all_data, context)
-        if len(set(validation.labels)) > 1:
+        if target.gives_probabilities and len(set(validation.strata)) > 1:
             # The blocks have trained on the folds' images, which makes the folds' temperature too
             # low. The validation images showed by how much.
-            _scale_head(tuned, inverse_temperature_for(logits, validation.labels), context)
+            _scale_head(tuned, inverse_temperature_for(logits, validation.labels, target), context)
     result = TuningResult(
         task=name,
         kept=kept,
-        frozen=float(before.mean()) if len(before) else None,
-        tuned=float(after.mean()) if len(after) else None,
+        frozen=target.scores(validation.labels, before)[target.metric],
+        tuned=target.scores(validation.labels, after)[target.metric],
         examples=len(after),
         epochs=recipe.epochs,
         batch_size=recipe.batch_size,
         learning_rate=recipe.learning_rate,
     )
-    _log_result(result, gains, level=len(net.layout.levels(task)) + 1)
+    _log_result(result, target, gains, level=len(net.layout.levels(task)) + 1)
     return tuned, result, earlier_seconds
 
 
@@ -150,7 +150,7 @@ def _top_level_alone(net: VirtualNetwork, task: int, context: RunContext) -> Vir
 def _split_off_validation(images: Split, seed: int) -> tuple[Split, Split]:
     """The images to train on, and those to validate on."""
     parts = max(VALIDATION_PARTS, math.ceil(len(images) / MAX_VALIDATION_IMAGES))
-    aside = folds(images.labels, images.leak_groups(), parts, np.random.default_rng(seed)) == 0
+    aside = folds(images.strata, images.leak_groups(), parts, np.random.default_rng(seed)) == 0
     return images.select(np.flatnonzero(~aside)), images.select(np.flatnonzero(aside))
 
 
@@ -188,9 +188,9 @@ def _scale_head(tuned: VirtualNetwork, factor: float, context: RunContext) -> No
     context.cluster.set_by_chief(tuned.body.head.weights, lambda: scale_logits(tuned, 1, 1, factor))
 
 
-def _log_result(result: TuningResult, gains: bool, level: int) -> None:
+def _log_result(result: TuningResult, target: Target, gains: bool, level: int) -> None:
     frozen, tuned = (
-        "unknown" if score is None else with_interval(score, result.examples)
+        "unknown" if score is None else f"{target.metric} {target.score_in_words(score)}"
         for score in (result.frozen, result.tuned)
     )
     _log.info(
