@@ -69,12 +69,12 @@ class Predictions:
             | self._row(
                 label=in_words(self.images.labels[at]),
                 answer=in_words(self.predicted[at]),
-                confidence=float(self.confidence[at]),
+                confidence=None if np.isnan(self.confidence[at]) else float(self.confidence[at]),
             )
             for at in self.wrong()
         ]
 
-    def confusion(self) -> list[list[int]]:
+    def confusion(self) -> list[list[Any]]:
         """What the report keeps of all the answers."""
         return self.task.target.confusion(self.images.labels, self.predicted)
 

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from dvn_tf.spec.targets import Target
+from dvn_tf.spec.targets.number import HUBER_DELTA
 
 TEMPERATURE = 2.0
 
@@ -55,6 +56,11 @@ def binary_cross_entropy(labels: tf.Tensor, logits: tf.Tensor, smoothing: float 
     return tf.reduce_sum(tf.nn.sigmoid_cross_entropy_with_logits(wanted, logits), axis=1)
 
 
+def huber(target: Target, labels: tf.Tensor, logits: tf.Tensor, smoothing: float) -> tf.Tensor:
+    """L for a number, for each image. It is in standard deviations, so the units do not matter."""
+    return keras.losses.huber(labels / target.scale, logits / target.scale, HUBER_DELTA)
+
+
 def classes_of(labels: tf.Tensor) -> tf.Tensor:
     """Class numbers, from those or from a score for each class."""
     return labels if labels.shape.rank == 1 else tf.argmax(labels, 1, tf.int32)
@@ -81,6 +87,7 @@ LOSSES = {
         lambda target, *arguments: binary_cross_entropy(*arguments),
         lambda labels, logits: keras.metrics.binary_accuracy(tf.round(labels), tf.sigmoid(logits)),
     ),
+    "huber": TargetLoss(huber, keras.metrics.mean_absolute_error, temperature=1.0),
 }
 
 

@@ -105,6 +105,8 @@ class Result(Record, frozen=True, kw_only=True):
     # Each target has some of these.
     balanced_accuracy: float | UnsetType | None = UNSET
     f1: float | UnsetType | None = UNSET
+    mae: float | UnsetType | None = UNSET
+    r2: float | UnsetType | None = UNSET
 
     def merit(self, target: Target) -> float | None:
         """What the planner maximises, from 0 to 1."""

@@ -21,7 +21,8 @@ MAX_UNKNOWN = 0.5
 class Decisions(NamedTuple):
     """For each image: the answer, encoded as the labels are, and the confidence in it.
 
-    `unknown` is the probability that the image is unrelated to the task.
+    `confidence` is NaN where a target has none. `unknown` is the probability that the image is
+    unrelated to the task.
     """
 
     predicted: np.ndarray
