@@ -12,7 +12,7 @@ THRESHOLD = 0.5
 RESAMPLES = 200
 # In calibration, a label's positives and negatives weigh as their counts to this power. At 0 they
 # would weigh alike, and at 1 a rare label would seldom reach the threshold.
-_COUNT_POWER = 0.75
+_COUNT_POWER = 0.5
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.targets.base import MAX_UNKNOWN, Row, Target
 
-HUBER_DELTA = 0.5
+HUBER_DELTA = 1.0
 """In standard deviations of the labels. The loss of a larger error grows linearly, not squared."""
 TOLERANCE = 0.5
 """In standard deviations of the labels. An answer that is further off is listed as a mistake."""
