@@ -33,7 +33,7 @@ def changed_tasks(old: Layout, new: Sequence[str], replace: bool, drop: Sequence
     if again and not replace:
         raise DvnError(
             f'the model already has a task "{again[0]}"; give the new one another name, or on a '
-            "pretrained trunk, train it afresh with --replace"
+            "pretrained trunk, train it afresh with --replace, or give it more with --add_classes"
         )
     if replace and not again:
         raise DvnError(f"replace needs a task that the model has: {known}; got {list(new)}")
@@ -49,7 +49,8 @@ def warn_of_lost_classes(old: Architecture, new: Mapping[str, Data]) -> None:
         if lost := [name for name in task.classes if name not in new[task.name].classes]:
             _log.warning(
                 'Task "%s" loses %d of its %d classes, since its new source lacks them: %s. '
-                "--replace trains it afresh, so give it the photos of every class to keep.",
+                "--replace trains it afresh, so give it the photos of every class to keep, or use "
+                "--add_classes.",
                 *(task.name, len(lost), len(task.classes), some(lost)),
             )
 

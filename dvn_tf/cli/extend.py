@@ -1,8 +1,10 @@
-"""usage: dvn extend MODEL --run_dir=DIR [--task=NAME=SOURCE...] [--replace] [--drop=NAME...]
+"""usage: dvn extend MODEL --run_dir=DIR [--task=NAME=SOURCE...] [--replace | --add_classes]
+                  [--drop=NAME...]
 
 Teaches a trained network a new task, without the old tasks' data. MODEL is never changed.
 The backbone and the units are MODEL's. A model on a pretrained trunk also takes several tasks at
-once, trains one afresh, or drops one, and its other tasks answer exactly as before.
+once, trains one afresh, adds classes to one, or drops one. Its other tasks answer exactly as
+before.
 """
 
 from absl import flags
@@ -22,6 +24,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("keep", "distill", text, flag_values=values)
     text = "Trains afresh each given task that MODEL already has."
     flags.DEFINE_bool("replace", False, text, flag_values=values)
+    text = "Adds the source's classes to each given task. Its old photos are not needed."
+    flags.DEFINE_bool("add_classes", False, text, flag_values=values)
     flags.DEFINE_multi_string("drop", [], "A task to leave out.", flag_values=values)
     training_flags.define_method(values, "extend")
     training_flags.define(values)
@@ -34,7 +38,7 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Extends, and prints the results."""
     model, task = arguments.one_model(positional), arguments.task_sources(values.task)
     options = training_flags.options(values) | {"keep": values.keep, "method": values.method}
-    options |= {"replace": values.replace, "drop": values.drop}
+    options |= {"replace": values.replace, "add_classes": values.add_classes, "drop": values.drop}
     old = runs.read_architecture(model)
     backbone = old.backbone.name
     if values.backbone and parse_backbone(values.backbone).name != backbone:

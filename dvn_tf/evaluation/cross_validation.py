@@ -63,6 +63,11 @@ class Rows(NamedTuple):
         columns = images.labels, images.strata, images.leak_groups()
         return cls(*(np.repeat(column, copies, axis=0) for column in columns))
 
+    def followed_by(self, other: Self) -> Self:
+        """These rows and then the others, with their groups kept apart."""
+        other = other._replace(groups=other.groups + self.groups.max() + 1)
+        return type(self)(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 def fit_head(features: Features, rows: Rows, target: Target, seed: int = 0) -> Head:
     """Fits and calibrates a head. `features` may be a table on the disk, read in pieces."""

@@ -106,6 +106,8 @@ class DataHistory:
         entry = self._entry(task)
         if not entry.source:
             raise DvnError("the model does not record a source for it")
+        if entry.added_classes:
+            raise DvnError("it gained classes without its old photos, so no source has them all")
         source = self._found.get(task.name) or entry.source
         data = self._load(source, task, bool(entry.skipped)).as_drawn()
         known, trained = task.name in self.digests.trained, entry.train or 0

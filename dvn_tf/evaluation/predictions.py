@@ -1,8 +1,8 @@
 """What one level answered for some images, and the rows that tell of it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,6 +48,12 @@ class Predictions:
         """
         scores = self.task.target.scores(self.images.labels, self.predicted)
         return self._row(**scores, turned_away=int(np.sum(self.unknown > MAX_UNKNOWN)))
+
+    def of_photos(self) -> Self:
+        """Without the images that are known by their features alone, and so have no name."""
+        at = np.flatnonzero(self.images.names != "")
+        decisions = {name: getattr(self, name)[at] for name in Decisions._fields}
+        return replace(self, images=self.images.select(at), **decisions)
 
     def by_class(self) -> list[Row]:
         """A row of metrics for each class."""

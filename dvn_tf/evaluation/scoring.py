@@ -1,7 +1,7 @@
 """A network's answers, in float32, with every example counted exactly once."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,9 +58,13 @@ class Scorer:
         self, task: int, count: int, take: Take, progress: Progress = silent
     ) -> list[Decisions]:
         """Each level's answers for `count` images."""
+        return self.decide(task, self.features(task, count, take, progress))
+
+    def decide(self, task: int, batches: Iterable[Sequence[np.ndarray]]) -> list[Decisions]:
+        """Each level's answers, from batches of `features`."""
         target = self.net.tasks[task - 1].target
         levels = [[decide_all(target, [])] for _ in self.net.layout.levels(task)]
-        for batch in self.features(task, count, take, progress):
+        for batch in batches:
             for level, (found, features) in enumerate(zip(levels, batch, strict=True), 1):
                 found.append(target.decide(*self.net.body.outputs(features, task, level)))
         return list(map(join, levels))

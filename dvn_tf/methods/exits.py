@@ -25,7 +25,7 @@ def train(tasks: int, units: int | None, backbone: str | Backbone = "mobilenetv2
         if units > (most := exits[-1] - exits[0] + 1):
             raise DvnError(f"units must be from 1 to {most} for {backbone.name}; got {units}")
         exits = tuple(sorted(map(round, np.linspace(exits[-1], exits[0], units))))
-    return Plan(Layout.by_depth(tasks, exits), [_heads(range(1, tasks + 1))])
+    return Plan(Layout.by_depth(tasks, exits), [heads_phase(range(1, tasks + 1))])
 
 
 def extend(old: Layout) -> Plan:
@@ -38,13 +38,15 @@ def extend(old: Layout) -> Plan:
         lambda pair: pair[1][:-1] == pair[0], zip(old.table[0], later, strict=False)
     )
     layout = Layout([*old.table, [first, *(level for _, level in nested)]], spans=old.spans)
-    return Plan(layout, [_heads([len(layout.table)])])
+    return Plan(layout, [heads_phase([len(layout.table)])])
 
 
 extend_exact = extend
 
 
-def _heads(tasks: range | list[int]) -> Phase:
+def heads_phase(tasks: range | list[int]) -> Phase:
+    """The linear probe of these tasks."""
+
     def is_head(part: Part) -> bool:
         return part.kind == "head"
 

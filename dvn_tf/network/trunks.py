@@ -44,7 +44,10 @@ def with_tasks(
     for task, level in net.layout.pairs():
         if (name := net.layout.names[task - 1]) in new:
             mine = spans(net.layout, (task, level))
-            fresh[task, level] = next(p for p in old.layout.pairs() if spans(old.layout, p) == mine)
+            alike = [pair for pair in old.layout.pairs() if spans(old.layout, pair) == mine]
+            # Tuned blocks have the spans of others, so a task's own level comes first.
+            own = [(t, at) for t, at in alike if (old.layout.names[t - 1], at) == (name, level)]
+            fresh[task, level] = (own or alike)[0]
         else:
             kept[task, level] = old.layout.locate(name, level)
     copy_trunk(old, net, fresh)

@@ -60,6 +60,7 @@ class DataRecord(Record, frozen=True, kw_only=True):
     mirrored: bool | None = None  # what became of `flip`
     crop: bool | None = None
     costs: dict[str, float] = {}
+    added_classes: bool = False  # Then `source` has only some of the task's photos.
     skipped: int = 0
     skipped_files: tuple[str, ...] = ()
     implied_options: tuple[dict[str, str], ...] = ()

@@ -93,7 +93,8 @@ def differences(stored: RunRecord, wanted: RunRecord) -> list[str]:
                 f'the data of task "{name}" has changed ({was.train:,} training images from '
                 f"{was.source or 'memory'} then, {now.train:,} from {now.source or 'memory'} now)"
             )
-        options = changes({"flip": was.flip, "crop": was.crop, "costs": was.costs}, now.as_row())
+        stated = ("flip", "crop", "costs", "added_classes")
+        options = changes({option: getattr(was, option) for option in stated}, now.as_row())
         found += [f'in task "{name}", {change}' for change in options]
     if not found and stored.planned_architecture() != wanted.planned_architecture():
         found.append("the layout has changed")

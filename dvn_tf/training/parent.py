@@ -21,6 +21,7 @@ from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress
 from dvn_tf.storage import runs
 from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.exemplars import Exemplars, copy_exemplars
 from dvn_tf.storage.files import user_path
 from dvn_tf.storage.records import DataRecord, ParentRecord, Result, Retention, Row
 
@@ -45,7 +46,8 @@ class Findings:
 class Parent:
     """An old network, with the held-out images of those of its tasks that are still at hand.
 
-    The tasks that are `leaving` are dropped, or trained afresh.
+    The tasks that are `leaving` are dropped, or their heads are fitted again. Those that gain
+    classes have their `exemplars` here.
     """
 
     def __init__(self, model: Model, leaving: Collection[str] = ()) -> None:
@@ -56,6 +58,26 @@ class Parent:
         self.frozen_trunk = bool(self.record and self.record.frozen_trunk)
         self.digests = Digests()
         self.held_out: dict[str, UnseenImages] = {}
+        self.exemplars: dict[str, Exemplars] = {}
+
+    def read_exemplars(self, task: str) -> None:
+        """Reads those of a task that is to gain classes."""
+        if not (found := self.record and Exemplars.read(self._folder, task)):
+            raise DvnError(
+                f"add_classes needs the file exemplars/{task}.npz in the model's run folder, and "
+                "it has none. Only a run on a frozen, pretrained trunk writes it. Train the task "
+                "afresh once, with --replace and all its photos"
+            )
+        self.exemplars[task] = found
+
+    def copy_exemplars(self, run_dir: Path) -> None:
+        """Gives the new run those of the tasks that stay."""
+        for task in self.staying if self.record else ():
+            copy_exemplars(self._folder, run_dir, task.name)
+
+    def data_record(self, task: str) -> DataRecord:
+        """What the old run recorded of a task's images."""
+        return self.record.data.get(task, DataRecord()) if self.record else DataRecord()
 
     def is_around(self, path: Path) -> bool:
         """Whether a path lies in the old run's folder."""
@@ -95,7 +117,8 @@ class Parent:
             history.recover(task)
         if self.frozen_trunk:  # Then nothing that a leaving task learnt stays in the model.
             trained = history.digests.trained
-            kept = {task.name: trained[task.name] for task in self.staying if task.name in trained}
+            names = [*(task.name for task in self.staying), *self.exemplars]
+            kept = {name: trained[name] for name in names if name in trained}
             history.digests = Digests(kept, history.digests.held_out)
         self.digests = history.digests
         for task in self.staying:
@@ -113,8 +136,7 @@ class Parent:
 
     def inherited_data(self) -> dict[str, DataRecord]:
         """The old tasks' entries for the new run's record."""
-        known = self.record.data if self.record else {}
-        entries = {task.name: known.get(task.name, DataRecord()) for task in self.staying}
+        entries = {task.name: self.data_record(task.name) for task in self.staying}
         return {name: msgspec.structs.replace(e, trained=False) for name, e in entries.items()}
 
     def retention(

@@ -1,7 +1,7 @@
 """What a run's record says of its settings and its data, and what a continued run takes from it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -40,8 +40,10 @@ def settings_record(
     return RunSettings(**choices, **values)
 
 
-def data_records(data: Mapping[str, Data], resumed: RunRecord | None) -> dict[str, DataRecord]:
-    """A record for each task that the run trains."""
+def data_records(
+    data: Mapping[str, Data], resumed: RunRecord | None, gaining: Collection[str]
+) -> dict[str, DataRecord]:
+    """A record for each task that the run trains. Some are `gaining` classes."""
     earlier = resumed.data if resumed else {}
     return {
         name: DataRecord(
@@ -56,6 +58,7 @@ def data_records(data: Mapping[str, Data], resumed: RunRecord | None) -> dict[st
             flip=each.flip,
             crop=each.crop,
             costs=dict(each.costs),
+            added_classes=name in gaining,
             skipped=len(each.skipped),
             skipped_files=each.skipped,
             implied_options=earlier.get(name, DataRecord()).implied_options,

@@ -31,6 +31,7 @@ from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import RunRecord
 from dvn_tf.training import folder, hardware, recording
 from dvn_tf.training.cluster import Cluster
+from dvn_tf.training.exemplars import Kept
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 from dvn_tf.training.phases.schedule import leaves_trunk_frozen, schedule, unknown_share
@@ -99,10 +100,11 @@ class Run:
                     progress,
                     old=self.parent.net if self.parent else None,
                     from_scratch=not (self.parent or self.pretrained),
+                    exemplars=self.parent.exemplars if self.parent else {},
                 )
                 with folder.explaining_out_of_memory(self.run_dir, record.settings.batch_size):
-                    net, record = self._train(record, phases, context)
-                    evaluation = evaluate_run(net, unseen, self.parent, context)
+                    net, record, kept = self._train(record, phases, context)
+                    evaluation = evaluate_run(net, unseen, kept, self.parent, context)
                 record = replace_fields(
                     record,
                     finished=True,
@@ -110,6 +112,8 @@ class Run:
                     retention=evaluation.retention,
                 )
                 if self.cluster.is_chief:
+                    if self.parent:
+                        self.parent.copy_exemplars(self.run_dir)
                     save_run(self.run_dir, net, digests, evaluation, record)
             if self.cluster.is_chief and not (self.run_dir / runs.REPORT).exists():
                 write_report(self.run_dir, photos=self.settings.photos)
@@ -129,7 +133,7 @@ class Run:
             parent=parent.identity() if parent else None,
             pretrained=self.pretrained.record() if self.pretrained else None,
             data=(parent.inherited_data() if parent else {})
-            | recording.data_records(data, self.resumed),
+            | recording.data_records(data, self.resumed, parent.exemplars if parent else ()),
             architecture=self.architecture.to_json(),
             versions=hardware.versions(),
             hardware=hardware.describe(self.cluster.replicas, self.cluster.workers, policy),
@@ -149,8 +153,8 @@ class Run:
 
     def _train(
         self, record: RunRecord, phases: Sequence[PhaseExecutor], context: RunContext
-    ) -> tuple[VirtualNetwork, RunRecord]:
-        """Executes the phases. Returns the trained network, and the record with their outcomes."""
+    ) -> tuple[VirtualNetwork, RunRecord, dict[str, Kept]]:
+        """Executes the phases. Returns the network, the record of them, and their exemplars."""
         started = time.monotonic()
         net = self._first_network(record.hardware.dtype)
         _log.info(
@@ -161,12 +165,14 @@ class Run:
             hardware.in_words(self.cluster.replicas, self.cluster.workers),
             ", then ".join(filter(None, (phase.in_words() for phase in phases))) or "no new task",
         )
-        outcomes: list[Outcome] = []
+        outcomes, kept = list[Outcome](), dict[str, Kept]()
         for phase in phases:
             outcomes.append(phase.run(net, context))
             net, context = outcomes[-1].net, context.with_mirroring(outcomes[-1].mirrored)
+            for name, more in outcomes[-1].kept.items():
+                kept[name] = kept[name].with_levels(more) if name in kept else more
         seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
-        return net, replace_fields(
+        record = replace_fields(
             record,
             seconds=seconds,
             architecture=net.architecture.to_json(),
@@ -175,6 +181,7 @@ class Run:
             calibration=tuple(row for each in outcomes for row in each.calibration),
             tuning=tuple(row for each in outcomes for row in each.tuning),
         )
+        return net, record, kept
 
     def _first_network(self, dtype: str) -> VirtualNetwork:
         """The network before the first phase: the parent's, pretrained, or random."""

@@ -23,12 +23,16 @@ def save_run(
 ) -> None:
     """Writes the model and what the report reads. The record goes last, and marks them whole."""
     _write_model(run_dir / runs.MODEL, net, digests)
+    for task, exemplars in evaluation.exemplars.items():
+        exemplars.write(run_dir, task)
     carried = evaluation.carried
     scored = [predictions for predictions in evaluation.scored if len(predictions.images)]
     confusion = [*carried.confusion, *(p.scores() | {"confusion": p.confusion()} for p in scored)]
     # The report shows the mistakes of the level that it advises.
     run = RunFiles.of(record, confusion)
-    advised = [p for p in scored if (a := advise(run, p.task.name)) and a.level == p.level]
+    advised = [
+        p.of_photos() for p in scored if (a := advise(run, p.task.name)) and a.level == p.level
+    ]
     mistakes = [row for each in advised for row in gallery.mistakes(each, len(net.tasks))]
     samples = [row for each in advised for row in gallery.samples(each, len(net.tasks))]
     files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))

@@ -114,11 +114,16 @@ def training_data(
             }
             data = resumed and _load_as_recorded(name, source, options, chosen, resumed)
             found[name] = data or load_data(source, **options)
-        _log.info("%s", _describe_source(name, found[name]))
-    rows = [_summary(name, data) for name, data in found.items()]
-    if rows:
-        _log.info("Found %s", rows, extra={"rows": rows})
+    log_sources(found)
     return found
+
+
+def log_sources(found: Mapping[str, Data]) -> None:
+    """Says how each task's source was read, and gives a table of them all."""
+    for name, data in found.items():
+        _log.info("%s", _describe_source(name, data))
+    if rows := [_summary(name, data) for name, data in found.items()]:
+        _log.info("Found %s", rows, extra={"rows": rows})
 
 
 def _chosen_size(source: Any, settings: Settings) -> tuple[int, int] | None:

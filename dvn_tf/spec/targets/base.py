@@ -54,6 +54,8 @@ class Target(abc.ABC):
     """What exports call those outputs."""
     has_unknown_output: ClassVar[bool] = True
     """Whether `unknown` is an output of its own. Otherwise `with_unknown` puts it in the others."""
+    can_gain_classes: ClassVar[bool] = False
+    """Whether the labels of old images stay true when a name is added."""
     metric: ClassVar[str]
     """The column of `scores` that people see first, and that `low` and `high` bound."""
     merit: ClassVar[str]

@@ -29,6 +29,7 @@ class OneClass(Target):
     loss = "cross_entropy"
     activation = "softmax"
     has_unknown_output = False
+    can_gain_classes = True
     metric = merit = step_metric = "accuracy"
 
     @property

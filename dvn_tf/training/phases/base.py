@@ -16,8 +16,10 @@ from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.exemplars import Exemplars
 from dvn_tf.storage.records import Calibration, TuningResult
 from dvn_tf.training.cluster import Cluster
+from dvn_tf.training.exemplars import Kept
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class RunContext:
         digests: The images that the finished model will have seen.
         old: The network that `extend` started from.
         from_scratch: Whether the network starts from random weights.
+        exemplars: What the tasks that gain classes have kept of their old photos.
     """
 
     run_dir: Path
@@ -40,6 +43,7 @@ class RunContext:
     progress: Progress
     old: VirtualNetwork | None = None
     from_scratch: bool = False
+    exemplars: Mapping[str, Exemplars] = field(default_factory=dict)
     scorers: dict[int, Scorer] = field(default_factory=dict)
 
     def scorer(self, net: VirtualNetwork) -> Scorer:
@@ -66,12 +70,14 @@ class RunContext:
 class Outcome:
     """The network after a phase, and what the run's record should say of it.
 
-    `mirrored` says, by task, whether it trained on mirror images too. `earlier_seconds` were spent
-    on the phase before the run was stopped and continued.
+    `mirrored` says, by task, whether it trained on mirror images too. `kept` has the exemplars of
+    the levels that it fitted. `earlier_seconds` were spent on it before the run was stopped and
+    continued.
     """
 
     net: VirtualNetwork
     mirrored: Mapping[str, bool] = field(default_factory=dict)
+    kept: Mapping[str, Kept] = field(default_factory=dict)
     calibration: Sequence[Calibration] = ()
     tuning: Sequence[TuningResult] = ()
     earlier_seconds: float = 0.0

@@ -1,9 +1,11 @@
 """The linear probe: fits heads to a frozen trunk, through which each image passes once."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
 from dvn_tf.spec.settings import DEFAULT_UNKNOWN
+from dvn_tf.storage.digests import among
+from dvn_tf.training.exemplars import Kept, training_exemplars
 from dvn_tf.training.features import FeatureTable
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 
@@ -28,18 +32,27 @@ class LinearProbe(PhaseExecutor):
     tasks: Sequence[int]
 
     def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
-        mirrored = {}
+        fitted = {}
         for task in self.tasks:
             name = net.tasks[task - 1].name
-            mirrored[name] = fit_heads(net, task, context.data[name], context)
-        return Outcome(net, mirrored=mirrored)
+            fitted[name] = fit_heads(net, task, context.data[name], context)
+        mirrored = {name: each.mirrored for name, each in fitted.items()}
+        kept = {name: each.kept for name, each in fitted.items() if each.kept}
+        return Outcome(net, mirrored=mirrored, kept=kept)
 
     def in_words(self) -> str:
         return "heads on the frozen trunk"
 
 
-def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> bool:
-    """Fits and calibrates each level's head. Returns whether they learnt mirror images too."""
+class Fitted(NamedTuple):
+    """Whether the heads learnt mirror images too, and the exemplars, if the target has any."""
+
+    mirrored: bool
+    kept: Kept | None
+
+
+def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> Fitted:
+    """Fits and calibrates each level's head, on the images and on any earlier exemplars."""
     known, images = net.tasks[task - 1], data.train
     if known.hidden:
         raise DvnError(f'a solved phase fits one dense layer; task "{known.name}" has hidden ones')
@@ -48,19 +61,34 @@ def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -
         mirrored = context.mirrors(known.name, data, tables[-1])
         if not mirrored:
             tables, copies = [table.every(copies) for table in tables], 1
-        rows = Rows.of(images, copies)
+        rows, digests = Rows.of(images, copies), np.repeat(images.digests, copies, axis=0)
+        scales: Sequence[float] = [1.0] * len(tables)
+        if earlier := context.exemplars.get(known.name):
+            old = earlier.train.select(np.flatnonzero(~among(earlier.train.digests, digests)))
+            for table, features in zip(tables, old.levels, strict=True):
+                table.append(features)
+            rows = rows.followed_by(Rows(old.labels, old.labels, old.groups))
+            digests, scales = np.concatenate([digests, old.digests]), earlier.logit_scales
         weights = [*net.body.head.weights, *net.body.detector.weights]
-        context.cluster.set_by_chief(weights, lambda: _fit_levels(net, task, tables, rows, context))
-    return mirrored
+        fit = functools.partial(_fit_levels, net, task, tables, rows, scales, context)
+        context.cluster.set_by_chief(weights, fit)
+        if not known.target.can_gain_classes:
+            return Fitted(mirrored, None)
+        return Fitted(mirrored, Kept(training_exemplars(tables, rows, digests), scales))
 
 
 def _fit_levels(
-    net: VirtualNetwork, task: int, tables: Sequence[Features], rows: Rows, context: RunContext
+    net: VirtualNetwork,
+    task: int,
+    tables: Sequence[Features],
+    rows: Rows,
+    scales: Sequence[float],
+    context: RunContext,
 ) -> None:
     name, target, seed = net.tasks[task - 1].name, net.tasks[task - 1].target, context.settings.seed
-    for level, table in enumerate(tables, 1):
+    for level, (table, scale) in enumerate(zip(tables, scales, strict=True), 1):
         head = fit_head(table, rows, target, seed)
-        net.body.head.assign(task, level, [head.kernel, head.bias])
+        net.body.head.assign(task, level, [scale * head.kernel, scale * head.bias])
         if width := net.architecture.detector_features(task, level):
             share = context.settings.unknown or DEFAULT_UNKNOWN
             detector = fit_detector(table, rows, width, target.prototypes, share, seed)

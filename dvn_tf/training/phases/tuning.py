@@ -22,6 +22,7 @@ from dvn_tf.spec.targets import Target
 from dvn_tf.storage import runs
 from dvn_tf.storage.records import TuningResult
 from dvn_tf.training import hardware
+from dvn_tf.training.exemplars import Kept
 from dvn_tf.training.loop import Loop
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 from dvn_tf.training.phases.linear_probe import fit_heads
@@ -56,17 +57,19 @@ class Tuning(PhaseExecutor):
                 "The trunk stays frozen for %s. Tuning needs %s training images, or --tune=always.",
                 *(", ".join(too_small), f"{MIN_IMAGES:,}"),
             )
-        results, kept, earlier_seconds = [], {}, 0.0
+        results, levels, kept, earlier_seconds = [], {}, {}, 0.0
         for name in self.tasks:
             task = net.layout.locate(name)[0]
-            tuned, result, seconds = _tune(net, task, context)
+            tuned, result, exemplars, seconds = _tune(net, task, context)
             earlier_seconds += seconds
             results.append(result)
             if result.kept:
-                kept[task] = tuned
+                levels[task] = tuned
+            if exemplars:
+                kept[name] = exemplars
         with context.cluster.strategy.scope():
-            net = with_levels(net, kept) if kept else net
-        return Outcome(net, tuning=results, earlier_seconds=earlier_seconds)
+            net = with_levels(net, levels) if levels else net
+        return Outcome(net, kept=kept, tuning=results, earlier_seconds=earlier_seconds)
 
     def in_words(self) -> str | None:
         return f"fine-tuning for {', '.join(self.tasks)}" if self.tasks else None
@@ -79,10 +82,11 @@ def is_gain(before: np.ndarray, after: np.ndarray) -> bool:
 
 def _tune(
     net: VirtualNetwork, task: int, context: RunContext
-) -> tuple[VirtualNetwork, TuningResult, float]:
+) -> tuple[VirtualNetwork, TuningResult, Kept | None, float]:
     """Tunes a copy of one task's top level, and compares it with the frozen one.
 
-    Returns the copy, the comparison, and the seconds that were spent before the run was resumed.
+    Returns the copy, the comparison, the copy's exemplars if it is kept, and the seconds that were
+    spent before the run was resumed.
     """
     name, target = net.tasks[task - 1].name, net.tasks[task - 1].target
     tuned, all_data = _top_level_alone(net, task, context), context.data[name]
@@ -112,12 +116,15 @@ def _tune(
     earlier_seconds = _take_steps(tuned, task, data, recipe, context)
     logits, after = fit_and_validate()
     gains = is_gain(*(target.errors(each, validation.labels) for each in (before, after)))
+    exemplars = None
     if kept := gains or context.settings.tune == "always":
-        fit_heads(tuned, 1, all_data, context)
+        exemplars = fit_heads(tuned, 1, all_data, context).kept
         if target.gives_probabilities and len(set(validation.strata)) > 1:
             # The blocks have trained on the folds' images, which makes the folds' temperature too
             # low. The validation images showed by how much.
-            _scale_head(tuned, inverse_temperature_for(logits, validation.labels, target), context)
+            factor = inverse_temperature_for(logits, validation.labels, target)
+            _scale_head(tuned, factor, context)
+            exemplars = exemplars and Kept(exemplars.rows, [factor])
     result = TuningResult(
         task=name,
         kept=kept,
@@ -129,7 +136,7 @@ def _tune(
         learning_rate=recipe.learning_rate,
     )
     _log_result(result, target, gains, level=len(net.layout.levels(task)) + 1)
-    return tuned, result, earlier_seconds
+    return tuned, result, exemplars, earlier_seconds
 
 
 def _top_level_alone(net: VirtualNetwork, task: int, context: RunContext) -> VirtualNetwork:
