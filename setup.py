@@ -12,6 +12,7 @@ EXTRAS = {
     "litert": ["ai-edge-litert>=2.0"],
     "onnx": ["onnx>=1.17", "onnxruntime>=1.22", "psutil>=6"],
     "runtime": ["onnxruntime>=1.22", "psutil>=6"],
+    "video": ["av>=18"],
 }
 ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
 # Not in "all": CUDA's libraries take several gigabytes.

@@ -3,15 +3,15 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
+from dvn_tf.api.heatmaps import HeatmapFolder
 from dvn_tf.errors import DvnError
-from dvn_tf.images.files import find_images, report_unreadable
-from dvn_tf.images.inputs import Source, fitted, sources
+from dvn_tf.images.files import report_unreadable
+from dvn_tf.images.reading import is_live, listed, readable
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.engine import Engines, run_together
@@ -26,20 +26,29 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 Outputs = tuple[np.ndarray, np.ndarray | None]
+Tasks = int | str | Iterable[int | str] | None
 _BATCH = 32
 
 
+@overload
 def predict(
+    model: "Model", images: object, task: Tasks = None, *, stream: Literal[True], **options: Any
+) -> Iterator[Row]: ...
+@overload
+def predict(model: "Model", images: object, task: Tasks = None, **options: Any) -> list[Row]: ...
+def predict(  # type: ignore[misc]
     model: "Model",
     images: object,
-    task: int | str | Iterable[int | str] | None = None,
+    task: Tasks = None,
     *,
     level: int | None = None,
     budget: Budget | None = None,
     min_confidence: float | None = None,
+    heatmaps: str | os.PathLike[str] | None = None,
+    stream: bool = False,
     skip_unreadable: bool = False,
     progress: Progress = silent,
-) -> list[Row]:
+) -> list[Row] | Iterator[Row]:
     """Classifies images, at the top level, the given one, or the best within a budget.
 
         predict("runs/demo", ["shirt.jpg", "more/"], "garments")[0]["label"]
@@ -49,51 +58,64 @@ def predict(
     together. There is a row for each image and task, image by image, with path (None unless the
     image came by one), task, level, label, and probabilities by class name. The label is None
     where its probability is below `min_confidence`.
+
+    A video file or "camera:0" gives rows with frame and seconds too. With `stream=True`, which a
+    camera needs, the rows come one by one from an iterator. With `heatmaps`, a folder, each row
+    has heatmap, the path of a picture of where the model looked, and peak, its hottest [x, y] as
+    shares of the upright photo's width and height.
     """
-    return list(
-        predictions(model, images, task, level, budget, min_confidence, skip_unreadable, progress)
+    if is_live(images) and not stream:
+        raise DvnError(
+            "a camera's rows have no end, so they cannot be a list. Take them as they come: "
+            'for row in dvn.predict(model, "camera:0", stream=True)'
+        )
+    rows = _predictions(
+        model, images, task, level, budget, min_confidence, heatmaps, skip_unreadable, progress
     )
+    return rows if stream else list(rows)
 
 
-def predictions(
+def _predictions(
     model: "Model",
     images: object,
-    task: int | str | Iterable[int | str] | None,
+    task: Tasks,
     level: int | None,
     budget: Budget | None,
     min_confidence: float | None,
+    heatmaps: str | os.PathLike[str] | None,
     skip_unreadable: bool,
     progress: Progress,
 ) -> Iterator[Row]:
-    """The rows of `predict`, as they come."""
     if min_confidence is not None:
         check_number("min_confidence must be from 0 to 1", min_confidence, lambda x: 0 <= x <= 1)
     planner = planner_of(model)
     levels = _levels(planner, task, level, budget)
     tasks = [planner.architecture.task(name) for name in levels]
     inputs = [known.input for known in tasks]
-    found, total = _listed(images, inputs)
+    found, total = listed(images, inputs)
+    folder = None if heatmaps is None else HeatmapFolder(model, heatmaps)
+    size, progress = (1, silent) if is_live(images) else (_BATCH, progress)
     problems: list[str] = []
-    readable, answered = _readable(found, inputs, problems), 0
-    with _classifier(model, levels) as classify:
-        while batch := list(itertools.islice(readable, _BATCH)):
-            answers = classify({s: np.stack([pixels[s] for _, pixels in batch]) for s in inputs})
-            for at, (path, _) in enumerate(batch):
+    pictures, answered = readable(found, inputs, problems, previews=bool(folder)), 0
+    with _classifier(folder.net if folder else model, levels) as classify:
+        while batch := list(itertools.islice(pictures, size)):
+            answers = classify({s: np.stack([each.pixels[s] for each in batch]) for s in inputs})
+            drawn = {t.name: folder.draw(batch, t, levels[t.name]) for t in tasks if folder}
+            for at, picture in enumerate(batch):
+                path = picture.path
                 for known, answer in zip(tasks, answers, strict=True):
-                    yield _row(path, known, levels[known.name], answer, at, min_confidence or 0)
+                    row = _row(path, known, levels[known.name], answer, at, min_confidence or 0)
+                    looked = drawn[known.name][at] if drawn else {}
+                    yield {"path": path, **picture.moment, **row, **looked}
             answered += len(batch)
-            progress("predicting", answered + len(problems), total or answered + len(problems) + 1)
+            done = answered + len(problems)
+            progress("predicting", done, total if total and total >= done else done + 1)
     if answered:
         progress("predicting", answered + len(problems), answered + len(problems))
     report_unreadable(problems, skip_unreadable, "the input")
 
 
-def _levels(
-    planner: Planner,
-    task: int | str | Iterable[int | str] | None,
-    level: int | None,
-    budget: Budget | None,
-) -> Levels:
+def _levels(planner: Planner, task: Tasks, level: int | None, budget: Budget | None) -> Levels:
     if level is not None and budget is not None:
         raise DvnError("give a level or a budget, not both")
     request = planner.request(task)
@@ -102,31 +124,6 @@ def _levels(
     if budget is not None:
         return planner.plan(request, parse_budget(budget, planner.whole))
     return {name: planner.level(name, fixed or level) for name, fixed in request.tasks.items()}
-
-
-def _listed(images: object, inputs: Sequence[InputSpec]) -> tuple[Iterable[Source], int | None]:
-    """The images, with folders opened, and their count if it can be known without reading them."""
-    found = itertools.chain.from_iterable(
-        find_images(source) if isinstance(source, str | os.PathLike) else [source]
-        for source in sources(images, inputs)
-    )
-    given = images if isinstance(images, list | tuple) else [images]
-    if all(isinstance(item, str | os.PathLike) for item in given):
-        paths = list(found)  # A missing file is named before any work is done.
-        return paths, len(paths)
-    return found, None
-
-
-def _readable(
-    found: Iterable[Source], inputs: Sequence[InputSpec], problems: list[str]
-) -> Iterator[tuple[str | None, dict[InputSpec, np.ndarray]]]:
-    """The path and pixels of each image that can be read. Adds to `problems` why others cannot."""
-    for number, source in enumerate(found, 1):
-        path = str(source) if isinstance(source, Path) else None
-        try:
-            yield path, fitted(source, inputs)
-        except DvnError as error:
-            problems.append(str(error) if path else f"image {number}: {error}")
 
 
 def _row(

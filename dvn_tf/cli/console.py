@@ -72,18 +72,42 @@ def print_rows(
 
 
 def print_pages(
-    rows: Iterator[Row], as_json: bool, formats: Mapping[str, Callable[[Any], str]]
+    rows: Iterator[Row],
+    as_json: bool,
+    formats: Mapping[str, Callable[[Any], str]],
+    live: bool = False,
 ) -> None:
-    """Prints any number of rows, a page at a time. An error leaves a JSON list unclosed."""
+    """Prints any number of rows, a page at a time. An error leaves a JSON list unclosed.
+
+    `live` rows are printed one by one as they come, and Ctrl-C is their proper end.
+    """
     before = "["
-    while page := list(itertools.islice(rows, PAGE_ROWS)):
-        if as_json:
-            print(before + json.dumps(page, indent=2)[1:-2], end="", flush=True)
-            before = ","
-        else:
-            print_rows(page, formats=formats)
+    widths: dict[str, int] = {}
+    with contextlib.suppress(KeyboardInterrupt) if live else contextlib.nullcontext():
+        while page := list(itertools.islice(rows, 1 if live else PAGE_ROWS)):
+            if as_json:
+                text, before = before + json.dumps(page, indent=2)[1:-2], ","
+                print(text, end="", flush=True)
+            elif live:
+                _print_line(page[0], _FORMATS | dict(formats), widths)
+            else:
+                print_rows(page, formats=formats)
     if as_json:
         print("[]" if before == "[" else "\n]")
+
+
+def _print_line(
+    row: Row, formats: Mapping[str, Callable[[Any], str]], widths: dict[str, int]
+) -> None:
+    """One row of a table without end, after its heading if it is the first. `widths` only grow."""
+    cells = {column: _cell(row[column], formats.get(column)).plain for column in row}
+    lines = [cells] if widths else [{column: column for column in row}, cells]
+    for column, cell in cells.items():
+        widths[column] = max(widths.get(column, len(column)), len(cell))
+    for line in lines:
+        print(
+            "   ".join(line[column].ljust(widths[column]) for column in line).rstrip(), flush=True
+        )
 
 
 def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:

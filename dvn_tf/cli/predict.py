@@ -1,6 +1,7 @@
-"""usage: dvn predict MODEL [--task=NAME...] [--level=L | --budget=2MB] IMAGE_OR_FOLDER...
+"""usage: dvn predict MODEL [--task=NAME...] [--level=L | --budget=2MB] IMAGE_FOLDER_OR_VIDEO...
 
 Classifies images, with a row for each image and task, at the top level unless told otherwise.
+A video gives rows for each frame, and so does camera:0, until Ctrl-C.
 MODEL is a run folder, a .keras file or a bundle.
 """
 
@@ -32,12 +33,19 @@ def define(values: flags.FlagValues) -> None:
         "Gives no label where its probability is below this, as in 0.8.",
         flag_values=values,
     )
+    flags.DEFINE_string(
+        "heatmaps",
+        None,
+        "A folder that gets a picture for each row, of where the model looked. Not for a bundle.",
+        flag_values=values,
+    )
     arguments.define_skip_unreadable(values)
     arguments.define_json(values)
 
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
-    from dvn_tf.api.predict import predictions
+    from dvn_tf.api.predict import predict
+    from dvn_tf.images.reading import is_live
 
     if len(positional) < 2:
         raise DvnError(
@@ -46,11 +54,12 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     model, *images = positional
     console.load_engine_for(model)
     tasks = values.task and [arguments.task_reference(task) for task in values.task]
-    names = ("level", "budget", "min_confidence", "skip_unreadable")
+    names = ("level", "budget", "min_confidence", "heatmaps", "skip_unreadable")
     with console.progress() as progress:
         options = {name: getattr(values, name) for name in names}
-        rows = predictions(model, images, tasks, progress=progress, **options)
-        console.print_pages(rows, values.json, {"probabilities": _likeliest})
+        rows = predict(model, images, tasks, stream=True, progress=progress, **options)
+        formats = {"probabilities": _likeliest, "peak": "{0[0]:.2f}, {0[1]:.2f}".format}
+        console.print_pages(rows, values.json, formats, live=is_live(images))
 
 
 def _likeliest(probabilities: Mapping[str, float]) -> str:

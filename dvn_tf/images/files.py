@@ -26,15 +26,22 @@ _JUNK: tuple[str, ...] = (
 _JUNK += ("#recycle", "@recycle", "system volume information", "lost+found")
 _JUNK += ("__pycache__", "node_modules")
 _MOST_LISTED = 100
+HEATMAP_SUFFIX = ".heatmap.jpg"
 
 
 def find_images(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The given files, and the images at any depth in the given folders, in a fixed order."""
+    """The given files, and the images at any depth in the given folders, in a fixed order.
+
+    The heat maps that an earlier prediction left in a folder are no photos, and are left out.
+    """
     found: list[Path] = []
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if not path.exists():
             raise DvnError(f'no such file or folder: "{path}"')
-        inside = list(map(Path, only_images(walk(path)))) if path.is_dir() else [path]
+        inside = [path]
+        if path.is_dir():
+            photos = (file for file in walk(path) if not file.endswith(HEATMAP_SUFFIX))
+            inside = list(map(Path, only_images(photos)))
         if not inside:
             raise DvnError(f'a folder must hold images; found none in "{path}"')
         found += inside

@@ -46,6 +46,7 @@ class Frame:
 Source = PathLike | bytes | Image.Image | Frame
 
 _BATCH = 32
+_PREVIEW_SIDES = (200, 1024)  # the least and the most for the longer side
 _STRIP = 4  # An array this many times longer than the model's proportions may be no image.
 
 
@@ -83,6 +84,22 @@ def fitted(source: Source, specs: Sequence[InputSpec]) -> dict[InputSpec, np.nda
         if extent := draft(image, [shape for shape, _ in specs]):
             return {spec: fit_draft(image, extent, spec) for spec in set(specs)}
         return _fit_each(functools.partial(decode, image), specs)
+
+
+def preview(source: Source, preprocessing: Preprocessing) -> Image.Image:
+    """The whole upright photo, at its own size unless that is too small or too large to show."""
+    if isinstance(source, Frame):
+        pixels = source.pixels(preprocessing)
+    elif isinstance(source, Image.Image):
+        pixels = decode(source.copy(), preprocessing)
+    else:
+        with opened(io.BytesIO(source) if isinstance(source, bytes) else source) as image:
+            draft(image, [(1, 1, 1)])
+            pixels = decode(image, preprocessing)
+    height, width = pixels.shape[:2]
+    scale = np.clip(max(height, width), *_PREVIEW_SIDES) / max(height, width)
+    shape = max(1, round(height * scale)), max(1, round(width * scale)), 3
+    return Image.fromarray(fit_image(pixels, shape))
 
 
 def _fit_each(

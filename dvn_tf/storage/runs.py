@@ -90,8 +90,8 @@ def read_rows(run_dir: Path, name: str) -> list[dict[str, Any]]:
 
 
 def remove_photos(run_dir: Path) -> None:
-    """Takes the thumbnails, and the paths of their photos, out of a run folder."""
-    private = ("jpeg", "path")
+    """Takes the thumbnails, their heat maps and the paths of their photos out of a run folder."""
+    private = ("jpeg", "heatmap", "path")
     if mistakes := read_rows(run_dir, MISTAKES):
         rows = [{key: row[key] for key in row if key not in private} for row in mistakes]
         write_text(run_dir / MISTAKES, json.dumps(rows))

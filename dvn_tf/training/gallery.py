@@ -7,18 +7,28 @@ import numpy as np
 from PIL import Image
 
 from dvn_tf.data import Split
+from dvn_tf.evaluation.heatmaps import heatmaps
 from dvn_tf.evaluation.predictions import Predictions, Row
+from dvn_tf.images.overlays import on_photo, overlay
+from dvn_tf.network.model import VirtualNetwork
 
 MAX_FOR_A_TASK = 18
-MAX_IN_ALL = 72  # A photo adds up to 25 kB to the page.
+MAX_IN_ALL = 72  # A photo, or its heat map, adds up to 25 kB to the page.
 SIDE = 160
 
 
-def mistakes(predictions: Predictions, tasks: int) -> list[Row]:
-    """The most confident mistakes of one of `tasks` tasks, each with a small `jpeg` in base64."""
-    shown = predictions.wrong()[: _share(tasks)]
-    rows = zip(shown, predictions.mistakes(), strict=False)
-    return [row | {"jpeg": _jpeg(predictions.images, at)} for at, row in rows]
+def mistakes(predictions: Predictions, net: VirtualNetwork) -> list[Row]:
+    """A task's most confident mistakes, each with a small `jpeg` and its `heatmap`, in base64."""
+    images, shown = predictions.images, predictions.wrong()[: _share(len(net.tasks))]
+    if not len(shown):
+        return []
+    heats = heatmaps(net, images.take(shown), predictions.task.name, predictions.level)
+    rows = []
+    for at, heat, row in zip(shown, heats, predictions.mistakes(), strict=False):
+        photo = _thumbnail(images, at)
+        looked = overlay(photo, on_photo(heat, photo.size, "stretch"))
+        rows.append(row | {"jpeg": _jpeg(photo), "heatmap": _jpeg(looked)})
+    return rows
 
 
 def samples(predictions: Predictions, tasks: int) -> list[Row]:
@@ -30,7 +40,7 @@ def samples(predictions: Predictions, tasks: int) -> list[Row]:
         {
             "task": task.name,
             "label": task.target.in_words(images.labels[at]),
-            "jpeg": _jpeg(images, at),
+            "jpeg": _jpeg(_thumbnail(images, at)),
         }
         for at in shown
     ]
@@ -40,10 +50,14 @@ def _share(tasks: int) -> int:
     return min(MAX_FOR_A_TASK, MAX_IN_ALL // tasks)
 
 
-def _jpeg(images: Split, at: int) -> str:
+def _thumbnail(images: Split, at: int) -> Image.Image:
     (pixels,) = images.take([at])
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     image.thumbnail((SIDE, SIDE))
+    return image
+
+
+def _jpeg(image: Image.Image) -> str:
     file = io.BytesIO()
     image.save(file, "JPEG", quality=80)
     return base64.b64encode(file.getvalue()).decode()

@@ -22,7 +22,10 @@ def save_run(
     record: RunRecord,
 ) -> None:
     """Writes the model and what the report reads. The record goes last, and marks them whole."""
-    _write_model(run_dir / runs.MODEL, net, digests)
+    plain = _plain(net)
+    with files.replacing(run_dir / runs.MODEL) as partial:
+        plain.save(partial)
+        digests.write(partial)
     for task, exemplars in evaluation.exemplars.items():
         exemplars.write(run_dir, task)
     carried = evaluation.carried
@@ -33,7 +36,7 @@ def save_run(
     advised = [
         p.of_photos() for p in scored if (a := advise(run, p.task.name)) and a.level == p.level
     ]
-    mistakes = [row for each in advised for row in gallery.mistakes(each, len(net.tasks))]
+    mistakes = [row for each in advised for row in gallery.mistakes(each, plain)]
     samples = [row for each in advised for row in gallery.samples(each, len(net.tasks))]
     files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))
     files.write_text(run_dir / runs.MISTAKES, json.dumps([*carried.mistakes, *mistakes]))
@@ -43,12 +46,10 @@ def save_run(
     shutil.rmtree(run_dir / runs.CHECKPOINTS, ignore_errors=True)
 
 
-def _write_model(path: Path, net: VirtualNetwork, digests: Digests) -> None:
+def _plain(net: VirtualNetwork) -> VirtualNetwork:
     """The stored model is float32, like its scores, and leaves the optimizer to checkpoints."""
     plain = net
     if net.compiled or net.compute_dtype != "float32":
         plain = VirtualNetwork.from_config(net.get_config() | {"dtype": "float32"})
         plain.set_weights(net.get_weights())
-    with files.replacing(path) as partial:
-        plain.save(partial)
-        digests.write(partial)
+    return plain

@@ -1,0 +1,97 @@
+"""How often a heat map's peak lies on a small mark that was pasted on a real photo.
+
+    python -m experiments.benchmarks.heatmaps --photos=flowers --photos=trash --out=marks
+
+Each task learns to tell photos with a mark from photos without. It is then asked about marked
+photos of the test split, which are stored under each of the eight EXIF orientations in turn.
+It takes about two minutes on 2 cores.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from absl import app, flags
+from PIL import ExifTags, Image, ImageDraw, ImageOps
+
+import dvn_tf as dvn
+
+Box = tuple[float, float, float, float]
+
+MARK = 0.11  # The mark's side, as a share of the photo's height.
+HEIGHT = 224
+WIDTHS = {"stretch": 300, "crop": 400, "pad": 400}
+# By EXIF orientation, what turns an upright picture into the stored one.
+_STORED = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_90,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_270,
+}
+
+
+def write_photos(photos: Sequence[Path], folder: Path, resize: str, marked: bool) -> dict[str, Box]:
+    """Writes copies of the photos. Returns each mark's box, as shares of the upright copy."""
+    rng, width, side = np.random.default_rng(len(photos)), WIDTHS[resize], round(MARK * HEIGHT)
+    margin = (width - HEIGHT) // 2 if resize == "crop" else 0  # A crop would cut the mark off.
+    folder.mkdir(parents=True, exist_ok=True)
+    boxes = {}
+    for number, source in enumerate(photos):
+        photo = ImageOps.fit(Image.fromarray(dvn.read_image(source)), (width, HEIGHT))
+        path, orientation, exif = folder / f"{number}.jpg", number % 8 + 1, Image.Exif()
+        if marked:
+            x, y = (
+                int(rng.integers(margin, width - margin - side)),
+                int(rng.integers(HEIGHT - side)),
+            )
+            ImageDraw.Draw(photo).rectangle((x, y, x + side - 1, y + side - 1), "magenta")
+            boxes[str(path)] = (x / width, y / HEIGHT, (x + side) / width, (y + side) / HEIGHT)
+        exif[ExifTags.Base.Orientation] = orientation
+        stored = photo.transpose(_STORED[orientation]) if orientation > 1 else photo
+        stored.save(path, quality=92, exif=exif)
+    return boxes
+
+
+def is_inside(peak: Sequence[float], box: Box) -> bool:
+    """Whether a point lies in a box, with no allowance."""
+    return box[0] <= peak[0] <= box[2] and box[1] <= peak[1] <= box[3]
+
+
+def shuffled(folders: Sequence[str | Path], split: str) -> list[Path]:
+    """One split's photos, in a fixed random order."""
+    found = sorted(path for folder in folders for path in Path(folder, split).rglob("*.jpg"))
+    return [found[at] for at in np.random.default_rng(0).permutation(len(found))]
+
+
+def main(_: Sequence[str]) -> None:
+    given = flags.FLAGS
+    out, train = Path(given.out), shuffled(given.photos, "train")[: 2 * given.each]
+    test, tasks = shuffled(given.photos, "test")[: 2 * given.asked], {}
+    boxes: dict[str, Box] = {}
+    for resize in WIDTHS:
+        for split, photos in (("train", train), ("test", test)):
+            write_photos(photos[::2], out / resize / split / "clean", resize, marked=False)
+            boxes |= write_photos(photos[1::2], out / resize / split / "marked", resize, True)
+        tasks[resize] = f"{out / resize},resize={resize}"
+    for scored in dvn.train(tasks, out / "run", pretrained="mobilenetv2"):
+        task, level = scored["task"], scored["level"]
+        asked = out / task / "test/marked"
+        rows = dvn.predict(out / "run", asked, task, level=level, heatmaps=out / f"level{level}")
+        hits = np.array([is_inside(row["peak"], boxes[row["path"]]) for row in rows])
+        found = np.array([row["label"] == "marked" for row in rows])
+        print(
+            f"{task}, level {level}: accuracy {scored['accuracy']:.1%}; the peak is on the mark in "
+            f"{hits.sum()} of {len(hits)}, and in {hits[found].sum()} of the {found.sum()} that "
+            'were answered "marked"'
+        )
+
+
+if __name__ == "__main__":
+    flags.DEFINE_multi_string("photos", None, "A folder with train and test.", required=True)
+    flags.DEFINE_string("out", None, "A folder for the photos and the run.", required=True)
+    flags.DEFINE_integer("each", 250, "Training photos with a mark, and without.")
+    flags.DEFINE_integer("asked", 100, "Test photos with a mark, and without.")
+    app.run(main)
