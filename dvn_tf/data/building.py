@@ -11,11 +11,12 @@ import numpy as np
 
 from dvn_tf.data.answers import KINDS
 from dvn_tf.data.cache import as_given, digest
+from dvn_tf.data.checks import check_added
 from dvn_tf.data.decoding import Decoded, decode_rows
 from dvn_tf.data.groups import group_near_copies
 from dvn_tf.data.labelled import Data, IndexedImages, Split
 from dvn_tf.data.leaks import report_disagreements, without_leaks
-from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing
+from dvn_tf.data.listing import TEST, TRAIN, VAL, Listing, class_name
 from dvn_tf.data.selection import choose_names, choose_rows
 from dvn_tf.data.source import Source
 from dvn_tf.data.survey import Survey, survey, warn_of_darkness
@@ -41,6 +42,7 @@ class Request:
     for_evaluation: bool = False
     progress: Progress = silent
     target: str | None = None  # That of the trained task whose `classes` these are.
+    more_classes: bool = False
 
 
 def build_data(listing: Listing, spec: Source, request: Request) -> Data:
@@ -54,6 +56,9 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
     # To evaluate a source's own held-out part, its training part is only searched for near-copies.
     used = train[:0] if for_evaluation and share is None else train
     classes = request.classes or own_classes
+    if request.more_classes:
+        known = set(map(class_name, classes))
+        classes += tuple(name for name in own_classes if name not in known)
     if spec.classes and kind.may_be_empty and (lacked := set(classes) - set(own_classes)):
         raise DvnError(
             f"classes= must keep each of the task's labels; got {spec.classes}, "
@@ -72,7 +77,10 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
                 f"training needs images; {where} has no readable ones in its training part"
             )
         fixed = listing.fixed_classes or request.classes is not None
-        kind.check(classes, labels[train], labels[held_out], where, fixed=fixed)
+        if request.more_classes:
+            check_added(classes, len(request.classes or ()), labels[train], where)
+        else:
+            kind.check(classes, labels[train], labels[held_out], where, fixed=fixed)
         if not len(held_out):
             raise DvnError(
                 f"training needs images to hold out; {where} leaves none. Give a class at least "
@@ -155,7 +163,8 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         )
     if not listing.official:
         report_disagreements(drawn, twins, where)
-    kind.warn(classes, data.train.labels, data.held_out.labels, where)
+    if not request.more_classes:
+        kind.warn(classes, data.train.labels, data.held_out.labels, where)
     return data
 
 

@@ -58,6 +58,13 @@ def check_counts(
         )
 
 
+def check_added(classes: tuple[str, ...], old: int, train: np.ndarray, where: str) -> None:
+    """Refuses a source in which a class after the `old` ones has no training image."""
+    is_empty = np.bincount(train, minlength=len(classes)) == 0
+    if empty := names_where(classes[old:], is_empty[old:]):
+        raise DvnError(f"a new class needs training images; in {where}, {some(empty)} has none")
+
+
 def warn_of_counts(
     classes: tuple[str, ...], train: np.ndarray, held_out: np.ndarray, where: str
 ) -> None:

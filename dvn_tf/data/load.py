@@ -33,6 +33,7 @@ def load_data(
     image_shape: Sequence[int] | None = None,
     preprocessing: Preprocessing | None = None,
     classes: Sequence[str] | None = None,
+    more_classes: bool = False,
     target: str | None = None,
     skip_unreadable: bool = False,
     for_evaluation: bool = False,
@@ -56,6 +57,7 @@ def load_data(
         preprocessing: A trained model's. It overrides `resize=`, `bits=` and the source's own.
         classes: A trained model's class names, to which labels are matched by name. One string
             is taken as the SOURCE option instead, such as "0-4".
+        more_classes: The source's other classes follow `classes`, and may be the only ones in it.
         target: The kind of answer, as the SOURCE option. With a trained model's `classes` it is
             that model's kind, and a table's columns are found by those names.
         skip_unreadable: Leave unreadable files out, with a warning, instead of stopping.
@@ -75,7 +77,9 @@ def load_data(
     if target and names is None and not (isinstance(source, Data) and source.target == target):
         options["target"] = target
     trained = None if names is None else target
-    request = Request(shape, preprocessing, default_side, names, for_evaluation, progress, trained)
+    request = Request(
+        shape, preprocessing, default_side, names, for_evaluation, progress, trained, more_classes
+    )
 
     if isinstance(source, Data):
         if _suits(source, image_size, request, options):
@@ -167,7 +171,11 @@ def _suits(
     shape = request.shape or data.image_shape
     if not request.shape and (size := Source().with_options({"image_size": image_size}).image_size):
         shape = size.height, size.width, shape[2]
-    same = shape == data.image_shape and request.classes in (None, data.classes)
+    same = (
+        shape == data.image_shape
+        and request.classes in (None, data.classes)
+        and not request.more_classes
+    )
     same = same and request.preprocessing in (None, data.preprocessing)
     same = same and request.target in (None, data.target)
     return same and options.keys() <= {"cost", "flip", "crop", "skip_unreadable"}

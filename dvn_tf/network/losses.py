@@ -85,7 +85,9 @@ LOSSES = {
     ),
     "binary_cross_entropy": TargetLoss(
         lambda target, *arguments: binary_cross_entropy(*arguments),
-        lambda labels, logits: keras.metrics.binary_accuracy(tf.round(labels), tf.sigmoid(logits)),
+        lambda labels, logits: tf.reduce_mean(
+            tf.cast((labels > 0.5) == (logits > 0), "float32"), 1
+        ),
     ),
     "huber": TargetLoss(huber, keras.metrics.mean_absolute_error, temperature=1.0),
 }

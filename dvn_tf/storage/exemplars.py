@@ -72,8 +72,7 @@ class Exemplars:
         arrays["columns"] = columns.astype(np.int32)
         arrays["features"] = table[:, np.unique(columns, return_index=True)[1]]
         with files.replacing(_path(run_dir, task, make_folder=True)) as partial:
-            with partial.open("wb") as file:
-                np.savez(file, allow_pickle=False, format_version=EXEMPLARS_FORMAT, **arrays)
+            np.savez(partial, allow_pickle=False, format_version=EXEMPLARS_FORMAT, **arrays)
 
     @classmethod
     def read(cls, run_dir: Path, task: str) -> Self | None:

@@ -38,7 +38,7 @@ class GradientSteps(PhaseExecutor):
         )
         earlier_seconds = loop.run(self.phases, context.progress, context.callbacks)
         calibration = calibrate(scorer, context.data, context.digests, context.progress)
-        return Outcome(net, mirrored, calibration, earlier_seconds=earlier_seconds)
+        return Outcome(net, mirrored, calibration=calibration, earlier_seconds=earlier_seconds)
 
     def in_words(self) -> str:
         return f"{counted(self.recipe.epochs, 'epoch')}, batches of {self.recipe.batch_size}"
