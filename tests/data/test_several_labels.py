@@ -106,6 +106,11 @@ def test_a_name_with_a_separator_is_one_class(table, classes):
     assert (data.target, data.classes) == ("class", tuple(sorted(classes)))
 
 
+def test_a_label_need_not_occur_alone(table):
+    cells = ["rust", "scab", "rust scab", "miner rust"] * 6
+    assert load_data(table("file,labels", cells)).classes == NAMES
+
+
 def test_options_settle_the_kind(table, rows_of):
     one_hot = [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]] * 6
     path = table(HEADER, flags(rows=one_hot))

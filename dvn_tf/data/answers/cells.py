@@ -16,7 +16,8 @@ def pieces(text: str, separator: str) -> tuple[str, ...]:
 
 def separator_of(texts: Collection[str]) -> str:
     """What would part these cells' names. A name may hold a separator that ranks lower."""
-    return next((each for each in ("|;", ",", " ") if _uses(texts, each)), "")
+    used = [each for each in ("|;", ",", " ") if _uses(texts, each)]
+    return next((each for each in used if _are_joined_by(texts, each)), used[0] if used else "")
 
 
 def shares_a_name(texts: Collection[str], separator: str) -> bool:
@@ -30,19 +31,22 @@ def are_joined(texts: Collection[str]) -> bool:
 
     Words that merely recur do not: "ace of spades" and "rotten apple" are classes.
     """
-    separator = separator_of(texts)
+    return _are_joined_by(texts, separator_of(texts))
+
+
+def _are_joined_by(texts: Collection[str], separator: str) -> bool:
     sets = _sets(texts, separator)
     joined = [names for names in sets if len(names) > 1]
     if not joined:
         return False
     made_of_others = sum(all(frozenset([name]) in sets for name in names) for names in joined)
-    if 2 * made_of_others > len(joined):
+    extend_others = 2 * sum(_extends(names, sets) for names in joined) > len(joined)
+    if extend_others and 2 * made_of_others >= len(joined):
         return True
     lengths = {len(names) for names in sets}
     if separator == "|;":
         is_mixed = len(lengths) > 1 or _positions_vary(texts, separator)
         return is_mixed and shares_a_name(texts, separator)
-    extend_others = 2 * sum(_extends(names, sets) for names in joined) > len(joined)
     if separator == "," and not any(", " in text for text in texts):
         return extend_others
     return extend_others and len(lengths) > 2 and len(sets) > len(frozenset().union(*sets))
