@@ -147,6 +147,7 @@ def _load_as_recorded(
         return None
     stated = parse_source(source) if isinstance(source, str) else Source()
     task = resumed.planned_architecture().task(name)
+    options = {**options, "target": task.target.kind}
     if "input" in resumed.kept_defaults and not (stated.resize or stated.bits):
         options = {**options, "preprocessing": task.preprocessing}
         if chosen_size is None:

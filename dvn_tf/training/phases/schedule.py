@@ -30,7 +30,7 @@ def unknown_share(plan: Plan, given: float | None) -> float:
     if given:
         raise DvnError(
             "unknown needs a frozen, pretrained trunk, such as pretrained=mobilenetv2: the "
-            "features of a network that trains on the task alone cannot tell unrelated photos"
+            "features of a network that trains on the task alone miss most unrelated photos"
         )
     return 0.0
 
