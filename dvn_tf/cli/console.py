@@ -40,7 +40,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "units": lambda units: " ".join(map(str, units)),
     "accuracy": lambda score: score if isinstance(score, str) else percent(score),
     **dict.fromkeys(("agreement", "unknown"), percent),
-    **dict.fromkeys(("balanced_accuracy", "precision", "confidence"), percent),
+    **dict.fromkeys(("balanced_accuracy", "top5_accuracy", "precision", "confidence"), percent),
 }
 _BOUNDS = ("low", "high", "before_low", "before_high")
 _INTERVAL = " (95% interval)"

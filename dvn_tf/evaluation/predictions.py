@@ -39,6 +39,7 @@ class Predictions:
     predicted: np.ndarray
     confidence: np.ndarray
     unknown: np.ndarray
+    ranking: np.ndarray
     file: str | None = None
 
     def scores(self) -> Row:
@@ -46,7 +47,8 @@ class Predictions:
 
         They count each image's best answer, even if the image would be `turned_away` as unrelated.
         """
-        scores = self.task.target.scores(self.images.labels, self.predicted)
+        target, labels = self.task.target, self.images.labels
+        scores = target.scores(labels, self.predicted) | target.ranking_scores(labels, self.ranking)
         return self._row(**scores, turned_away=int(np.sum(self.unknown > MAX_UNKNOWN)))
 
     def of_photos(self) -> Self:
@@ -80,9 +82,13 @@ class Predictions:
             for at in self.wrong()
         ]
 
-    def confusion(self) -> list[list[Any]]:
-        """What the report keeps of all the answers."""
-        return self.task.target.confusion(self.images.labels, self.predicted)
+    def for_report(self) -> Row:
+        """The scores, with what the report keeps of all the answers."""
+        target, labels = self.task.target, self.images.labels
+        row = self.scores() | {"confusion": target.confusion(labels, self.predicted)}
+        if log_odds := target.log_odds(labels, self.ranking):
+            row["log_odds"] = log_odds
+        return row
 
     def _row(self, **values: object) -> Row:
         file = {"file": self.file} if self.file else {}

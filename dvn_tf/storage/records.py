@@ -105,6 +105,7 @@ class Result(Record, frozen=True, kw_only=True):
     seen: int | None = None
     # Each target has some of these.
     balanced_accuracy: float | UnsetType | None = UNSET
+    top5_accuracy: float | UnsetType | None = UNSET
     f1: float | UnsetType | None = UNSET
     mae: float | UnsetType | None = UNSET
     r2: float | UnsetType | None = UNSET

@@ -30,7 +30,7 @@ def save_run(
         exemplars.write(run_dir, task)
     carried = evaluation.carried
     scored = [predictions for predictions in evaluation.scored if len(predictions.images)]
-    confusion = [*carried.confusion, *(p.scores() | {"confusion": p.confusion()} for p in scored)]
+    confusion = [*carried.confusion, *(p.for_report() for p in scored)]
     # The report shows the mistakes of the level that it advises.
     run = RunFiles.of(record, confusion)
     advised = [

@@ -74,7 +74,7 @@ def scored(model, tasks=None, **options):
 
     def score(images):
         shown.extend(numbers(images))
-        return [Predictions(task, 1, images, images.labels, *np.zeros((2, len(images))))]
+        return [Predictions(task, 1, images, images.labels, *np.zeros((3, len(images))))]
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(evaluate, "classifiers", lambda *_: [Classifier(task, score)])

@@ -22,12 +22,13 @@ class Decisions(NamedTuple):
     """For each image: the answer, encoded as the labels are, and the confidence in it.
 
     `confidence` is NaN where a target has none. `unknown` is the probability that the image is
-    unrelated to the task.
+    unrelated to the task. `ranking` is what `Target.ranking` keeps of the outputs.
     """
 
     predicted: np.ndarray
     confidence: np.ndarray
     unknown: np.ndarray
+    ranking: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,11 @@ class Target(abc.ABC):
     def decide(self, outputs: np.ndarray, unknown: np.ndarray | None = None) -> Decisions:
         """The answers that these outputs [images, size] stand for."""
         unknown = np.zeros(len(outputs), np.float32) if unknown is None else unknown.reshape(-1)
-        return Decisions(*self._predicted_and_confidence(outputs), unknown)
+        return Decisions(*self._predicted_and_confidence(outputs), unknown, self.ranking(outputs))
+
+    def ranking(self, outputs: np.ndarray) -> np.ndarray:
+        """[images, n]: the little that scores need of the outputs, beyond the best answer."""
+        return np.zeros((len(outputs), 0))
 
     @abc.abstractmethod
     def _predicted_and_confidence(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
@@ -158,6 +163,14 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def confusion(self, labels: np.ndarray, predicted: np.ndarray) -> list[list[Any]]:
         """What the report keeps of all the answers."""
+
+    def ranking_scores(self, labels: np.ndarray, ranking: np.ndarray) -> Row:
+        """The metrics that need more than each image's best answer."""
+        return {}
+
+    def log_odds(self, labels: np.ndarray, ranking: np.ndarray) -> list[list[Any]]:
+        """What the report needs to move a decision's threshold, where there is just one."""
+        return []
 
     def change(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Row:
         """Two rows of `scores` on the same images, as one. `low` and `high` bound `after`."""

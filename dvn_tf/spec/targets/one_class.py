@@ -12,6 +12,8 @@ from dvn_tf.spec.targets.base import MAX_UNKNOWN, Decisions, Row, Target
 # A class is rare with this share of the mean class's images, or less. More weight than this on a
 # few images would make gradient steps erratic.
 RARE_SHARE, MAX_CLASS_WEIGHT = 0.4, 10
+# With fewer classes than this, five guesses would cover half of them or more.
+MIN_CLASSES_FOR_TOP_5 = 11
 # By L2 penalty, what calibration found for linear probes of five classes on real photos.
 _INVERSE_TEMPERATURES = {2: 3.0, 0.25: 1.5, 0.03: 1.0, 4e-3: 0.75, 5e-4: 0.6, 6e-5: 0.5}
 
@@ -49,6 +51,14 @@ class OneClass(Target):
 
     def _predicted_and_confidence(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return outputs.argmax(axis=-1), outputs.max(axis=-1)
+
+    def ranking(self, outputs: np.ndarray) -> np.ndarray:
+        """Of two classes, the second one's log-odds. Of many, the five likeliest."""
+        if self.size == 2:
+            return np.diff(np.log(np.maximum(outputs.astype(float), np.finfo(float).tiny)))
+        if self.size >= MIN_CLASSES_FOR_TOP_5:
+            return np.argsort(-outputs, kind="stable")[:, :5].astype(np.int32)
+        return super().ranking(outputs)
 
     def answer(self, outputs: np.ndarray, unknown: float, min_confidence: float) -> Row:
         answers = unknown <= MAX_UNKNOWN and float(outputs.max()) >= min_confidence
@@ -120,6 +130,23 @@ class OneClass(Target):
     def confusion(self, labels: np.ndarray, predicted: np.ndarray) -> list[list[Any]]:
         """[true class, predicted class, count] for each cell that is not 0."""
         cells = collections.Counter(zip(labels.tolist(), predicted.tolist(), strict=True))
+        return [[*cell, count] for cell, count in sorted(cells.items())]
+
+    def ranking_scores(self, labels: np.ndarray, ranking: np.ndarray) -> Row:
+        if self.size < MIN_CLASSES_FOR_TOP_5:
+            return {}
+        found = (ranking == labels[:, None]).any(axis=1)
+        return {"top5_accuracy": float(found.mean()) if len(found) else None}
+
+    def log_odds(self, labels: np.ndarray, ranking: np.ndarray) -> list[list[Any]]:
+        """[true class, log-odds of the second class, count], for a task of two classes.
+
+        They are rounded up to a thousandth, so those above 0 are still the second class's answers.
+        """
+        if self.size != 2:
+            return []
+        rounded = np.ceil(1000 * ranking[:, 0]) / 1000
+        cells = collections.Counter(zip(labels.tolist(), rounded.tolist(), strict=True))
         return [[*cell, count] for cell, count in sorted(cells.items())]
 
     def in_words(self, label: Any) -> str:
