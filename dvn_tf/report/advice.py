@@ -1,35 +1,28 @@
 """Which level of a task to ship, if any."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from dvn_tf.report.classes import hits_by_class, images_by_class
 from dvn_tf.report.reading import Row, RunFiles
+from dvn_tf.report.targets import view_of
+from dvn_tf.report.targets.base import Guess, TaskView, WorstClass
 from dvn_tf.spec.accuracy import interval
 
 MIN_RECALL = 0.5
 
 
-class WorstClass(NamedTuple):
-    """The class with the lowest recall at one level."""
-
-    name: str
-    recall: float
-    examples: int
-
-
 @dataclass(frozen=True)
 class Advice:
-    """The `chosen` level's row, and the row of the most accurate one, which is `best`.
+    """The `chosen` level's row, and the row of the one that scores `best`.
 
-    `worst` is the chosen level's worst class. `guessing` is the accuracy of always answering the
-    commonest class. Both are None for a run that stored no confusion matrix.
+    `worst` is the chosen level's worst class, if it has classes. `unbeaten` is an answer that
+    ignores the image, if even the best level is not clearly better than that.
     """
 
     chosen: Row
     best: Row
     worst: WorstClass | None
-    guessing: float | None
+    unbeaten: Guess | None
+    is_clearly_behind: bool
 
     @property
     def level(self) -> int:
@@ -37,14 +30,14 @@ class Advice:
         return int(self.chosen["level"])
 
     @property
-    def beats_guessing(self) -> bool:
-        """Whether the best level's whole interval lies above a constant answer's accuracy."""
-        return self.guessing is None or self.best["low"] > self.guessing
-
-    @property
     def misses_a_class(self) -> bool:
         """Whether some class is missed more often than it is found."""
         return self.worst is not None and self.worst.recall < MIN_RECALL
+
+    @property
+    def ships(self) -> bool:
+        """Whether the chosen level is fit to ship."""
+        return not (self.unbeaten or self.misses_a_class)
 
 
 def advise(run: RunFiles, task: str) -> Advice | None:
@@ -52,31 +45,31 @@ def advise(run: RunFiles, task: str) -> Advice | None:
 
     None for a task that was not scored.
     """
-    levels = sorted(run.scored(task), key=lambda row: row["bytes"])
+    levels, view = sorted(run.scored(task), key=lambda row: row["bytes"]), view_of(run, task)
     if not levels:
         return None
-    best = max(levels, key=lambda row: row["accuracy"])
-    images = images_by_class(run.confusion.get((task, best["level"]), []))
-    if not images:
-        return Advice(next(r for r in levels if r["accuracy"] >= best["low"]), best, None, None)
 
-    worst = {row["level"]: _worst_class(run, task, row["level"]) for row in levels}
+    def value(row: Row) -> float:
+        return view.standing(row).value
+
+    best, safe = max(levels, key=value), _safe_levels(view, levels)
+    least = view.standing(max(safe, key=value)).at_worst
+    chosen = next(row for row in safe if value(row) >= least)
+    guess, best_at_worst = view.guess(best["level"]), view.standing(best).at_worst
+    unbeaten = guess if guess and best_at_worst <= guess.value else None
+    if unbeaten:
+        chosen = best
+    worst = view.worst(chosen["level"])
+    return Advice(chosen, best, worst, unbeaten, is_clearly_behind=value(chosen) < best_at_worst)
+
+
+def _safe_levels(view: TaskView, levels: list[Row]) -> list[Row]:
+    """Those whose worst class is not clearly worse than another level's."""
+    worst = {row["level"]: found for row in levels if (found := view.worst(row["level"]))}
+    if not worst:
+        return levels
     safest = max(worst.values(), key=lambda each: each.recall)
     min_recall = interval(safest.recall, safest.examples)[0]
     if safest.recall >= MIN_RECALL:
         min_recall = max(min_recall, MIN_RECALL)
-    safe = [row for row in levels if worst[row["level"]].recall >= min_recall]
-    min_accuracy = max(safe, key=lambda row: row["accuracy"])["low"]
-    chosen = next(row for row in safe if row["accuracy"] >= min_accuracy)
-    guessing = max(images.values()) / images.total()
-    if best["low"] <= guessing:
-        chosen = best
-    return Advice(chosen, best, worst[chosen["level"]], guessing)
-
-
-def _worst_class(run: RunFiles, task: str, level: int) -> WorstClass:
-    cells = run.confusion[task, level]
-    images, hits = images_by_class(cells), hits_by_class(cells)
-    label = min(images, key=lambda label: hits[label] / images[label])
-    name = run.architecture.task(task).target.in_words(label)
-    return WorstClass(name, hits[label] / images[label], images[label])
+    return [row for row in levels if worst[row["level"]].recall >= min_recall]

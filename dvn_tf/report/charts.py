@@ -1,15 +1,15 @@
-"""Line charts. Users' names stay out of them, in captions and legends that are HTML text."""
+"""Charts. Users' names stay out of them, in captions and legends that are HTML text."""
 
 import base64
 import io
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 from matplotlib import ticker
+from matplotlib.axis import Axis as DrawnAxis
 from matplotlib.figure import Figure
 
-from dvn_tf.report.reading import RunFiles
 from dvn_tf.spec.words import size
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -23,13 +23,34 @@ _STYLE = {
     "axes.spines.right": False,
 }
 
+Point = tuple[float, float]
+Style = Literal["solid", "dashed", "curve", "marks", "cloud"]
+_LOOKS: dict[Style, dict[str, Any]] = {
+    "solid": {"linewidth": 1.6},
+    "dashed": {"linewidth": 1, "linestyle": "--", "markerfacecolor": "white"},
+    "curve": {"linewidth": 1.2},
+    "marks": {"linestyle": "", "markersize": 6},
+    "cloud": {"linestyle": "", "markeredgewidth": 0, "alpha": 0.3},
+}
+# A line with more points than this has no markers.
+_MAX_MARKED = {"solid": 20, "dashed": 1, "curve": 0}
+
 
 class Line(NamedTuple):
-    """Points, and which entry of the legend they belong to, from 0."""
+    """Points, which entry of the legend they belong to, from 0, and `notes` to write at some."""
 
-    points: Sequence[tuple[float, float]]
+    points: Sequence[Point]
     entry: int
-    dashed: bool = False
+    style: Style = "solid"
+    notes: Mapping[Point, str] | None = None
+
+
+class Axis(NamedTuple):
+    """What an axis is called, how its values are written, and its ends if those are fixed."""
+
+    label: str
+    unit: Literal["plain", "count", "bytes", "share"] = "plain"
+    limits: tuple[float, float] | None = None
 
 
 def colour(entry: int) -> str:
@@ -42,69 +63,54 @@ def symbol(entry: int) -> str:
     return "●■▲◆▼"[entry % len(MARKERS)]
 
 
-def learning_curves(run: RunFiles, task: str) -> dict[str, str]:
-    """A task's charts of accuracy and loss, by caption, with a line for each level."""
-
-    def lines(key: str, dashed: bool = False) -> list[Line]:
-        curves = ((run.curve(task, at, key), at) for at in run.architecture.layout.levels(task))
-        return [Line(points, level - 1, dashed) for points, level in curves if points]
-
-    charts = {}
-    if scores := lines("accuracy") + lines("train_accuracy", dashed=True):
-        charts["accuracy"] = chart(scores, "epoch", "accuracy")
-    if losses := lines("loss", dashed=True):
-        charts["training loss" if scores else "distillation loss"] = chart(losses, "epoch", "loss")
-    return charts
-
-
-def compared_curves(compared: Sequence[RunFiles], task: str) -> dict[str, str]:
-    """A task's charts, by caption, with a line for each run that scored it."""
-    sizes, curves = [], []
-    for entry, run in enumerate(compared):
-        if rows := run.scored(task):
-            sizes.append(Line([(row["bytes"], row["accuracy"]) for row in rows], entry))
-            curves.append(Line(run.curve(task, rows[-1]["level"], "accuracy"), entry))
-    charts = {"accuracy and size": chart(sizes, "weights", "accuracy")} if sizes else {}
-    if any(line.points for line in curves):
-        charts["the top level in training"] = chart(curves, "epoch", "accuracy")
-    return charts
-
-
-def chart(
-    lines: Sequence[Line], x: Literal["epoch", "weights"], y: Literal["accuracy", "loss"]
-) -> str:
+def chart(lines: Sequence[Line], x: Axis, y: Axis) -> str:
     """An SVG image of the lines, as a data URL."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((4.2, 2.8))
         axes = figure.add_axes((0.16, 0.16, 0.79, 0.8))
-        for points, entry, dashed in (line for line in lines if line.points):
-            marked = len(points) <= (1 if dashed else 20)
-            axes.plot(
-                *zip(*points, strict=True),
-                color=colour(entry),
-                linestyle="--" if dashed else "-",
-                linewidth=1 if dashed else 1.6,
-                marker=MARKERS[entry % len(MARKERS)] if marked else "",
-                markersize=4.5,
-                markerfacecolor="white" if dashed else colour(entry),
-            )
-        axes.set(xlabel=x, ylabel=y)
+        for points, entry, style, notes in (line for line in lines if line.points):
+            marked = len(points) <= _MAX_MARKED.get(style, len(points))
+            marker = MARKERS[entry % len(MARKERS)] if marked else ""
+            look: dict[str, Any] = {"color": colour(entry), "marker": marker, "markersize": 4.5}
+            axes.plot(*zip(*points, strict=True), **look | _LOOKS[style])
+            for point, note in (notes or {}).items():
+                axes.annotate(note, point, (3, 5), textcoords="offset points")
+        axes.set(xlabel=x.label, xlim=_limits(x, axes.get_xlim()))
+        axes.set(ylabel=y.label, ylim=_limits(y, axes.get_ylim()))
+        _write_ticks(axes.xaxis, x)
+        _write_ticks(axes.yaxis, y)
         axes.grid(color="#e6e6e6")
-        if x == "weights":
-            axes.set_xlim(0, axes.dataLim.x1 * 1.08)
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
-            axes.xaxis.set_major_formatter(lambda value, _: size(value))
-        else:
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
-        if y == "accuracy":
-            # At least four points tall, so that noise does not look like a trend.
-            low, high = axes.get_ylim()
-            middle = (low + high) / 2
-            axes.set_ylim(
-                max(min(low, middle - 0.02), -0.005), min(max(high, middle + 0.02), 1.005)
-            )
-            axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-            axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
         image = io.BytesIO()
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _limits(axis: Axis, fitted: tuple[float, float]) -> tuple[float, float]:
+    low, high = fitted
+    if axis.limits:
+        return axis.limits
+    if axis.unit == "bytes":
+        return 0, 1.04 * high
+    if axis.unit == "share":  # At least four points long, so that noise does not look like a trend.
+        middle = (low + high) / 2
+        return max(min(low, middle - 0.02), -0.005), min(max(high, middle + 0.02), 1.005)
+    return fitted
+
+
+def _write_ticks(drawn: DrawnAxis, axis: Axis) -> None:
+    if axis.unit == "bytes":
+        drawn.set_major_locator(ticker.MaxNLocator(5))
+        drawn.set_major_formatter(lambda value, _: size(value))
+    elif axis.unit == "count":
+        drawn.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
+    else:
+        drawn.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        if axis.unit == "share":
+            drawn.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
+        else:
+            drawn.set_major_formatter(ticker.EngFormatter(sep="") if _is_large(drawn) else "{x:g}")
+
+
+def _is_large(drawn: DrawnAxis) -> bool:
+    """Whether its values need a k or an M to fit beside the chart."""
+    return max(map(abs, drawn.get_view_interval())) >= 100_000

@@ -1,10 +1,10 @@
-"""Where a task goes wrong: its weakest classes, its confused pairs and its surest mistakes."""
+"""Where a task goes wrong: its weakest classes, and the pairs that it confuses."""
 
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dvn_tf.report.reading import Cells, Row, RunFiles
+from dvn_tf.report.reading import Cells, RunFiles
 from dvn_tf.spec.tasks import Task
 
 MAX_PAIRS = 10
@@ -54,7 +54,6 @@ class Diagnosis:
     unscored: list[str]
     pairs: list[Pair]
     matrix: list[MatrixRow]
-    mistakes: list[Row]
 
 
 def images_by_class(cells: Cells, column: int = 0) -> Counter[int]:
@@ -70,11 +69,9 @@ def hits_by_class(cells: Cells) -> Counter[int]:
     return Counter({true: count for true, predicted, count in cells if true == predicted})
 
 
-def diagnose(run: RunFiles, task: Task, level: int) -> Diagnosis | None:
-    """None for a level whose confusion matrix the run lacks."""
+def diagnose(run: RunFiles, task: Task, level: int) -> Diagnosis:
+    """From the confusion matrices of the task's levels."""
     levels = {at: cells for (name, at), cells in run.confusion.items() if name == task.name}
-    if level not in levels:
-        return None
     shown, names, tasks = levels[level], task.classes, len(run.architecture.tasks)
     images, answered = images_by_class(shown), images_by_class(shown, 1)
     hits = {at: hits_by_class(cells) for at, cells in levels.items()}
@@ -102,7 +99,6 @@ def diagnose(run: RunFiles, task: Task, level: int) -> Diagnosis | None:
         unscored=[name for true, name in enumerate(names) if true not in images],
         pairs=[Pair(names[t], names[p], n, images[t]) for t, p, n in wrong[:MAX_PAIRS]],
         matrix=_matrix(names, shown, wrong, side),
-        mistakes=[row for row in run.mistakes if row["task"] == task.name],
     )
 
 

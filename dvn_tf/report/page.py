@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from dvn_tf.errors import DvnError
-from dvn_tf.report import advice, charts, classes
+from dvn_tf.report import advice, charts, curves, targets
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.spec import accuracy, words
 from dvn_tf.storage import files, runs
@@ -15,6 +15,8 @@ from dvn_tf.storage.files import user_path
 COMPARISON = "comparison.html"
 # A chart takes up to 100 kB.
 MAX_TASKS_WITH_CHARTS = 8
+# The report warns if a task turns away more than this share of its own held-out images.
+MANY_TURNED_AWAY = 0.1
 
 
 def write_report(
@@ -73,14 +75,17 @@ def _render(found: list[RunFiles], photos: bool) -> str:
         "size": words.size,
         "percent": words.percent,
         "some": words.some,
+        "counted": words.counted,
         "commas": "{:,}".format,
     }
     environment.globals |= {
         "advise": advice.advise,
-        "diagnose": classes.diagnose,
+        "view_of": targets.view_of,
         "interval": accuracy.interval,
         "charts": charts,
+        "curves": curves,
         "AGREEMENT": words.AGREEMENT,
+        "MANY_TURNED_AWAY": MANY_TURNED_AWAY,
         "MAX_TASKS_WITH_CHARTS": MAX_TASKS_WITH_CHARTS,
     }
     if found[1:]:

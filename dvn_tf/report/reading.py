@@ -12,19 +12,22 @@ from dvn_tf.storage import runs
 from dvn_tf.storage.records import RunRecord
 
 Row = dict[str, Any]
-Cells = list[list[int]]
+Cells = list[list[Any]]
+_RESULTS = ("low", "high", "examples", "seen", "top5_accuracy")
+_RETENTION = ("before", "before_low", "before_high", "agreement")
 
 
 @dataclass(frozen=True)
 class RunFiles:
     """A run, finished or not.
 
-    `confusion` is by (task, level): [true, predicted, count] cells.
+    `confusion` and `log_odds` are by (task, level), as the task's target gave them.
     """
 
     record: RunRecord
     architecture: Architecture
     confusion: dict[tuple[str, int], Cells]
+    log_odds: dict[tuple[str, int], Cells]
     label: str = ""
     metrics: Sequence[Row] = ()
     mistakes: Sequence[Row] = ()
@@ -34,7 +37,8 @@ class RunFiles:
     def of(cls, record: RunRecord, confusion: Sequence[Row], **rest: Any) -> Self:
         """From the record and the rows of `confusion.json`."""
         cells = {(row["task"], row["level"]): row["confusion"] for row in confusion}
-        return cls(record, Architecture.from_json(record.architecture), cells, **rest)
+        log_odds = {(row["task"], row["level"]): row.get("log_odds", []) for row in confusion}
+        return cls(record, Architecture.from_json(record.architecture), cells, log_odds, **rest)
 
     @classmethod
     def read(cls, path: Path, label: str) -> Self:
@@ -62,13 +66,24 @@ class RunFiles:
 
     @functools.cached_property
     def rows(self) -> list[Row]:
-        """Each (task, level)'s cost and results. What was not measured is None."""
-        unmeasured = dict.fromkeys(("accuracy", "examples", "seen", "before", "agreement"))
-        return [unmeasured | row for row in self.record.rows()]
+        """Each (task, level)'s cost and results. What was not measured is None.
+
+        `score` is the value of its target's metric.
+        """
+        return [
+            dict.fromkeys(_RESULTS + _RETENTION)
+            | row
+            | {"score": row.get(self.architecture.task(row["task"]).target.metric)}
+            for row in self.record.rows()
+        ]
+
+    def row(self, task: str, level: int) -> Row:
+        """One of `rows`."""
+        return next(row for row in self.rows if (row["task"], row["level"]) == (task, level))
 
     def scored(self, task: str) -> list[Row]:
-        """The rows of a task's levels that have an accuracy."""
-        return [row for row in self.rows if row["task"] == task and row["accuracy"] is not None]
+        """The rows of a task's levels that have a score."""
+        return [row for row in self.rows if row["task"] == task and row["score"] is not None]
 
     def old_tasks(self) -> list[Row]:
         """The rows of the tasks that `extend` started from."""
@@ -77,10 +92,9 @@ class RunFiles:
 
     def plans(self) -> list[tuple[int, list[Row]]]:
         """The least budget of each best plan, and the row of each task's level in it."""
-        rows = {(row["task"], row["level"]): row for row in self.rows}
         known = self.record.merits()
         return [
-            (budget, [rows[pair] for pair in levels.items()])
+            (budget, [self.row(*pair) for pair in levels.items()])
             for budget, levels in frontier(self.architecture, known)
         ]
 

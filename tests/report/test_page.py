@@ -1,6 +1,5 @@
 import json
 import re
-from html.parser import HTMLParser
 
 import pytest
 
@@ -8,22 +7,7 @@ import dvn_tf as dvn
 from dvn_tf.cli.main import dispatch
 from dvn_tf.spec.accuracy import measured
 from tests.report.folders import HOSTILE, write_run
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.elements, self.texts = [], []
-        self.feed(path.read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.elements.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.texts += [" ".join(data.split())] if data.strip() else []
-
-    def has_row(self, *cells):
-        return "|".join(cells) in "|".join(self.texts)
+from tests.report.pages import Page
 
 
 def test_the_page_has_the_figures_and_needs_nothing_else(tmp_path):
