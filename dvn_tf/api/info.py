@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from dvn_tf.runtime.activations import activation_bytes
 from dvn_tf.runtime.models import planner_of
 
 if TYPE_CHECKING:
@@ -11,10 +12,15 @@ Row = dict[str, Any]
 
 
 def info(model: "Model") -> list[Row]:
-    """The task, level, units, parameters, macs and bytes of every (task, level).
+    """The task, level, units, parameters, macs, bytes and activation_bytes of every (task, level).
 
+    `bytes` are the weights, and `activation_bytes` the peak of one image's maps, both in float32.
     `model` is a run folder, a `.keras` file, a bundle or a `VirtualNetwork`, as for the others.
     """
     planner = planner_of(model)
-    rows = planner.architecture.rows()
-    return [row for row in rows if row["level"] in planner.levels.get(row["task"], ())]
+    architecture = planner.architecture
+    return [
+        row | {"activation_bytes": activation_bytes(architecture, row["task"], row["level"])}
+        for row in architecture.rows()
+        if row["level"] in planner.levels.get(row["task"], ())
+    ]

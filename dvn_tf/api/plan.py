@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from dvn_tf.runtime.activations import activation_bytes
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.engine import Engines, check_threads
@@ -40,7 +41,8 @@ def plan(
 
     The options are `Runtime`'s and its `activate`'s. Rows have task, level, accuracy (None if not
     measured) with a run's `low`, `high` and `examples`, the level's bytes alone, and the whole
-    plan's `total_bytes`.
+    plan's `total_bytes`. A budget counts those weights. The level's maps need `activation_bytes`
+    more while it runs one image in float32.
     """
     planner = planner_of(model, dense)
     check_threads(threads)
@@ -64,6 +66,7 @@ def plan(
             ),
             "bytes": planner.bytes({task: level}),
             "total_bytes": planner.bytes(levels),
+            "activation_bytes": activation_bytes(planner.architecture, task, level),
         }
         for task, level in levels.items()
     ]

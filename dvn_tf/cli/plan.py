@@ -1,7 +1,8 @@
 """usage: dvn plan MODEL --budget=40MB [--tasks=A,B]
 
 Chooses the best level for each task, with all of them in memory together. Kernels that tasks share
-count once. MODEL is a run folder, a .keras file or a bundle.
+count once. The budget counts weights; a level's maps need activation_bytes more while it runs.
+MODEL is a run folder, a .keras file or a bundle.
 """
 
 from collections.abc import Sequence
@@ -72,7 +73,9 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             threads=values.threads,
             progress=progress,
         )
-    console.print_rows(rows, values.json, {"total_bytes": words.size})
+    console.print_rows(
+        rows, values.json, dict.fromkeys(("total_bytes", "activation_bytes"), words.size)
+    )
 
 
 def _by_task(flag: str, texts: Sequence[str]) -> dict[Any, float]:
