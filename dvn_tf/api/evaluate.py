@@ -5,8 +5,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from dvn_tf.api.classifiers import check_exported_from, classifiers
 from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.held_out import DataHistory, UnseenImages
@@ -85,7 +83,7 @@ def evaluate(
     rows = []
     for name, unseen in images.items():
         for answers in found[name].score(unseen.images):
-            if not np.isfinite(answers.confidence).all():
+            if not answers.are_finite():
                 raise DvnError(f'task "{name}" gives NaN at level {answers.level}; train it again')
             if by or mistakes:
                 rows += answers.mistakes() if mistakes else answers.by_class()

@@ -51,6 +51,11 @@ class Predictions:
         scores = target.scores(labels, self.predicted) | target.ranking_scores(labels, self.ranking)
         return self._row(**scores, turned_away=int(np.sum(self.unknown > MAX_UNKNOWN)))
 
+    def are_finite(self) -> bool:
+        """Whether no output was NaN or infinite."""
+        outputs = self.confidence if self.task.target.gives_probabilities else self.predicted
+        return bool(np.isfinite(outputs).all())
+
     def of_photos(self) -> Self:
         """Without the images that are known by their features alone, and so have no name."""
         at = np.flatnonzero(self.images.names != "")

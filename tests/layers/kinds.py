@@ -121,6 +121,8 @@ def make(kind, **options):
     for weight in layer.weights:
         low = 0.5 if weight.name.endswith(("statistics", "rate")) else -1
         weight.assign(rng.uniform(low, 1, weight.shape))
+        if kind is layers.UnknownDetector:  # Near its threshold, the sigmoid is not flat.
+            weight.assign(0.1 * weight.numpy() - weight.name.endswith("bias"))
     return layer
 
 

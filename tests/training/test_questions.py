@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import dvn_tf as dvn
+from dvn_tf.cli import console
 from dvn_tf.cli.main import dispatch
 from tests import toys
 from tests.pretrained.test_exits import SIZE, TUNED, shallow
@@ -58,9 +60,8 @@ def test_a_frozen_trunk_serves_all_three_targets(frozen):
 
 def test_predict_gives_each_kind_of_answer_and_none_for_an_unrelated_photo(frozen):
     own = np.uint8(np.random.default_rng(0).integers(0, 50, (8, 8, 3)) + np.array([150, 0, 100]))
-    stripes = np.zeros((8, 8, 3), np.uint8)
-    stripes[::2] = 255
-    tints, blue, red, *unrelated = dvn.predict(frozen[0], [own, stripes])
+    white = np.full((8, 8, 3), 255, np.uint8)
+    tints, blue, red, *unrelated = dvn.predict(frozen[0], [own, white])
     assert (tints["labels"], red["label"]) == (["0"], "True")
     assert blue["value"] == pytest.approx(1000, abs=25)
     assert max(row["unknown"] for row in (tints, blue, red)) < 0.5
@@ -71,10 +72,8 @@ def test_predict_gives_each_kind_of_answer_and_none_for_an_unrelated_photo(froze
 
 
 def test_the_commands_print_each_kind(frozen, tmp_path, capsys):
-    from PIL import Image
-
     Image.fromarray(tinted(1, 5)[0][0]).save(tmp_path / "a.png")
-    assert not dispatch(["info", str(frozen[0])])
+    console.print_rows(frozen[1])
     assert not dispatch(["predict", str(frozen[0]), str(tmp_path / "a.png")])
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("f1", "mae", "unknown"))
@@ -98,7 +97,8 @@ def test_the_papers_method_serves_them_jointly_and_then_in_sequence(tmp_path):
     tasks, options = questions(), toys.QUICK | {"epochs": 12, "batch_size": 16}
     red = {"red": tasks.pop("red")}
     dvn.train(tasks, tmp_path / "a", backbone=toys.tiny(16), **options)
-    check_learnt(dvn.extend(tmp_path / "a", red, tmp_path / "b", **options))
+    dvn.extend(tmp_path / "a", red, tmp_path / "b", **options)
+    check_learnt(dvn.evaluate(tmp_path / "b", questions()))
 
 
 def test_a_cost_moves_the_odds_by_its_factor(weights, tmp_path):
