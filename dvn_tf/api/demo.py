@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from dvn_tf.api.progress import showing_progress
 from dvn_tf.api.train import train
 from dvn_tf.data import demo_sources
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.storage.runs import PathLike
 
 
+@showing_progress
 def demo(
     run_dir: PathLike = "runs/demo", *, progress: Progress = silent, **options: Any
 ) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from dvn_tf.api.adding_classes import (
     settings_for_more_classes,
 )
 from dvn_tf.api.changes import changed_plan, changed_tasks, warn_of_lost_classes
+from dvn_tf.api.progress import showing_progress
 from dvn_tf.api.requests import (
     recorded_choices,
     resumed_architecture,
@@ -38,6 +39,7 @@ from dvn_tf.training.run import Run
 from dvn_tf.training.sources import check_sources, training_data
 
 
+@showing_progress
 def extend(
     model: Model,
     task: Mapping[str, Any] | None,

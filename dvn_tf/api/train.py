@@ -8,6 +8,7 @@ import keras
 
 from dvn_tf import methods
 from dvn_tf.api.design import design_network
+from dvn_tf.api.progress import showing_progress
 from dvn_tf.api.requests import resumed_record, usable_run_dir
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.layout import Layout
@@ -25,6 +26,7 @@ FEW_IMAGES = 2000
 _log = logging.getLogger(__name__)
 
 
+@showing_progress
 def train(
     tasks: Mapping[str, Any],
     run_dir: PathLike,

@@ -1,38 +1,28 @@
 """Printing. Rows go to standard output; notes and progress go to standard error."""
 
 import contextlib
-import datetime
 import itertools
 import json
 import logging
 import os
 import sys
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import rich.box
 import rich.console
-import rich.progress
 import rich.table
 import rich.text
 
 from dvn_tf import environment
+from dvn_tf.api.progress import progress_bars
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.targets import OneClass, target_of
-from dvn_tf.spec.words import percent, size
+from dvn_tf.spec.words import percent, printable, size
 
-SECONDS_BETWEEN_PLAIN_LINES = 15
-# Long enough to span some scoring between epochs, and short enough to forget a pause.
-SECONDS_THAT_GIVE_THE_SPEED = 300
 PAGE_ROWS = 1000
 Row = Mapping[str, Any]
-
-
-def printable(text: str) -> str:
-    """Spells out control characters, so that a name cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 _FORMATS: dict[str, Callable[[Any], str]] = {
@@ -166,44 +156,9 @@ def showing_logs(least: int = logging.INFO) -> Iterator[None]:
         logger.propagate = propagate
 
 
-@contextlib.contextmanager
-def progress() -> Iterator[Progress]:
+def progress() -> contextlib.AbstractContextManager[Progress]:
     """A bar with the time left on a terminal, and a plain line now and then elsewhere."""
-    on_terminal = sys.stderr.isatty()
-    bars = rich.progress.Progress(
-        rich.progress.TextColumn("{task.description}", markup=False),
-        rich.progress.BarColumn(),
-        rich.progress.MofNCompleteColumn(),
-        rich.progress.TimeRemainingColumn(),
-        rich.progress.TextColumn("left"),
-        console=rich.console.Console(stderr=True),
-        transient=True,
-        refresh_per_second=4,
-        redirect_stdout=sys.stdout.isatty(),
-        speed_estimate_period=SECONDS_THAT_GIVE_THE_SPEED,
-        get_time=time.monotonic,
-    )
-    shown: dict[str, rich.progress.TaskID] = {}
-    quiet_since = time.monotonic()
-
-    def advance(label: str, done: int, total: int) -> None:
-        nonlocal quiet_since
-        now = time.monotonic()
-        if label not in shown:
-            shown[label] = bars.add_task(printable(label), total=total, completed=done)
-            quiet_since = now
-        bars.update(shown[label], completed=done, total=total)
-        if done >= total:
-            bars.remove_task(shown.pop(label))
-        elif not on_terminal and now - quiet_since >= SECONDS_BETWEEN_PLAIN_LINES:
-            task = next(task for task in bars.tasks if task.id == shown[label])
-            seconds = task.time_remaining
-            left = "" if seconds is None else f", {datetime.timedelta(seconds=seconds)} left"
-            print(f"{task.description}: {done:,} of {total:,}{left}", file=sys.stderr)
-            quiet_since = now
-
-    with bars if on_terminal else contextlib.nullcontext():
-        yield advance
+    return progress_bars(plain_lines=True)
 
 
 def load_engine_for(model: str) -> None:

@@ -15,6 +15,7 @@ from dvn_tf.cli import console
 from dvn_tf.errors import DvnError, Stopped
 from dvn_tf.images.pixels import MAX_PIXELS
 from dvn_tf.spec.tasks import either
+from dvn_tf.spec.words import printable
 
 COMMANDS = {
     "demo": "train two small tasks on a sample that ships with the package",
@@ -51,7 +52,7 @@ def dispatch(arguments: Sequence[str]) -> int:
         with console.showing_logs():
             _run(list(arguments))
     except (DvnError, flags.Error) as error:
-        print(f"dvn: {console.printable(str(error))}", file=sys.stderr)
+        print(f"dvn: {printable(str(error))}", file=sys.stderr)
         return 2
     except Stopped as stop:
         print(f"dvn: {stop}", file=sys.stderr)

@@ -6,7 +6,7 @@ Writes one self-contained page about a run, or one that compares several.
 from absl import flags
 
 import dvn_tf
-from dvn_tf.cli import console
+from dvn_tf.spec.words import printable
 
 
 def define(values: flags.FlagValues) -> None:
@@ -22,4 +22,4 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, positional: list[str]) -> None:
     """Writes the page, and prints its path."""
     page = dvn_tf.write_report(*positional, out=values.out, photos=values.photos)
-    print(console.printable(str(page)))
+    print(printable(str(page)))

@@ -13,7 +13,7 @@ from dvn_tf.cli import arguments, console
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.targets import target_of
 from dvn_tf.spec.tasks import either
-from dvn_tf.spec.words import AGREEMENT
+from dvn_tf.spec.words import AGREEMENT, printable
 
 _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "epochs": (flags.DEFINE_integer, "Passes over the largest task: 30, or as the recipe says."),
@@ -126,4 +126,4 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
         f"  dvn predict {run} --task={task} --level=1 IMAGE_OR_FOLDER\n"
         f"  dvn export {run} --out=exported"
     )
-    print(console.printable(advice))
+    print(printable(advice))

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dvn_tf.data import Data, Split, load_data
+from dvn_tf.data.demo import SAMPLE
 from dvn_tf.data.source import parse_source
 from dvn_tf.evaluation.held_out import UnseenImages
 from dvn_tf.evaluation.scoring import Scorer
@@ -37,7 +38,8 @@ def calibrate(
             continue
         split = UnseenImages(_validation(each, progress), 0).without(name, digests).images
         if len(split) < MIN_IMAGES:
-            left.append(name)
+            # The demo's user cannot change its sources, and so is not told to.
+            left += [name] if not (each.source or "").startswith(str(SAMPLE)) else []
             continue
         split = split.select(np.random.default_rng(0).permutation(len(split))[:MAX_IMAGES])
         task, count = net.layout.locate(name)[0], len(split)

@@ -33,3 +33,8 @@ def some(names: Iterable[object], most: int = 8) -> str:
     listed = list(names)
     text = ", ".join(f'"{name}"' for name in listed[:most]) or "none"
     return text + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -1,9 +1,10 @@
-"""Progress where there is no terminal, on a clock that the test moves."""
+"""Progress bars and lines. The tests move the clock themselves."""
 
 import types
 
 import pytest
 
+from dvn_tf.api.progress import showing_progress
 from dvn_tf.cli import console
 
 
@@ -11,7 +12,7 @@ from dvn_tf.cli import console
 def lines(monkeypatch, capsys):
     """Takes the seconds that each step lasts, and gives the lines printed."""
     clock = types.SimpleNamespace(now=1.0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(console, "time", clock)
+    monkeypatch.setattr("dvn_tf.api.progress.time", clock)
 
     def run(seconds, first=0, total=1000, label="training"):
         with console.progress() as progress:
@@ -53,3 +54,14 @@ def test_steps_too_slow_to_estimate_are_still_counted(lines):
 
 def test_a_label_stays_text(lines):
     assert lines([1] * 15, label="[red]\x1b")[0].startswith("[red]\\x1b: 15 of")
+
+
+@pytest.mark.parametrize("on_terminal", [True, False])
+def test_a_python_call_shows_a_bar_on_a_terminal_alone(on_terminal, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: on_terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    call = showing_progress(lambda progress: progress("features of pets", 1, 2))
+    call()
+    assert ("features of pets" in capsys.readouterr().err) == on_terminal
+    call(progress=lambda *_: None)
+    assert not capsys.readouterr().err
