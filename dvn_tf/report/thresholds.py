@@ -57,18 +57,18 @@ class TradeOff:
         marks = [self._shares(each.missed, each.false_alarms) for each in choices]
         curve = {self._shares(*self._mistakes(at)) for at in (-math.inf, *values[chosen])}
         now = [mark for mark, each in zip(marks, choices, strict=True) if each.is_current]
-        # Of costs that land on one point, the least is named.
-        notes = {
-            mark: f"{each.ratio:g}"
-            for mark, each in reversed(list(zip(marks, choices, strict=True)))
-            if each.ratio > 1
-        }
+        right, top = (min(1.0, max(0.05, 1.15 * max(each))) for each in zip(*marks, strict=True))
+        notes: dict[charts.Point, str] = {}
+        for (x, y), each in zip(marks, choices, strict=True):
+            # Of costs whose points nearly meet, only the least is named.
+            is_clear = all(abs(x - a) > 0.1 * right or abs(y - b) > 0.08 * top for a, b in notes)
+            if each.ratio > 1 and is_clear:
+                notes[x, y] = f"×{each.ratio:g}"
         lines = [
             charts.Line(sorted(curve | set(marks), key=lambda p: (p[0], -p[1])), 0, "curve"),
             charts.Line(marks, 0, "marks", notes),
             charts.Line(now, 1, "marks"),
         ]
-        right, top = (min(1.0, max(0.05, 1.15 * max(each))) for each in zip(*marks, strict=True))
         return charts.chart(
             lines,
             charts.Axis("false alarms", "share", (-0.03 * right, 1.03 * right)),

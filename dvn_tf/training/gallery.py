@@ -11,6 +11,7 @@ from dvn_tf.evaluation.heatmaps import heatmaps
 from dvn_tf.evaluation.predictions import Predictions, Row
 from dvn_tf.images.overlays import on_photo, overlay
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.spec.targets import MAX_UNKNOWN
 
 MAX_FOR_A_TASK = 18
 MAX_IN_ALL = 72  # A photo, or its heat map, adds up to 25 kB to the page.
@@ -27,6 +28,7 @@ def mistakes(predictions: Predictions, net: VirtualNetwork) -> list[Row]:
     for at, heat, row in zip(shown, heats, predictions.mistakes(), strict=False):
         photo = _thumbnail(images, at)
         looked = overlay(photo, on_photo(heat, photo.size, "stretch"))
+        row["turned_away"] = bool(predictions.unknown[at] > MAX_UNKNOWN)
         rows.append(row | {"jpeg": _jpeg(photo), "heatmap": _jpeg(looked)})
     return rows
 

@@ -3,7 +3,9 @@
 import pytest
 
 import dvn_tf as dvn
-from tests.report.folders import NAMES, write_run
+from tests.report.folders import NAMES, write_answers, write_run
+from tests.report.test_number import ages
+from tests.report.test_targets import leaves, parts
 
 PHONE, DESKTOP = (375, 667), (1280, 720)
 
@@ -42,3 +44,19 @@ def test_the_page_fits_and_its_first_screen_has_every_verdict(browser, page, wid
     assert found["images"] == [True] * (3 * 7 + 3 * 2)
     assert not found["scripts"]
     assert not browser.get_log("browser")
+
+
+def test_the_tables_of_every_target_fit_a_phone(browser, tmp_path, drawn):
+    run = write_answers(
+        tmp_path / "run", [parts(detects_unknown=True), leaves(5, 4), ages(0.123, 0.1)]
+    )
+    screen = {"width": PHONE[0], "height": PHONE[1], "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get(dvn.write_report(run).as_uri())
+    overflows = browser.execute_script(
+        """
+        const tables = document.querySelectorAll(".scroll:has(.wide)");
+        return [document.documentElement, ...tables].map(box => box.scrollWidth - box.clientWidth);
+        """
+    )
+    assert overflows == [0] * 7

@@ -66,11 +66,11 @@ def test_giving_every_label_is_not_worth_shipping(tmp_path, drawn):
 def test_each_cost_shows_the_mistakes_that_it_would_make(tmp_path, drawn, names, cost, now):
     """With a cost of N, a part is a defect if the chance of that is above 1 / (N + 1)."""
     page = report(tmp_path, parts(names, cost), costs={"defect": cost} if cost > 1 else {})
-    assert page.has_row("cost=good:20", "20", "100.0%", "0")
-    assert page.has_row("no cost (now)" if cost == 1 else "no cost", "6", "30.0%", "0")
-    assert page.has_row("cost=defect:5", "1", "5.0%", "6", "3.3%")
-    assert page.has_row("cost=defect:20", *["(now)"] * (cost == 20), "1", "5.0%", "30", "16.7%")
-    assert page.has_row("cost=defect:100", "0", "0.0%", "30")
+    assert page.has_row("cost=good:20", "20", "(100.0%)", "0")
+    assert page.has_row("no cost (now)" if cost == 1 else "no cost", "6", "(30.0%)", "0")
+    assert page.has_row("cost=defect:5", "1", "(5.0%)", "6", "(3.3%)")
+    assert page.has_row("cost=defect:20", *["(now)"] * (cost == 20), "1", "(5.0%)", "30", "(16.7%)")
+    assert page.has_row("cost=defect:100", "0", "(0.0%)", "30")
     curve, _, current = drawn["missed cases"]
     assert current.points == [now] and now in curve.points
     assert (curve.points[0], curve.points[-1]) == ((0, 1), (1, 0))
@@ -83,7 +83,7 @@ def test_top_5_accuracy_and_the_photos_turned_away_are_stated(tmp_path, drawn):
     outputs = task.target.activate(np.tile(np.arange(12.0), (12, 1)))
     page = report(tmp_path, (task, np.arange(12), [outputs] * 2), parts())
     assert page.has_row("five likeliest answers for 41.7%")
-    assert page.has_row("41.7%", "19.3–68.0", "12", "3 turned away")
+    assert page.has_row("41.7%", "19.3–68.0", "12", "3")
     assert page.has_row("3 of the task’s own 12 held-out images (25.0%)")
     assert " ".join(page.texts).count("turns away photos") == 1
 
