@@ -49,7 +49,7 @@ class Axis(NamedTuple):
     """What an axis is called, how its values are written, and its ends if those are fixed."""
 
     label: str
-    unit: Literal["plain", "count", "bytes", "share"] = "plain"
+    unit: Literal["plain", "amount", "count", "bytes", "share"] = "plain"
     limits: tuple[float, float] | None = None
 
 
@@ -89,7 +89,7 @@ def _limits(axis: Axis, fitted: tuple[float, float]) -> tuple[float, float]:
     low, high = fitted
     if axis.limits:
         return axis.limits
-    if axis.unit == "bytes":
+    if axis.unit in ("amount", "bytes"):
         return 0, 1.04 * high
     if axis.unit == "share":  # At least four points long, so that noise does not look like a trend.
         middle = (low + high) / 2

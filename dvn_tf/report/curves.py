@@ -47,4 +47,4 @@ def compared_curves(compared: Sequence[RunFiles], task: str) -> dict[str, str]:
 
 
 def _score_axis(view: TaskView) -> Axis:
-    return Axis(view.measure, "share" if view.is_share else "plain")
+    return Axis(view.measure, "share" if view.is_share else "amount")
