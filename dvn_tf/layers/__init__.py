@@ -27,11 +27,13 @@ from dvn_tf.layers.norm import LevelBatchNormalization
 from dvn_tf.layers.pixels import Pixels
 from dvn_tf.layers.pool import MaxPool
 from dvn_tf.layers.shortcut import UnitShortcut
+from dvn_tf.layers.spread import GlobalSpread
 
 __all__ = [
     "Add",
     "GlobalDeviation",
     "GlobalMean",
+    "GlobalSpread",
     "LevelBatchNormalization",
     "LevelHead",
     "MaxPool",

@@ -31,7 +31,7 @@ from dvn_tf.storage.records import PretrainedRecord
 _FILE, _CONFIG = "model.safetensors", "config.json"
 _CHOICES = f"{either(list(FAMILIES))}, a Hugging Face name such as timm/resnet18.a1_in1k"
 _AFTER_THE_BLOCKS = (
-    r"^(fc|classifier|conv_head|bn2)\.|^blocks\.\d\.0\.(conv|bn1)\.|batches_tracked$"
+    r"^(fc|classifier|conv_head|norm_head|bn2)\.|^blocks\.\d\.0\.(conv|bn1)\.|batches_tracked$"
 )
 # Arguments of timm's models that change only the classifier, or only training.
 _HARMLESS_ARGUMENTS = {"num_classes", "global_pool", "drop_rate", "drop_path_rate"}

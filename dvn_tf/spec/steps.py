@@ -113,8 +113,8 @@ class Steps(list[LayerSpec]):
         return self.then("conv", of=of, width=width, per_pair=kernel**2, per_channel=2, **fields)
 
     def pooled_features(self, of: int, read_within: int = 0) -> None:
-        """What the heads of a frozen trunk read of one map: each channel's mean and deviation."""
-        for kind in ("mean", "deviation"):
+        """What the heads of a frozen trunk read of one map: each channel's mean and spread."""
+        for kind in ("mean", "spread"):
             fields = {"block": self[of].block, "read": True, "read_within": read_within}
             self.then(kind, of=of, kernel=WHOLE_MAP, **fields)
 

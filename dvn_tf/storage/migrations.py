@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dvn_tf.spec import mobile
 from dvn_tf.spec.accuracy import measured
 from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.storage import formats
@@ -95,6 +96,11 @@ def _architecture_from_2(stored: Stored) -> None:
             backbone["recipe"] = "balanced"
         if backbone.get("method") == "narrowed":
             backbone["method"] = "dvn"
+    elif backbone in mobile.FAMILIES:
+        # Under these names, the heads read each channel's standard deviation, not its spread.
+        stored["backbone"] = dataclasses.asdict(mobile.describe(backbone)[0])
+        for layer in stored["backbone"]["steps"]:
+            layer["kind"] = {"spread": "deviation"}.get(layer["kind"], layer["kind"])
 
 
 def _run_from_1(record: Stored) -> None:

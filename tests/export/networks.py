@@ -31,7 +31,7 @@ def _mobile():
         steps.then("multiply", of=wide, inputs=(wide, gate))
         maps.append((steps.then("conv", width=16, **folded), wide))
     for steps.block, (output, wide) in enumerate(maps, 1):
-        steps.then("deviation", of=output, kernel=WHOLE_MAP, read=True)
+        steps.then("spread", of=output, kernel=WHOLE_MAP, read=True)
         steps.then("mean", of=wide, kernel=WHOLE_MAP, read=True, read_within=2)
         steps.mean(output)
     return dvn.Backbone("mobile", steps, **IMAGENET, exits=(1, 2, 3))

@@ -100,6 +100,9 @@ KINDS = {
     layers.UnitDepthwiseConv2D: Kind((10, 3, 2), dense_depthwise),
     layers.Pixels: Kind(((1, 2, 3), 4), lambda w, x, *_: (x - [1, 2, 3]) / 4, (*SIDES, 3)),
     layers.GlobalDeviation: Kind((), lambda w, x, *_: np.sqrt(x.var((1, 2), keepdims=True) + 1e-6)),
+    layers.GlobalSpread: Kind(
+        (), lambda w, x, *_: abs(x - x.mean((1, 2), keepdims=True)).mean((1, 2), keepdims=True) / 2
+    ),
     layers.Multiply: Kind((), lambda w, x, *_: x[0] * x[1], inputs=2),
     layers.TaskConv2D: Kind((20, [(3, 1, 3), (5, 2, 3)]), dense_input, (*SIDES, 3)),
     layers.LevelBatchNormalization: Kind((10,), dense_norm),

@@ -19,6 +19,8 @@ SHORT = {
     SMALL: "mobilenetv3-small",
     "mobilenetv3_large_100": "mobilenetv3-large",
     "efficientnet_b0": "efficientnet-b0",
+    "mobilenetv4_conv_small": "mobilenetv4-small",
+    "efficientnet_lite0": "efficientnet-lite0",
     "resnet18": "timm/resnet18.a1_in1k",
 }
 

@@ -17,6 +17,8 @@ PUBLISHED = {
     "mobilenetv3_small_100": "lamb_in1k",
     "mobilenetv3_large_100": "ra_in1k",
     "efficientnet_b0": "ra_in1k",
+    "mobilenetv4_conv_small": "e2400_r224_in1k",
+    "efficientnet_lite0": "ra_in1k",
     "resnet18": "a1_in1k",
 }
 ARCHITECTURES = [*PUBLISHED, "resnet34", "resnet50"]
@@ -61,20 +63,23 @@ def write_seeded(folder, architecture="mobilenetv3_small_100", **config):
 
 
 def features(model):
-    """A ResNet's last means. Else the means and deviations of each block, and of two wide maps."""
+    """A ResNet's last means. Else the means and spreads of each block, and of two wide maps."""
     import torch
 
     x = torch.tensor((image() / 255 - MEAN) / STD, dtype=torch.float32).permute(0, 3, 1, 2)
     if not hasattr(model, "blocks"):
         return model.forward_features(x).mean((2, 3)).numpy()
-    blocks = [block for stage in model.blocks for block in stage if hasattr(block, "conv_dw")]
+    # The last stage of some is one convolution, which widens the maps for the classifier.
+    stages = model.blocks[:-1] if hasattr(model.blocks[-1][0], "conv") else model.blocks
+    blocks = [block for stage in stages for block in stage]
     x, found, wide = model.bn1(model.conv_stem(x)), [], []
     for block in blocks[-2:]:
-        block.bn2.register_forward_hook(lambda _, __, y: wide.append(y))
+        last_wide = block.dw_mid if hasattr(block, "dw_mid") else block.bn2
+        last_wide.register_forward_hook(lambda _, __, y: wide.append(y))
     for block in blocks:
         x = block(x)
         for y in (x, *([wide.pop()] if wide else [])):
-            found += [y.mean((2, 3)), (y.var((2, 3), correction=0) + 1e-6).sqrt()]
+            found += [y.mean((2, 3)), (y - y.mean((2, 3), True)).abs().mean((2, 3)) / 2]
     return torch.cat(found, 1).numpy()
 
 
