@@ -18,6 +18,7 @@ ALL = sorted({requirement for extra in EXTRAS.values() for requirement in extra}
 # Not in "all": CUDA's libraries take several gigabytes.
 GPU = [f"tensorflow[and-cuda]{TENSORFLOW}; sys_platform == 'linux'"]
 DEV = ["hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist>=3.8", "ruff", "selenium"]
+DEV += ["opencv-contrib-python"]  # Exports are tested in it. MediaPipe needs this same package.
 DEV += ["tf2onnx"]  # for the stock Keras models that a benchmark races against
 DEV += ["mediapipe", "mkdocs>=1.6,<2", "mkdocs-material", "mkdocs-same-dir", "mkdocstrings[python]"]
 
@@ -29,7 +30,9 @@ setup(
     long_description_content_type="text/markdown",
     python_requires=">=3.11",
     packages=find_packages(include=["dvn_tf*"]),
-    package_data={"dvn_tf": ["py.typed", "report/templates/*", "data/sample/*"]},
+    package_data={
+        "dvn_tf": ["py.typed", "report/templates/*", "export/templates/*", "data/sample/*"]
+    },
     install_requires=[
         # First, as uv decides in this order, and would give up new TensorFlows for a new h5py.
         f"tensorflow{TENSORFLOW}",

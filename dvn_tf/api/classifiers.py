@@ -143,9 +143,7 @@ def _exported(levels: Sequence[_Held], progress: Progress) -> Classifier:
         run = run.of_task(task) if held.is_named_output else run
 
         def predict(pixels: np.ndarray) -> np.ndarray:
-            # A MediaPipe file takes RGB, even for a grey task.
-            pixels = np.broadcast_to(pixels, (len(pixels), *run.image_shape))
-            answers = activated(task.target, run(pixels.astype(np.float32)))
+            answers = activated(task.target, run(pixels))
             if answers.shape[1] != task.target.size:
                 raise DvnError(
                     f"{file.path} has {answers.shape[1]} classes, and its labels.txt lists "

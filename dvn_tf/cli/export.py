@@ -1,7 +1,7 @@
 """usage: dvn export MODEL --out=DIR [--format=saved_model] [--task=NAME] [--level=L]
 
 Writes each (task, level) as a model that needs none of this package, all tasks as one file with
---together, or all tasks and levels as a bundle.
+--together or --format=micro, or all tasks and levels as a bundle.
 Every file is run and compared with the network before any is moved into place.
 MODEL is a run folder or a .keras file.
 """
@@ -16,6 +16,7 @@ from absl import flags
 
 from dvn_tf.cli import arguments, console
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.words import size
 
 
 def define(values: flags.FlagValues) -> None:
@@ -23,13 +24,13 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "format",
         "saved_model",
-        "saved_model, keras, litert, onnx, mediapipe or bundle.",
+        "saved_model, keras, litert, onnx, mediapipe, micro or bundle.",
         flag_values=values,
     )
     flags.DEFINE_multi_string(
         "task",
         None,
-        "Only this task. Repeat it for several. NAME=SOURCE also gives the images for int8.",
+        "Only this task. Repeat it for several. NAME=SOURCE also gives the images to quantise on.",
         flag_values=values,
     )
     flags.DEFINE_multi_integer(
@@ -38,7 +39,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "quantize",
         None,
-        "int8, for litert, mediapipe, bundle and --together. Prints what it costs in accuracy.",
+        "int8 computes in integers, and float16 suits GPU delegates. Prints what is lost.",
         flag_values=values,
     )
     flags.DEFINE_bool(
@@ -50,7 +51,19 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "budget",
         None,
-        "With --together, uses the best levels whose file fits, as in 1MB.",
+        "With --together or micro, uses the best levels whose file fits, as in 1MB.",
+        flag_values=values,
+    )
+    flags.DEFINE_string(
+        "ram",
+        None,
+        "With micro, uses the best levels whose arena fits, as in 512kB.",
+        flag_values=values,
+    )
+    flags.DEFINE_integer(
+        "batch_size",
+        None,
+        "Fixes the batch of a litert or onnx file, for engines that need one.",
         flag_values=values,
     )
     flags.DEFINE_bool(
@@ -81,12 +94,14 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             level=values.level,
             together=values.together,
             budget=values.budget,
+            ram=values.ram,
+            batch_size=values.batch_size,
             quantize=values.quantize,
             data=sources,
             replace=values.replace,
             progress=progress,
         )
-    console.print_rows(rows, values.json, {"difference": "{:.1e}".format})
+    console.print_rows(rows, values.json, {"difference": "{:.1e}".format, "ram_bytes": size})
 
 
 @contextlib.contextmanager

@@ -13,10 +13,10 @@ from msgspec.structs import replace
 
 import dvn_tf
 from dvn_tf.export.checks import Checker
+from dvn_tf.export.contents import Contents
 from dvn_tf.export.graphs import Graph
 from dvn_tf.export.metadata import fingerprint
-from dvn_tf.export.rounding import Int8
-from dvn_tf.export.stages import Level
+from dvn_tf.export.onnx_files import level_writer
 from dvn_tf.runtime import bundle
 from dvn_tf.runtime.engine import Engine, Engines
 from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES
@@ -31,14 +31,10 @@ _PREPROCESSING = {
 
 
 def write_bundle(
-    checker: Checker,
-    pairs: Sequence[tuple[int, int]],
-    accuracies: Accuracies,
-    folder: Path,
-    int8: Int8 | None,
+    contents: Contents, checker: Checker, accuracies: Accuracies, folder: Path
 ) -> list[dict[str, Any]]:
     """Fills an empty folder, then runs every level from it. Returns a row for each."""
-    net, architecture = checker.net, checker.net.architecture
+    net, architecture, pairs = contents.net, contents.net.architecture, contents.pairs
     pieces: dict[str, PieceRecord] = {}
     costs, levels = dict(zip(net.layout.pairs(), architecture.rows(), strict=True)), []
     with (
@@ -47,7 +43,7 @@ def write_bundle(
     ):
         for task, level in pairs:
             stages = []
-            for graph in Level(net.body, task, level).stages(pairs, int8):
+            for graph in level_writer(contents, (task, level)).stages():
                 stages.append(_write_stage(archive, graph))
                 for name, tensors in graph.pieces.items():
                     pieces[name] = pieces.get(name) or _write_piece(weights, tensors)
@@ -65,16 +61,19 @@ def write_bundle(
         written_by=f"dvn-tf {dvn_tf.__version__}",
         architecture=architecture.to_json(),
         preprocessing=_PREPROCESSING | {"inside_the_graphs": inside},
-        precision="int8" if int8 else "float32",
+        precision=contents.options.precision,
+        sharing="stages" if contents.program else "units",
         levels=tuple(levels),
         pieces=pieces,
         sha256={name: _digest(folder / name) for name in (bundle.WEIGHTS, bundle.GRAPHS)},
     )
     _write_manifest(folder, manifest)
-    checked = _check(checker, pairs, folder, int8)
-    # A plan must weigh what is served, so int8 levels carry the accuracy that was just measured.
+    checked = _check(checker, pairs, folder)
+    # A plan must weigh what is served, so quantised levels carry the accuracy just measured.
     served = (
-        replace(row, accuracy=found.get("after", row.accuracy))
+        replace(row, accuracy=found["after"])
+        if found.get("metric") == net.architecture.task(row.task).target.merit
+        else row
         for row, found in zip(levels, checked, strict=True)
     )
     _write_manifest(folder, replace(manifest, levels=tuple(served)))
@@ -116,9 +115,10 @@ def _digest(path: Path) -> str:
 
 
 def _check(
-    checker: Checker, pairs: Sequence[tuple[int, int]], folder: Path, int8: Int8 | None
+    checker: Checker, pairs: Sequence[tuple[int, int]], folder: Path
 ) -> list[dict[str, Any]]:
-    """Runs float32 levels both shared and dense, and scores int8 ones as they are shared."""
+    """Runs float32 levels both shared and dense, and scores others as they are shared."""
+    is_rounded = checker.options.precision != "float32"
     rows: list[dict[str, Any]] = []
     with contextlib.closing(bundle.Bundle(folder)) as written:
         engines, manifest = Engines(written), written.manifest
@@ -126,14 +126,15 @@ def _check(
             checker.progress("checking the bundle", len(rows), len(pairs))
             name = checker.net.tasks[task - 1].name
             loaded = (
-                engines.load(name, level, dense) for dense in ([False] if int8 else [False, True])
+                engines.load(name, level, dense)
+                for dense in ([False] if is_rounded else [False, True])
             )
             found = [checker.row(task, level, functools.partial(_outputs, one)) for one in loaded]
             pieces = {
                 piece for stage in manifest.stages[name, level, False] for piece in stage.pieces
             }
             stored = sum(manifest.pieces[piece].bytes for piece in pieces)
-            size = stored if int8 else checker.net.cost(task, level).bytes
+            size = stored if is_rounded else checker.net.cost(task, level).bytes
             worst = max(found, key=lambda row: row.get("difference", 0))
             rows.append({"task": name, "level": level, "bytes": size, **worst})
     checker.progress("checking the bundle", len(pairs), len(pairs))

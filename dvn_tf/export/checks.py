@@ -1,4 +1,4 @@
-"""Holds an export to the network that it came from, and measures what int8 lost."""
+"""Holds an export to the network that it came from, and measures what quantising lost."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -11,12 +11,13 @@ from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.export.converters import Outputs, activated
+from dvn_tf.export.options import Options
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress
 
 TOLERANCE = 1e-3  # of the largest logit, or of 1 if that is more
 NOTABLE_LOSS = 0.015
-MAX_MOVED = 1 / 3  # the mean share of the probability that int8 may move to other classes
+MAX_MOVED = 1 / 3  # the mean share of the probability that rounding may move to other classes
 _BATCH = 8
 
 Run = Callable[[np.ndarray], Outputs]
@@ -25,12 +26,12 @@ _log = logging.getLogger(__name__)
 
 
 class Checker:
-    """Checks the levels of one export. For int8, `data` has each task's images."""
+    """Checks the levels of one export. If it is quantised, `data` has each task's images."""
 
     def __init__(
-        self, net: VirtualNetwork, format: str, data: Mapping[int, Data], progress: Progress
+        self, net: VirtualNetwork, options: Options, data: Mapping[int, Data], progress: Progress
     ) -> None:
-        self.net, self.format, self.data, self.progress = net, format, data, progress
+        self.net, self.options, self.data, self.progress = net, options, data, progress
         self._scorer = Scorer(net)
         self._probes: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self._held_out: dict[int, np.ndarray] = {}  # by task, the logits [level, image, class]
@@ -44,7 +45,7 @@ class Checker:
             )
 
     def row(self, task: int, level: int, run: Run) -> Row:
-        """In float32, the largest `difference`. In int8, the accuracy before and after."""
+        """In float32, the largest `difference`. Otherwise the accuracy before and after."""
         return (self._loss if self.data else self._difference)(task, level, run)
 
     def _difference(self, task: int, level: int, run: Run) -> Row:
@@ -60,33 +61,36 @@ class Checker:
                 difference, what = gap, target.output_name
         if not agrees:
             raise DvnError(
-                f"the {self.format} export of {self._name(task, level)} does not agree with the "
-                f"network ({what} differ by {difference:.3g}), so nothing was exported; try "
-                "another format, or other versions of its packages"
+                f"the {self.options.format} export of {self._name(task, level)} does not agree "
+                f"with the network ({what} differ by {difference:.3g}), so nothing was exported; "
+                "try another format, or other versions of its packages"
             )
         return {"difference": difference}
 
     def _loss(self, task: int, level: int, run: Run) -> Row:
         held_out, name, batches = self.data[task].held_out, self._name(task, level), []
         count, target = len(held_out), self.net.tasks[task - 1].target
+        precision = self.options.precision
         if task not in self._held_out:
             logits = self._scorer.logits(task, count, held_out.take, self.progress)
             self._held_out[task] = np.concatenate(list(logits), axis=1)
         for start in range(0, count, _BATCH):
             images = held_out.take(range(start, min(start + _BATCH, count))).astype(np.float32)
             batches.append(activated(target, run(images)))
-            self.progress(f"scoring {name} in int8", start + len(images), count)
+            self.progress(f"scoring {name} in {precision}", start + len(images), count)
         exact = target.activate(self._held_out[task][level - 1])
         rounded = np.concatenate(batches)
         if not target.distance(rounded, exact).mean() <= MAX_MOVED:
             raise DvnError(
-                f"the int8 export of {name} is far from the network, so nothing was exported; "
-                "calibrate on images like the held-out ones, or leave out --quantize"
+                f"the {precision} export of {name} is far from the network, so nothing was "
+                "exported; calibrate on images like the held-out ones, or leave out --quantize"
             )
         answers = [target.decide(outputs).predicted for outputs in (exact, rounded)]
         before, after = (target.scores(held_out.labels, each) for each in answers)
         if (lost := before[target.merit] - after[target.merit]) > NOTABLE_LOSS:
-            _log.warning("int8 costs %s %.1f points on %d images.", name, 100 * lost, count)
+            _log.warning(
+                "%s costs %s %.1f points on %d images.", precision, name, 100 * lost, count
+            )
         agreement = float(target.agrees(*answers).mean())
         return target.change(before, after) | {"agreement": agreement}
 

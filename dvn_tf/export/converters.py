@@ -1,36 +1,37 @@
-"""The formats of a single (task, level): how each is written, and run by its own engine."""
+"""The formats of a file: how each is written, and run by its own engine."""
 
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from dvn_tf.export import saved_models
+from dvn_tf.export.contents import Contents
 from dvn_tf.layers.lone_image import pad_lone_image
-from dvn_tf.layers.windows import FLOAT32
-from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.runtime.engine import onnxruntime
 from dvn_tf.spec.targets import Target
 from dvn_tf.spec.tasks import Task
 
 Outputs = dict[str, np.ndarray]
-Write = Callable[[VirtualNetwork, int, int, Path], None]
-"""Writes one (task, level) of a network to a path."""
 
 
 @dataclass(frozen=True)
 class Runner:
-    """An opened file. Call it with float32 images of `image_shape`."""
+    """An opened file. Call it with any number of float32 images of `image_shape`, or grey ones."""
 
     image_shape: tuple[int, ...]
     run: Callable[[np.ndarray], Outputs]
+    batch_size: int | None = None  # if the file has a fixed one
 
     def __call__(self, images: np.ndarray) -> Outputs:
-        return self.run(images)
+        count, size = len(images), self.batch_size or len(images)
+        filled = np.zeros((count + -count % size, *self.image_shape), np.float32)
+        filled[:count] = images
+        batches = [self.run(batch) for batch in np.split(filled, len(filled) // size)]
+        return {name: np.concatenate([b[name] for b in batches])[:count] for name in batches[0]}
 
     def of_task(self, task: Task) -> "Runner":
         """One task's part of a file that holds several."""
@@ -44,42 +45,21 @@ class Converter:
     """`suffix` follows `level-L` in the path. `needs` are modules of the extra of that name."""
 
     suffix: str
-    write: Write
+    write: Callable[[Contents, Path], None]
     open: Callable[[Path], Runner]
     needs: tuple[str, ...] = ()
 
 
 def activated(target: Target, outputs: Outputs) -> np.ndarray:
-    """A file's answers. They come from its logits if it has those, which int8 holds finer."""
+    """A file's answers. They come from its logits if it has those."""
     return (
         target.activate(outputs["logits"]) if "logits" in outputs else outputs[target.output_name]
     )
 
 
-def with_named_outputs(net: VirtualNetwork, task: int, level: int) -> keras.Model:
-    """One level in Keras' own layers, which gives its logits and its target's outputs by name."""
-    model, target = net.extract(task, level), net.tasks[task - 1].target
-    outputs = keras.layers.Activation(target.activation, **FLOAT32)(model.output)
-    named = {"logits": model.output, target.output_name: outputs}
-    return keras.Model(model.input, named, **FLOAT32)
-
-
-def _serving(model: keras.Model) -> Any:
-    signature = [tf.TensorSpec(model.input_shape, tf.float32, name="images")]
-    return tf.function(
-        lambda images: model(images, training=False), input_signature=signature, autograph=False
-    )
-
-
-def _write_saved_model(model: keras.Model, path: Path) -> None:
-    # Tracking the variables alone, and not the model as well, stores each of them once.
-    module = tf.Module()
-    module.weights = [weight.value for weight in model.weights]
-    module.serve = _serving(model)
-    try:
-        tf.saved_model.save(module, str(path), signatures={"serving_default": module.serve})
-    except tf.errors.OpError as error:  # how TensorFlow reports a full disk
-        raise OSError(error.message) from error
+def _write_saved_model(contents: Contents, path: Path) -> None:
+    names = [output.name for output in contents.all_outputs()]
+    saved_models.save(contents.keras_model(names), path)
 
 
 def _open_saved_model(path: Path) -> Runner:
@@ -98,8 +78,8 @@ def _open_saved_model(path: Path) -> Runner:
     return Runner(tuple(given["images"].shape[1:]), run)
 
 
-def _write_keras(net: VirtualNetwork, task: int, level: int, path: Path) -> None:
-    net.extract(task, level).save(path)
+def _write_keras(contents: Contents, path: Path) -> None:
+    contents.net.extract(*contents.pairs[0]).save(path)
 
 
 def _open_keras(path: Path) -> Runner:
@@ -113,25 +93,14 @@ def _open_keras(path: Path) -> Runner:
     return Runner(tuple(model.input_shape[1:]), run)
 
 
-def write_litert(model: keras.Model, path: Path, calibration: np.ndarray | None = None) -> None:
-    """With calibration images, every tensor is an integer, the input and outputs too."""
-    with tempfile.TemporaryDirectory() as folder:
-        _write_saved_model(model, Path(folder))
-        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
-        if calibration is not None:
+def _write_litert(contents: Contents, path: Path) -> None:
+    from dvn_tf.export.litert import write_litert
 
-            def batches() -> Iterator[list[np.ndarray]]:
-                return ([image[None].astype(np.float32)] for image in calibration)
-
-            converter.optimizations = [tf.lite.Optimize.DEFAULT]
-            converter.representative_dataset = batches
-            converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
-            converter.inference_input_type = converter.inference_output_type = tf.int8
-        path.write_bytes(converter.convert())
+    write_litert(contents, path)
 
 
-def open_litert(path: Path) -> Runner:
-    """Runs a float or an int8 file, from float pixels to float outputs."""
+def _open_litert(path: Path) -> Runner:
+    """Runs a file from float pixels to float outputs, even if its own are int8."""
     from ai_edge_litert.interpreter import Interpreter
 
     runner = Interpreter(model_content=path.read_bytes()).get_signature_runner()
@@ -139,7 +108,7 @@ def open_litert(path: Path) -> Runner:
 
     def run(images: np.ndarray) -> Outputs:
         if given["dtype"] == np.float32:
-            return dict(runner(images=images.astype(np.float32)))
+            return dict(runner(images=images))
         scale, zero = given["quantization"]
         outputs = runner(images=np.rint(images / scale + zero).clip(-128, 127).astype(np.int8))
         for name, details in returned.items():
@@ -147,16 +116,14 @@ def open_litert(path: Path) -> Runner:
             outputs[name] = (outputs[name].astype(np.float32) - zero) * scale
         return dict(outputs)
 
-    return Runner(tuple(given["shape"][1:].tolist()), run)
+    batch_size, *shape = given["shape_signature"].tolist()
+    return Runner(tuple(shape), run, batch_size if batch_size > 0 else None)
 
 
-def _write_onnx(net: VirtualNetwork, task: int, level: int, path: Path) -> None:
-    from dvn_tf.export.graphs import Graph
-    from dvn_tf.export.stages import Level
+def _write_onnx(contents: Contents, path: Path) -> None:
+    from dvn_tf.export.onnx_files import write_onnx
 
-    graph, one = Graph(), Level(net.body, task, level)
-    one.add_outputs(graph, one.whole(graph), net.tasks[task - 1].target.size)
-    path.write_bytes(graph.serialised())
+    write_onnx(contents, path)
 
 
 def _open_onnx(path: Path) -> Runner:
@@ -166,18 +133,13 @@ def _open_onnx(path: Path) -> Runner:
     def run(images: np.ndarray) -> Outputs:
         return dict(zip(names, session.run(names, {"images": images}), strict=True))
 
-    return Runner(tuple(session.get_inputs()[0].shape[1:]), run)
-
-
-def _from_keras(write: Callable[[keras.Model, Path], None]) -> Write:
-    return lambda net, task, level, path: write(with_named_outputs(net, task, level), path)
+    batch_size, *shape = session.get_inputs()[0].shape
+    return Runner(tuple(shape), run, batch_size if isinstance(batch_size, int) else None)
 
 
 CONVERTERS = {
-    "saved_model": Converter("/1", _from_keras(_write_saved_model), _open_saved_model),
+    "saved_model": Converter("/1", _write_saved_model, _open_saved_model),
     "keras": Converter(".keras", _write_keras, _open_keras),
-    "litert": Converter(
-        ".tflite", _from_keras(write_litert), open_litert, ("ai_edge_litert.interpreter",)
-    ),
+    "litert": Converter(".tflite", _write_litert, _open_litert, ("ai_edge_litert.interpreter",)),
     "onnx": Converter(".onnx", _write_onnx, _open_onnx, ("onnx", "onnxruntime")),
 }

@@ -1,13 +1,13 @@
 """An ONNX graph as the layers write it, with its weights kept beside it."""
 
 import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from onnx import AttributeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
-from dvn_tf.export.rounding import Int8
+from dvn_tf.layers.base import Pair
 from dvn_tf.layers.slices import WeightView
 from dvn_tf.runtime.bundle import tensor_name
 from dvn_tf.spec.phases import Part
@@ -22,13 +22,15 @@ class Graph:
     """Collects nodes. The same operator on the same inputs is one node, whoever asks for it.
 
     `pieces` has the groups of weights that are stored together, and `shared` names those that
-    belong to no task. With `int8`, kernels are stored as that. Inner names begin with `mark`.
+    belong to no task. `unsigned` names the inputs and outputs that are uint8, not float32.
+    With `float16`, kernels are stored as that. Inner names begin with `mark`.
     """
 
-    def __init__(self, int8: Int8 | None = None, mark: str = "") -> None:
-        self._int8, self._mark = int8, mark
+    def __init__(self, float16: bool = False, mark: str = "") -> None:
+        self._float16, self._mark = float16, mark
         self.inputs: dict[str, Sides] = {}
         self.outputs: dict[str, Sides] = {}
+        self.unsigned: set[str] = set()
         self.pieces: dict[str, list[np.ndarray]] = {}
         self.shared: set[str] = set()
         self._nodes: dict[tuple[object, ...], Any] = {}
@@ -70,13 +72,19 @@ class Graph:
         order, names = list(order or range(len(view.shape))), []
         blocks = view.variables if values is None else view.split(values)
         for key, block in zip(view.keys, blocks, strict=True):
-            array = np.asarray(block).astype(np.float32).transpose(order)
-            names.append(self._store(view.sliced.parts[key], array))
+            array, part = np.asarray(block).transpose(order), view.sliced.parts[key]
+            array = array if array.dtype == np.uint8 else array.astype(np.float32)
+            names.append(self._store(self._piece_of(part), array, shared=part.task is None))
         count = len(view.units)
         for axis in reversed(list(view.sliced.axes)):
             rows = (names[at : at + count] for at in range(0, len(names), count))
             names = [self.join(row, order.index(axis)) for row in rows]
         return names[0]
+
+    def array(self, values: np.ndarray, name: str, owner: Pair | None) -> str:
+        """Weights that are no block of the network: a level's own, or shared under this name."""
+        piece = name if owner is None else self._level_piece(*owner)
+        return self._store(piece, values, shared=owner is None)
 
     def window(self, x: str, kernel: int, stride: int, centred: bool) -> dict[str, Any]:
         # No padding here depends on the size of the map, so tasks of any size share a graph.
@@ -89,12 +97,21 @@ class Graph:
     def join(self, parts: list[str], axis: int) -> str:
         return self.node("Concat", *parts, axis=axis) if parts[1:] else parts[0]
 
-    def serialised(self, constant: Collection[str] | None = None) -> bytes:
+    def serialised(
+        self, constant: Collection[str] | None = None, batch_size: int | None = None
+    ) -> bytes:
         """The ONNX model with its weights, or without any if the `constant` pieces are named.
 
         The runtime then supplies those as it loads the graph, and the others as inputs.
         """
-        inputs = [_value(name, shape) for name, shape in self.inputs.items()]
+
+        def ends(shapes: Mapping[str, Sides]) -> list[ValueInfoProto]:
+            return [
+                _value(name, [batch_size or batch, *sides], "u1" if name in self.unsigned else "f4")
+                for name, (batch, *sides) in shapes.items()
+            ]
+
+        inputs, outputs = ends(self.inputs), ends(self.outputs)
         constants = list(self._constants.values())
         for place, (piece, tensors) in enumerate(self.pieces.items()):
             for index, tensor in enumerate(tensors):
@@ -105,7 +122,6 @@ class Graph:
                     constants.append(_external(name, tensor))
                 else:  # Open sizes let tasks with different numbers of classes use one graph.
                     inputs.append(_value(name, [None] * tensor.ndim, tensor.dtype))
-        outputs = [_value(name, shape) for name, shape in self.outputs.items()]
         graph = helper.make_graph(list(self._nodes.values()), "dvn", inputs, outputs, constants)
         for names in (names for node in graph.node for names in (node.input, node.output)):
             names[:] = [self._renamed.get(name, name) for name in names]
@@ -116,28 +132,27 @@ class Graph:
         )
         return bytes(model.SerializeToString(deterministic=True))
 
-    def _store(self, part: Part, tensor: np.ndarray) -> str:
+    def _piece_of(self, part: Part) -> str:
+        if part.task and part.level:
+            return self._level_piece(part.task, part.level)
+        owners = (part.task, *part.units) if part.task else part.units
+        return f"{part.kind}{'_'.join(map(str, owners))}@{self._step}"
+
+    def _level_piece(self, task: int, level: int) -> str:
+        return f"level{task}_{level}@{self._first}"
+
+    def _store(self, piece: str, tensor: np.ndarray, shared: bool) -> str:
         """Names a tensor. A step that is walked again, for another task, finds the same one."""
-        if part.level:
-            piece = f"level{part.task}_{part.level}@{self._first}"
-        else:
-            owners = (part.task, *part.units) if part.task else part.units
-            piece = f"{part.kind}{'_'.join(map(str, owners))}@{self._step}"
         self._asked[piece] += 1
         if (key := (piece, self._step, self._asked[piece])) not in self._stored:
-            self._stored[key] = self._rounded(piece, tensor) or self._add(piece, tensor)
-            if part.task is None:
+            if self._float16 and tensor.ndim > 1:  # The engine casts a constant once, as it loads.
+                half = self._add(piece, tensor.astype(np.float16))
+                self._stored[key] = self.node("Cast", half, to=TensorProto.FLOAT)
+            else:
+                self._stored[key] = self._add(piece, tensor)
+            if shared:
                 self.shared.add(piece)
         return self._stored[key]
-
-    def _rounded(self, piece: str, tensor: np.ndarray) -> str | None:
-        if not self._int8 or tensor.ndim < 2:
-            return None
-        # A convolution has a scale for each output, and a head for each feature.
-        values, scales = self._int8.rounded(tensor, axis=int(tensor.ndim == 2), channel_bytes=4)
-        # The engine works these out once, as it loads. It would run DequantizeLinear every time.
-        x = self.node("Cast", self._add(piece, values), to=TensorProto.FLOAT)
-        return x if scales is None else self.node("Mul", x, self._add(piece, scales))
 
     def _add(self, piece: str, tensor: np.ndarray) -> str:
         tensors = self.pieces.setdefault(piece, [])
@@ -145,7 +160,7 @@ class Graph:
         return self._mark + tensor_name(list(self.pieces).index(piece), len(tensors) - 1)
 
 
-def _value(name: str, shape: Sides, dtype: Any = np.float32) -> ValueInfoProto:
+def _value(name: str, shape: Sides, dtype: Any) -> ValueInfoProto:
     kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
     return helper.make_tensor_value_info(name, kind, shape)
 

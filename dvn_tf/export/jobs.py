@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from dvn_tf.export import metadata
+from dvn_tf.export.calibration import calibration_images
 from dvn_tf.export.checks import Checker, Row, Run
-from dvn_tf.export.converters import CONVERTERS, open_litert, with_named_outputs, write_litert
-from dvn_tf.export.quantizing import calibration_images
-from dvn_tf.export.rounding import Int8
-from dvn_tf.export.together import write_together, write_within
-from dvn_tf.runtime.budgets import Budget
+from dvn_tf.export.contents import Contents
+from dvn_tf.export.converters import CONVERTERS
+from dvn_tf.export.int8.quantizing import quantize
+from dvn_tf.export.options import Options
+from dvn_tf.export.together import write_within
+from dvn_tf.runtime.footprint import Footprint
 from dvn_tf.runtime.planner import Levels, Planner
 from dvn_tf.spec import words
-from dvn_tf.storage.exports import Precision
 
 Pairs = Sequence[tuple[int, int]]
 _log = logging.getLogger(__name__)
@@ -30,92 +29,75 @@ class Job:
     planner: Planner
     stage: Path
     folder: Path
-    int8: Int8 | None
+    options: Options
 
     def each_level(self, pairs: Pairs, targets: Sequence[Path]) -> list[Row]:
         """A model for each (task, level)."""
         rows: list[Row] = []
-        for (task, level), target in zip(pairs, targets, strict=True):
+        for pair, target in zip(pairs, targets, strict=True):
             self.checker.progress("exporting", len(rows), len(pairs))
-            run = self._write_level(task, level, self.stage / target)
-            self._describe(self.stage / target, [(task, level)], together=False)
-            rows.append(self._row(task, level, target, run))
+            (self.stage / target).parent.mkdir(exist_ok=True)
+            self._write([pair], self.stage / target)
+            run = CONVERTERS[self.options.engine].open(self.stage / target)
+            rows.append(self._row(pair, target, run))
         self.checker.progress("exporting", len(pairs), len(pairs))
         return rows
 
-    def together(self, pairs: Pairs, budget: Budget | None, target: Path) -> list[Row]:
-        """One file, with the last of each task's levels, or the best within a budget."""
+    def together(self, pairs: Pairs, target: Path) -> list[Row]:
+        """One file, with the last of each task's levels, or the best that fit."""
         net, path = self.checker.net, self.stage / target
-        levels = {net.tasks[task - 1].name: level for task, level in pairs}
 
-        def write(levels: Levels) -> int:
-            write_together(net, levels, path, self.int8)
-            self._describe(
-                path, [net.layout.locate(*pair) for pair in levels.items()], together=True
-            )
-            return _size(path)
+        def write(levels: Levels) -> Footprint:
+            contents = self._write([net.layout.locate(*pair) for pair in levels.items()], path)
+            if self.options.format != "micro":
+                return Footprint(_size(path), 0)
+            from dvn_tf.export.micro import write_c_files
 
-        if budget is None:
-            write(levels)
-        else:
-            levels = write_within(self.planner, list(levels), budget, self.int8, write)
-        run = CONVERTERS[self.checker.format].open(path)
+            return write_c_files(contents, path)
+
+        named = [(net.tasks[task - 1].name, level) for task, level in pairs]
+        levels, used = write_within(self.planner, named, self.options, write)
+        run = CONVERTERS[self.options.engine].open(path)
+        ram = {"ram_bytes": used.ram_bytes} if used.ram_bytes else {}
         return [
-            self._row(
-                *net.layout.locate(task, level), target, run.of_task(net.architecture.task(task))
-            )
-            for task, level in levels.items()
+            self._row(pair, target, run.of_task(net.tasks[pair[0] - 1]), **ram)
+            for pair in map(net.layout.locate, levels, levels.values())
         ]
 
     def bundle(self, pairs: Pairs) -> list[Row]:
         """A bundle of these levels."""
         from dvn_tf.export.bundling import write_bundle
 
-        rows = write_bundle(self.checker, pairs, self.planner.accuracies, self.stage, self.int8)
+        rows = write_bundle(
+            self._contents(pairs), self.checker, self.planner.accuracies, self.stage
+        )
         _log.info("The bundle takes %s.", words.size(_size(self.stage)))
         return [
             {"task": r["task"], "level": r["level"], "path": str(self.folder)} | r for r in rows
         ]
 
-    def _write_level(self, task: int, level: int, path: Path) -> Run:
-        net, format = self.checker.net, self.checker.format
-        path.parent.mkdir(exist_ok=True)
-        if format == "mediapipe":
-            from dvn_tf.export.mediapipe import write_mediapipe
+    def _contents(self, pairs: Pairs) -> Contents:
+        net, program = self.checker.net, None
+        if self.options.precision == "int8":
+            images = {task: calibration_images(self.checker.data[task]) for task in dict(pairs)}
+            from_rgb = self.options.format == "mediapipe"
+            program = quantize(net.body, pairs, images, self.checker.progress, from_rgb)
+        return Contents(net, pairs, self.options, program)
 
-            write_mediapipe(net.extract(task, level), net.tasks[task - 1], path, self.int8)
-            run = open_litert(path)
-            return lambda images: run(np.repeat(images, 3 // images.shape[3], axis=3))
-        if (
-            self.int8 and net.layout.cut.shares_activations
-        ):  # Rounding their maps too costs far more accuracy.
-            from dvn_tf.export import litert
+    def _write(self, pairs: Pairs, path: Path) -> Contents:
+        contents = self._contents(pairs)
+        CONVERTERS[self.options.engine].write(contents, path)
+        metadata.attach(path, contents.record())
+        return contents
 
-            CONVERTERS[format].write(net, task, level, path)
-            with litert.editing(path) as converted:
-                litert.round_kernels(converted, self.int8)
-        elif self.int8:
-            write_litert(
-                with_named_outputs(net, task, level),
-                path,
-                calibration_images(self.checker.data[task]),
-            )
-        else:
-            CONVERTERS[format].write(net, task, level, path)
-        return CONVERTERS[format].open(path)
-
-    def _describe(self, path: Path, pairs: Pairs, together: bool) -> None:
-        net, format = self.checker.net, self.checker.format
-        precision: Precision = "int8" if self.int8 else "float32"
-        metadata.attach(path, metadata.describe(net, pairs, format, precision, together))
-
-    def _row(self, task: int, level: int, target: Path, run: Run) -> Row:
+    def _row(self, pair: tuple[int, int], target: Path, run: Run, **sizes: int) -> Row:
         return {
-            "task": self.checker.net.tasks[task - 1].name,
-            "level": level,
+            "task": self.checker.net.tasks[pair[0] - 1].name,
+            "level": pair[1],
             "path": str(self.folder / target),
             "bytes": _size(self.stage / target),
-            **self.checker.row(task, level, run),
+            **sizes,
+            **self.checker.row(*pair, run),
         }
 
 

@@ -1,87 +1,88 @@
-"""Changes to a converted LiteRT file that TensorFlow's converter has no option for."""
+"""Writes LiteRT files: float ones with TensorFlow's converter, and int8 ones from a program."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import flatbuffers
+import keras
 import numpy as np
+import tensorflow as tf
 from ai_edge_litert import schema_py_generated as schema
 
-from dvn_tf.export.rounding import Int8, Rounded
+from dvn_tf.export import litert_metadata
+from dvn_tf.export.contents import Contents
+from dvn_tf.export.litert_int8 import Writer
+from dvn_tf.export.saved_models import save
 
-_OPERATORS = schema.BuiltinOperator
-# A head's features differ widely in size, so there each input has a scale, not each output.
-_CHANNEL_AXES = {
-    _OPERATORS.CONV_2D: 0,
-    _OPERATORS.DEPTHWISE_CONV_2D: 3,
-    _OPERATORS.FULLY_CONNECTED: 1,
-}
-_CHANNEL_BYTES = 12  # a float32 scale and an int64 zero point
-_DEQUANTIZE_BY_CHANNEL = 5  # the operator's version
+_BUFFER_ALIGNMENT = 16  # as LiteRT's schema asks
 
 
-@contextlib.contextmanager
-def editing(path: Path) -> Iterator[Any]:
-    """Gives the file's model, and then writes it back."""
-    model = schema.ModelT.InitFromPackedBuf(path.read_bytes())
-    yield model
-    (graph,), builder = model.subgraphs, flatbuffers.Builder()
-    for number, tensor in enumerate(graph.tensors):  # The converter's names run to kilobytes.
-        tensor.name = f":{number}"
-    for end in (*model.signatureDefs[0].inputs, *model.signatureDefs[0].outputs):
-        graph.tensors[end.tensorIndex].name = end.name
+def write_litert(contents: Contents, path: Path) -> None:
+    """Writes a file with named outputs, LiteRT's own metadata, and the labels."""
+    names = [output.name for output in contents.all_outputs()]
+    # TensorFlow allows fewer characters in a name than a task's may have.
+    keys = [f"output{number}" for number in range(len(names))]
+    if contents.program:
+        model = _integer_model(contents, keys)
+    else:
+        converted = convert(contents.keras_model(keys), contents.options.precision == "float16")
+        model = schema.ModelT.InitFromPackedBuf(converted)
+    _name_tensors(model, keys, names)
+    litert_metadata.add_to(model, contents)
+    builder = _Builder()
     builder.Finish(model.Pack(builder), b"TFL3")
     path.write_bytes(builder.Output())
+    litert_metadata.append_labels(path, contents)
 
 
-def rename_outputs(model: Any, names: Mapping[str, str]) -> None:
-    """Gives the outputs new names, and this order."""
-    signature = model.signatureDefs[0]
-    outputs = {end.name.decode(): end for end in signature.outputs}
-    for old, new in names.items():
-        outputs[old].name = new
-    signature.outputs = [outputs[old] for old in names]
-    model.subgraphs[0].outputs = [end.tensorIndex for end in signature.outputs]
+def convert(model: keras.Model, float16: bool = False) -> bytes:
+    """A Keras model with named outputs, as LiteRT. `float16` halves the stored weights."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(model, Path(folder))
+        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+        if float16:
+            converter.optimizations = [tf.lite.Optimize.DEFAULT]
+            converter.target_spec.supported_types = [tf.float16]
+        return bytes(converter.convert())
 
 
-def add_buffer(model: Any, content: bytes) -> int:
-    """Stores bytes in the model, and returns their number."""
-    model.buffers.append(schema.BufferT(data=np.frombuffer(content, np.uint8)))
-    return len(model.buffers) - 1
+def _integer_model(contents: Contents, keys: Sequence[str]) -> Any:
+    """Outside `micro`, the activation follows in float32: int8 probabilities step by 1/256."""
+    assert contents.program
+    is_micro = contents.options.format == "micro"
+    writer = Writer(contents.program, contents.options.batch_size, saves_memory=is_micro)
+    logits = writer.logits(contents.image_shape, integer_input=is_micro)
+    if not is_micro:
+        logits = {pair: writer.dequantize(x) for pair, x in logits.items()}
+    outputs = (writer.activate(logits[o.pair], o.activation) for o in contents.all_outputs())
+    return writer.model(dict(zip(keys, outputs, strict=True)))
 
 
-def round_kernels(model: Any, int8: Int8) -> None:
-    """Stores the kernels rounded, each behind an operator that makes it float32 again."""
-    (graph,), codes = model.subgraphs, model.operatorCodes
-    axes = {
-        int(operator.inputs[1]): _CHANNEL_AXES[code]
-        for operator in graph.operators
-        if (code := codes[operator.opcodeIndex].builtinCode) in _CHANNEL_AXES
-    }
-    first = []
-    for number, axis in axes.items():
-        kernel = graph.tensors[number]
-        if (content := model.buffers[kernel.buffer].data) is not None:
-            found = int8.rounded(content.view("<f4").reshape(kernel.shape), axis, _CHANNEL_BYTES)
-            graph.tensors.append(_tensor(model, found, axis))
-            first.append(schema.OperatorT(len(codes), [len(graph.tensors) - 1], [number]))
-            kernel.buffer = 0  # the empty one
-    code = _OPERATORS.DEQUANTIZE
-    codes.append(schema.OperatorCodeT(code, None, _DEQUANTIZE_BY_CHANNEL, code))
-    graph.operators = first + graph.operators
-    used = {each.buffer for each in (*graph.tensors, *model.metadata)}
-    for number in set(range(len(model.buffers))) - used:
-        model.buffers[number].data = None
+def _name_tensors(model: Any, keys: Sequence[str], names: Sequence[str]) -> None:
+    """Gives the outputs their names and their order, in the signature and in the graph."""
+    (graph,), (signature,) = model.subgraphs, model.signatureDefs
+    ends = {end.name.decode(): end for end in signature.outputs}
+    signature.outputs = [ends[key] for key in keys]
+    graph.outputs = [end.tensorIndex for end in signature.outputs]
+    for number, tensor in enumerate(graph.tensors):  # The converter's names run to kilobytes.
+        tensor.name = f":{number}"
+    for end, name in zip((*signature.inputs, *signature.outputs), ("images", *names), strict=True):
+        end.name = graph.tensors[end.tensorIndex].name = name
 
 
-def _tensor(model: Any, kernel: Rounded, axis: int) -> Any:
-    buffer = add_buffer(model, kernel.values.tobytes())
-    tensor = schema.TensorT(list(kernel.values.shape), schema.TensorType.FLOAT16, buffer)
-    if kernel.scales is not None:
-        scales, tensor.type = kernel.scales.ravel(), schema.TensorType.INT8
-        tensor.quantization = schema.QuantizationParametersT(
-            scale=scales, zeroPoint=np.zeros(len(scales), np.int64), quantizedDimension=axis
-        )
-    return tensor
+class _Builder(flatbuffers.Builder):
+    """Stores equal vectors once. Each channel has two 8-byte zero points, and all are 0."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._stored: dict[tuple[str, bytes], int] = {}
+
+    def CreateNumpyVector(self, x: np.ndarray) -> int:
+        key = x.dtype.str, x.tobytes()
+        if key not in self._stored:
+            if x.dtype == np.uint8:
+                self.Prep(_BUFFER_ALIGNMENT, x.size)
+            self._stored[key] = super().CreateNumpyVector(x)
+        return self._stored[key]

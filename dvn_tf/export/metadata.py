@@ -2,21 +2,13 @@
 
 import hashlib
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-import dvn_tf
 from dvn_tf.errors import DvnError, import_extra
-from dvn_tf.storage.exports import (
-    ExportedLevel,
-    ExportRecord,
-    InputRecord,
-    Precision,
-    decode_export,
-)
+from dvn_tf.storage.exports import ExportRecord, decode_export
 
 if TYPE_CHECKING:
     from dvn_tf.network.model import VirtualNetwork
@@ -33,44 +25,6 @@ def fingerprint(net: "VirtualNetwork", task: int | str, level: int) -> str:
         hashlib.sha256(np.asarray(block, "<f4").tobytes()).digest() for block in blocks
     )
     return hashlib.sha256(b"".join(digests)).hexdigest()[:32]
-
-
-def describe(
-    net: "VirtualNetwork",
-    pairs: Sequence[tuple[int, int]],
-    format: str,
-    precision: Precision,
-    together: bool,
-) -> ExportRecord:
-    """The record of a file that holds these levels."""
-    tasks = [net.tasks[task - 1] for task, _ in pairs]
-    is_grey = tasks[0].image_shape[2] == 1 and format != "mediapipe"
-    levels = (
-        ExportedLevel(
-            task=task.name,
-            level=level,
-            fingerprint=fingerprint(net, task.name, level),
-            target=task.target.kind,
-            labels=task.classes,
-            output=(
-                task.name
-                if together
-                else "logits"
-                if format == "keras"
-                else task.target.output_name
-            ),
-            image_shape=task.image_shape,
-            preprocessing=task.preprocessing,
-        )
-        for task, (_, level) in zip(tasks, pairs, strict=True)
-    )
-    return ExportRecord(
-        written_by=f"dvn-tf {dvn_tf.__version__}",
-        format=format,
-        precision=precision,
-        input=InputRecord(channel_order="grey" if is_grey else "RGB"),
-        levels=tuple(levels),
-    )
 
 
 def attach(path: Path, record: ExportRecord) -> None:

@@ -13,6 +13,8 @@ from dvn_tf.storage import files, manifests, runs
 
 LABELS = "labels.txt"
 TOGETHER = "all"
+C_FILES = ("all.h", "all.c")
+C_MARK = "Written by dvn export."
 BUNDLE_FILES = (bundle.WEIGHTS, bundle.GRAPHS, bundle.MANIFEST)
 _SAVED_MODEL_FILES = {"saved_model.pb", "fingerprint.pb", "variables", "assets", "assets.extra"}
 
@@ -49,6 +51,19 @@ def check_target(out: Path, tasks: Sequence[Task], target: Path, replace: bool) 
             ours = ours and path.is_dir() and {p.name for p in path.iterdir()} <= _SAVED_MODEL_FILES
         if not ours:
             raise _in_the_way(path, "is not just an earlier export of this task")
+
+
+def earlier_c_files(out: Path) -> list[Path]:
+    """The names of those C files in the folder that an export wrote."""
+    present = (Path(name) for name in C_FILES if (out / name).is_file())
+    return [name for name in present if C_MARK.encode() in (out / name).read_bytes()[:100]]
+
+
+def check_c_targets(out: Path) -> None:
+    """Refuses to replace a C file of the user's."""
+    for name in set(map(Path, C_FILES)).difference(earlier_c_files(out)):
+        if os.path.lexists(out / name):
+            raise _in_the_way(out / name, "is not part of an export")
 
 
 def check_bundle_target(out: Path) -> None:

@@ -38,7 +38,7 @@ class Replacement(NamedTuple):
         if self.overwritten:
             _log.info("Replaced another model's %s in %s.", some(self.overwritten), folder)
         if self.deleted:
-            _log.info("Deleted another model's %s from %s.", some(self.deleted), folder)
+            _log.info("Deleted the earlier export %s from %s.", some(self.deleted), folder)
 
 
 def plan_replacement(
@@ -68,6 +68,7 @@ def plan_replacement(
                 )
             elif old.kind and strangers and name.stem == placing.TOGETHER:
                 conflicts.append(f"{name} holds {some(strangers)}, which this model lacks")
+            replacement.deleted.extend(path for path in old.paths if path not in targets)
             if not is_ours:
                 replacement.overwritten.append(name)
         elif not is_ours and len(strangers) < len(old.tasks):
@@ -93,7 +94,9 @@ def _earlier(folder: Path) -> Iterator[_Earlier]:
             held = (
                 {(one.task, one.level): one.fingerprint for one in record.levels} if record else {}
             )
-            yield _Earlier([export.path.relative_to(folder)], kind, export.tasks, held)
+            is_micro = record and record.format == "micro"
+            beside = placing.earlier_c_files(folder) if is_micro and export.together else []
+            yield _Earlier([*beside, export.path.relative_to(folder)], kind, export.tasks, held)
     if is_bundle(folder):
         try:
             bundle = Bundle(folder)

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from dvn_tf.export.contents import Contents
 from dvn_tf.export.graphs import Graph, Sides
-from dvn_tf.export.rounding import Int8
 from dvn_tf.layers import activations
 from dvn_tf.layers.base import Pair
-from dvn_tf.layers.body import Body
 from dvn_tf.spec.units import ByWidth
 
 # The engine copies a stage's kernels several times as it loads them, so this bounds that peak.
@@ -28,11 +27,11 @@ _FEATURES = ["batch", None, 1, 1]
 class Level:
     """Writes one (task, level) into graphs."""
 
-    def __init__(self, body: Body, task: int, level: int) -> None:
-        self._body, self._pair = body, (task, level)
-        self._target = body.architecture.task(task).target
+    def __init__(self, contents: Contents, pair: Pair) -> None:
+        body = contents.net.body
+        self._contents, self._body, self._pair = contents, body, pair
         self._steps = body.architecture.backbone.steps
-        self._read = body.architecture.read_by(task, level)
+        self._read = body.architecture.read_by(*pair)
         consumed = {source for step in self._steps for source in step.inputs}
         self._pooled = {
             at
@@ -48,28 +47,25 @@ class Level:
         maps = self._write(graph, self._body.architecture.positions(*self._pair), {})
         return self._head(graph, dict([self._features(graph, self._read, maps)]))
 
-    def stages(self, pairs: Sequence[Pair], int8: Int8 | None) -> Iterator[Graph]:
+    def stages(self) -> Iterator[Graph]:
         """Graphs that run in turn. Each takes earlier outputs by name. The last is the head.
 
-        `pairs` are all the levels of the bundle, which may share them.
+        The other levels of the contents may share them.
         """
         features: dict[str, list[int]] = {}
-        for run, users in self._runs(pairs):
-            features |= self._stage(graph := Graph(int8), run, users)
+        float16 = self._contents.options.precision == "float16"
+        for run, users in self._runs():
+            features |= self._stage(graph := Graph(float16), run, users)
             yield graph
-        graph = Graph(int8)
+        graph = Graph(float16)
         graph.inputs |= dict.fromkeys(features, _FEATURES)
         self.add_outputs(graph, self._head(graph, features), size=None)
         yield graph
 
-    def activate(self, graph: Graph, logits: str) -> str:
-        """Adds the target's activation, and names its result."""
-        return activations.ONNX[self._target.activation](graph, logits)
-
     def add_outputs(self, graph: Graph, logits: str, size: int | None) -> None:
-        """Makes the logits and the target's outputs those of the graph. None leaves `size` open."""
-        graph.output("logits", logits, ["batch", size])
-        graph.output(self._target.output_name, self.activate(graph, logits), ["batch", size])
+        """Makes this level's outputs those of the graph. None leaves `size` open."""
+        for name, _, activation in self._contents.outputs(self._pair):
+            graph.output(name, activations.ONNX[activation](graph, logits), ["batch", size])
 
     def _stage(
         self, graph: Graph, run: Sequence[int], users: Sequence[Pair]
@@ -117,9 +113,9 @@ class Level:
                 parts.append(maps[first])
         return graph.join(parts, axis=1), list(itertools.chain(*groups.values()))
 
-    def _runs(self, pairs: Sequence[Pair]) -> Iterator[tuple[list[int], list[Pair]]]:
+    def _runs(self) -> Iterator[tuple[list[int], list[Pair]]]:
         """Each stage's steps, and the levels whose needs it must meet."""
-        layout = self._body.layout
+        layout, pairs = self._body.layout, self._contents.pairs
         if isinstance(layout.cut, ByWidth):
             first, *rest = sorted(self._positions([self._pair]))
             for run in ([first], *self._cut(rest)):  # The input layer is the task's own.
@@ -157,14 +153,14 @@ class Level:
     def _write(self, graph: Graph, run: Sequence[int], maps: dict[int, str]) -> dict[int, str]:
         for at in (at for at in run if at not in self._pooled):
             (layer, options), step = self._body.steps[at], self._steps[at]
-            inputs = [maps[source] for source in step.inputs] or [self._images(graph)]
+            inputs = [maps[source] for source in step.inputs] or [self._input(graph)]
             x: Any = inputs if inputs[1:] else inputs[0]
             graph.begin(str(at))
             y = layer.onnx(graph, x, *self._pair, **options)
             maps[at] = activations.ONNX[step.activation](graph, y) if step.activation else y
         return maps
 
-    def _images(self, graph: Graph) -> str:
+    def _input(self, graph: Graph) -> str:
         graph.inputs["images"] = ["batch", *self._body.architecture.task(self._pair[0]).image_shape]
         return graph.node("Transpose", "images", perm=[0, 3, 1, 2])
 

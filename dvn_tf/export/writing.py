@@ -7,24 +7,23 @@ from typing import Any
 
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.evaluation.held_out import DataHistory
-from dvn_tf.export import placing, quantizing
+from dvn_tf.export import calibration, placing
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.export.jobs import Job
+from dvn_tf.export.options import Options, checked_options
 from dvn_tf.export.replacing import plan_replacement
-from dvn_tf.export.rounding import Int8
 from dvn_tf.export.together import check_tasks
 from dvn_tf.network.loading import Model, as_network
 from dvn_tf.runtime import models
-from dvn_tf.runtime.budgets import Budget, parse_budget
+from dvn_tf.runtime.budgets import Budget
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.tasks import Task, either
+from dvn_tf.spec.tasks import Task
 from dvn_tf.storage import files, runs
 from dvn_tf.storage.files import user_path
 
-FORMATS = (*CONVERTERS, "mediapipe", "bundle")
 Row = dict[str, Any]
 
 
@@ -37,7 +36,9 @@ def export_model(
     level: int | Sequence[int] | None = None,
     together: bool = False,
     budget: Budget | None = None,
+    ram: Budget | None = None,
     quantize: str | None = None,
+    batch_size: int | None = None,
     data: Mapping[Any, Any] | None = None,
     replace: bool = False,
     progress: Progress = silent,
@@ -51,23 +52,28 @@ def export_model(
     Args:
         model: A run folder, a `.keras` file or a `VirtualNetwork`.
         out: The folder to write to.
-        format: `saved_model`, `keras`, `litert`, `onnx`, `mediapipe` or `bundle`.
+        format: `saved_model`, `keras`, `litert`, `onnx`, `mediapipe`, `micro` or `bundle`.
         task: One task or several; all by default.
         level: One level or several; all by default.
         together: Writes the tasks as one LiteRT or ONNX file, each at its top level by default.
-        budget: With `together`, chooses the best levels whose file is no larger, as in `1MB`.
-        quantize: `int8`, for `litert`, `mediapipe`, `bundle` and `together`.
-        data: For int8, `{task: source}` where the run does not know a task's images.
+        budget: With `together` or `micro`, chooses the best levels whose file is no larger, as
+            in `1MB`.
+        ram: With `micro`, chooses the best levels whose arena is no larger, as in `512kB`.
+        quantize: `int8` computes in integers, and `float16` stores the weights as that. Neither
+            is for `saved_model` or `keras`, and `micro` is always `int8`.
+        batch_size: Fixes the batch of a LiteRT or ONNX file, which is otherwise of any size.
+        data: For quantising, `{task: source}` where the run does not know a task's images.
         replace: Discards earlier exports in `out` that are of another model, or that have these
             names and another precision or format. Without it, they stop the export.
         progress: Told of long work.
 
     Returns:
-        Rows of task, level, path, bytes, and the largest `difference` in the outputs. For int8,
-        the accuracy `before` and `after`, `agreement` and `examples` replace the difference.
+        Rows of task, level, path, bytes, and the largest `difference` in the outputs. If they are
+        quantised, the accuracy `before` and `after`, `agreement` and `examples` replace the
+        difference. `micro` adds `ram_bytes`.
     """
-    _check_options(format, together, quantize, data)
-    _check_together(format, together, level, budget)
+    options = checked_options(format, quantize, together, level, batch_size, budget, ram)
+    _check_data(data, options)
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise DvnError(f"out must be the folder to write to, as in --out=exports; got {out!r}")
     if is_bundle(model):
@@ -76,70 +82,49 @@ def export_model(
     planner = models.planner_of(model)
     pairs = _pairs(planner.architecture, task, level)
     tasks = {number: planner.architecture.task(number) for number, _ in pairs}
-    if together:
+    if options.together:
         check_tasks(list(tasks.values()))
-    _import_engines(format)
+    for module in CONVERTERS[options.engine].needs:
+        import_extra(module, options.engine, f"The {format} format")
     with files.writing(folder):
-        targets = _targets(format, together, tasks, pairs, folder, replace)
-        net, kind = as_network(model), (quantize or "float32", format)
+        targets = _targets(options, tasks, pairs, folder, replace)
+        net, kind = as_network(model), (options.precision, format)
         replacement = plan_replacement(net, folder, targets, kind, replace)
     given = {planner.architecture.layout.locate(key)[0]: s for key, s in (data or {}).items()}
     images = {
-        number: quantizing.task_data(
+        number: calibration.task_data(
             known, given.get(number), DataHistory(model, progress), progress
         )
         for number, known in tasks.items()
-        if quantize
+        if options.precision != "float32"
     }
-    checker = Checker(net, format, images, progress)
-    for pair in dict(pairs).items() if together and budget is None else pairs:
+    checker = Checker(net, options, images, progress)
+    takes_top_levels = options.together and budget is None and ram is None
+    for pair in dict(pairs).items() if takes_top_levels else pairs:
         checker.check_finite(*pair)
     lists = {Path(t.name, placing.LABELS): t for t in tasks.values() if format != "bundle"}
     with placing.staged(folder, [*lists, *targets], replacement.deleted) as stage:
         for path, known in lists.items():
             (stage / path).parent.mkdir()
             (stage / path).write_bytes(placing.labels(known))
-        job = Job(
-            checker, planner, stage, folder, Int8.of(planner.architecture) if quantize else None
-        )
+        job = Job(checker, planner, stage, folder, options)
         if format == "bundle":
             rows = job.bundle(sorted(pairs))
-        elif together:
-            rows = job.together(pairs, budget, targets[0])
+        elif options.together:
+            rows = job.together(pairs, targets[0])
         else:
             rows = job.each_level(pairs, targets)
     replacement.report(folder)
     return rows
 
 
-def _check_options(format: str, together: bool, quantize: str | None, data: Any) -> None:
-    if format not in FORMATS:
-        raise DvnError(f"format must be {either(FORMATS)}; got {format!r}")
-    if quantize not in (None, "int8"):
-        raise DvnError(f"quantize must be int8, or be left out; got {quantize!r}")
-    if quantize and not (together or format in ("litert", "mediapipe", "bundle")):
-        raise DvnError(
-            "--quantize=int8 needs --format=litert, mediapipe or bundle, or onnx with --together; "
-            f"got {format!r}"
-        )
+def _check_data(data: Any, options: Options) -> None:
     if data is not None and not isinstance(data, Mapping):
         raise DvnError(f"data must be {{task: source}}; got a {type(data).__name__}")
-    if data and not quantize:
+    if data and options.precision == "float32":
         raise DvnError(
             "a task's SOURCE is only for calibration and scoring; add --quantize=int8, or drop it"
         )
-
-
-def _check_together(format: str, together: bool, level: Any, budget: Budget | None) -> None:
-    if together and format not in ("litert", "onnx"):
-        raise DvnError(f"--together needs --format=litert or --format=onnx; got {format!r}")
-    if budget is not None and not together:
-        raise DvnError("--budget chooses the levels of --together; add that, or give --level")
-    if budget is not None and level is not None:
-        raise DvnError("give a level or a budget, not both")
-    if together and isinstance(level, list | tuple) and len(level) > 1:
-        raise DvnError(f"--together holds one level of each task; got the levels {list(level)}")
-    parse_budget(budget, 10**9)
 
 
 def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int, int]]:
@@ -155,28 +140,24 @@ def _pairs(architecture: Architecture, task: Any, level: Any) -> list[tuple[int,
     return list(dict.fromkeys(pairs))
 
 
-def _import_engines(format: str) -> None:
-    extra = {"mediapipe": "litert", "bundle": "onnx"}.get(format, format)
-    for module in CONVERTERS[extra].needs:
-        import_extra(module, extra, f"The {format} format")
-
-
 def _targets(
-    format: str,
-    together: bool,
+    options: Options,
     tasks: Mapping[int, Task],
     pairs: Sequence[tuple[int, int]],
     folder: Path,
     replace: bool,
 ) -> list[Path]:
     """What will be written within the folder, apart from labels. Refuses if its place is taken."""
-    if format == "bundle":
+    if options.format == "bundle":
         placing.check_bundle_target(folder)
         return list(map(Path, placing.BUNDLE_FILES))
-    suffix = CONVERTERS["litert" if format == "mediapipe" else format].suffix
+    suffix = CONVERTERS[options.engine].suffix
     targets = {Path(tasks[t].name, f"level-{level}{suffix}"): [tasks[t]] for t, level in pairs}
-    if together:
+    if options.together:
         targets = {Path(placing.TOGETHER + suffix): list(tasks.values())}
     for target, held in targets.items():
         placing.check_target(folder, held, target, replace)
+    if options.format == "micro":
+        placing.check_c_targets(folder)
+        return [*targets, *map(Path, placing.C_FILES)]
     return list(targets)

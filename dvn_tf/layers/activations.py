@@ -18,5 +18,6 @@ ONNX: dict[str, Callable[[Graph, str], str]] = {
     "silu": lambda graph, x: graph.node("Mul", x, graph.node("Sigmoid", x)),
     "hard_sigmoid": _hard_sigmoid,
     "hard_silu": lambda graph, x: graph.node("HardSwish", x),
+    "linear": lambda graph, x: x,
     "softmax": lambda graph, x: graph.node("Softmax", x),
 }

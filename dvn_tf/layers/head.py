@@ -17,8 +17,6 @@ from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 from dvn_tf.spec.phases import Part
 
-_MIN_SQUARED_NORM = 1e-12  # as in tf.math.l2_normalize
-
 
 @serializable
 class LevelHead(UnitLayer):
@@ -100,9 +98,7 @@ class LevelHead(UnitLayer):
             # With few classes, the engine is much quicker on a kernel [outputs, inputs].
             weights.append(graph.weight(view, values, order=range(len(view.shape))[::-1]))
         if self.hidden[task - 1]:
-            squares = graph.node("ReduceSumSquare", x, axes=[1])
-            squares = graph.node("Max", squares, graph.constant(_MIN_SQUARED_NORM))
-            x = graph.node("Mul", graph.node("Div", x, graph.node("Sqrt", squares)), weights.pop(0))
+            x = graph.node("Mul", graph.node("LpNormalization", x, axis=1, p=2), weights.pop(0))
         for at in range(0, len(weights), 2):
             x = graph.node("Relu", x) if at else x
             x = graph.node("Gemm", x, *weights[at : at + 2], transB=1)

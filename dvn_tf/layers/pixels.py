@@ -12,6 +12,9 @@ from dvn_tf.layers.contexts import BuildContext, CallContext, Graph
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.spec.layout import Layout
 
+LUMA = (0.299, 0.587, 0.114)
+"""The weights of red, green and blue in a grey pixel, as Pillow has them."""
+
 
 @serializable
 class Pixels(UnitLayer, kind="pixels"):

@@ -1,6 +1,7 @@
 """Turns a (task, level), or several, into stock Keras layers that hold only their own weights."""
 
 import collections
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,22 +22,22 @@ def extract(body: Body, task: int, level: int) -> keras.Model:
 
 
 def extract_together(
-    body: Body, pairs: Sequence[tuple[int, int]]
-) -> tuple[keras.KerasTensor, list[keras.KerasTensor]]:
-    """One input, and each level's logits. What levels compute alike is computed once.
+    body: Body, pairs: Sequence[tuple[int, int]], images: keras.KerasTensor
+) -> dict[tuple[int, int], keras.KerasTensor]:
+    """Each level's logits for the same images. What levels compute alike is computed once.
 
     A kernel that several use stays as it is, so that a converter can store it once.
     """
-    images, done = _images(body, pairs[0][0]), dict[object, Any]()
+    done: dict[object, Any] = {}
     units = [frozenset(body.layout.units(*pair)) for pair in pairs]
-    return images, [
-        body.head.stock(
+    return {
+        pair: body.head.stock(
             _features(body, images, *pair, done, fold=units.count(own) == 1),
             *pair,
             f"logits{pair[0]}",
         )
         for pair, own in zip(pairs, units, strict=True)
-    ]
+    }
 
 
 def _images(body: Body, task: int) -> keras.KerasTensor:
@@ -67,7 +68,8 @@ def _features(
 
     read = body.walk(images, task, level, apply, done)
     joined = keras.layers.Concatenate(**FLOAT32)(read) if read[1:] else read[0]
-    return keras.layers.Flatten(**FLOAT32)(joined)
+    # Flatten would ask for the batch's size as it runs, which several engines cannot do.
+    return keras.ops.reshape(joined, (-1, math.prod(joined.shape[1:])))
 
 
 def _folds(body: Body, task: int, level: int) -> dict[int, Affine]:

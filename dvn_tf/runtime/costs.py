@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+from dvn_tf.runtime.manifest import Manifest
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
 from dvn_tf.storage.manifests import Sharing
 
@@ -32,6 +33,17 @@ def level_cost(
         BYTES_PER_WEIGHT * own,
         {group: BYTES_PER_WEIGHT * architecture.block_parameters(group) for group in groups},
     )
+
+
+def stored_cost(manifest: Manifest, task: str, level: int, dense: bool) -> ResidentBytes:
+    """What a level keeps resident, if its weights stay as they are stored."""
+    private, shared = 0, dict[Hashable, int]()
+    for stage in manifest.stages[task, level, False]:
+        sizes = {name: manifest.pieces[name].bytes for name in stage.pieces}
+        if stage.constant and not dense:
+            shared[stage.graph, stage.constant] = sum(map(sizes.pop, stage.constant))
+        private += sum(sizes.values())
+    return ResidentBytes(private, shared)
 
 
 def one_copy(architecture: Architecture, pairs: Iterable[tuple[str, int]]) -> int:

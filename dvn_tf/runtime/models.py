@@ -18,7 +18,8 @@ def planner_of(model: Any, dense: bool = False) -> Planner:
     if not isinstance(model, Bundle):
         return Planner(*_describe(model), dense)
     held = model.manifest
-    return Planner(held.architecture, held.accuracies, dense, held.pairs, held.sharing)
+    stored = held if held.sharing == "stages" else None
+    return Planner(held.architecture, held.accuracies, dense, held.pairs, held.sharing, stored)
 
 
 def _describe(model: Any) -> tuple[Architecture, Accuracies]:

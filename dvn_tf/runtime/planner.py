@@ -13,7 +13,8 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.runtime import search
 from dvn_tf.runtime.budgets import write_budget
-from dvn_tf.runtime.costs import level_cost, one_copy
+from dvn_tf.runtime.costs import level_cost, one_copy, stored_cost
+from dvn_tf.runtime.manifest import Manifest
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.tasks import Task, either
 from dvn_tf.storage.manifests import Sharing
@@ -41,7 +42,8 @@ class Request:
 class Planner:
     """Plans for one network, or for those `pairs` of its tasks and levels that a bundle holds.
 
-    With `dense`, every level has its own copy of its kernels.
+    With `dense`, every level has its own copy of its kernels. `stored` is the manifest of a bundle
+    whose weights stay in memory as they are stored; otherwise they count as float32.
     """
 
     def __init__(
@@ -51,15 +53,24 @@ class Planner:
         dense: bool = False,
         pairs: Sequence[tuple[str, int]] | None = None,
         sharing: Sharing = "units",
+        stored: Manifest | None = None,
     ) -> None:
         self.architecture, self.accuracies, layout = architecture, accuracies, architecture.layout
         pairs = pairs or [(task, level) for task in layout.names for level in layout.levels(task)]
-        self.whole = one_copy(architecture, pairs)
+        self.whole = (
+            sum(piece.bytes for piece in stored.pieces.values())
+            if stored
+            else one_copy(architecture, pairs)
+        )
         self.levels: dict[str, list[int]] = {}
         self._sizes: dict[Hashable, int] = {}
         self._costs = {}
         for task, level in pairs:
-            own, shared = level_cost(architecture, task, level, None if dense else sharing)
+            own, shared = (
+                stored_cost(stored, task, level, dense)
+                if stored
+                else level_cost(architecture, task, level, None if dense else sharing)
+            )
             self.levels.setdefault(task, []).append(level)
             self._sizes |= shared
             self._costs[task, level] = own, frozenset(shared)

@@ -33,8 +33,13 @@ class Builder:
         self, names: tuple[str, str], activation: str | None, kernel: int, stride: int = 1
     ) -> int:
         """The same for a depthwise convolution."""
-        fields = {"kernel": kernel, "stride": stride, "activation": activation}
-        at = self.steps.then("depthwise", per_channel=kernel**2 + 2, **fields)
+        at = self.steps.then(
+            "depthwise",
+            kernel=kernel,
+            stride=stride,
+            activation=activation,
+            per_channel=kernel**2 + 2,
+        )
         self.names[at] = names
         return at
 

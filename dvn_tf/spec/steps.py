@@ -200,6 +200,12 @@ class Backbone:
         return InputLayer(max(first.kernel, 2 * stride - 1), stride, task.image_shape[2])
 
 
+def needs_explicit_padding(sizes: Sequence[int], kernel: int, stride: int, centred: bool) -> bool:
+    """Whether the zeros around a map of this height and width are not those of SAME padding."""
+    sides = (padding(size, kernel, stride, centred) for size in sizes)
+    return any(before > after for before, after in sides)
+
+
 def padding(size: int, kernel: int, stride: int, centred: bool) -> tuple[int, int]:
     """The zeros before and after an axis, which leave ceil(size / stride) windows.
 

@@ -14,8 +14,9 @@ from dvn_tf.storage.records import Record
 KIND = "dvn-tf bundle"
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
-Sharing = Literal["units", "blocks"]
-"""What a bundle's levels hold once in memory: the kernels of the same units, or each block."""
+Sharing = Literal["units", "blocks", "stages"]
+"""What a bundle's levels hold once in memory: the float32 kernels of the same units, each float32
+block, or each stage's weights in the types in which they are stored."""
 
 
 class StageRecord(Record, frozen=True, kw_only=True):

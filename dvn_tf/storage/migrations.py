@@ -127,7 +127,8 @@ def _run_from_2(record: Stored) -> None:
     if settings["recipe"] in ("default", "plain"):  # "default" once meant `plain`.
         settings["recipe"] = "plain"
         kept.append("recipe")
-    if not record["finished"]:
+    # A mobile backbone's name now means another description, even for a finished run.
+    if not record["finished"] or settings["backbone"] in mobile.FAMILIES:
         kept.append("network")
         if settings["method"] == "narrowed":  # It had the phases of `dvn`, on a layout of its own.
             settings["method"] = "dvn"

@@ -18,7 +18,7 @@ from dvn_tf.cli.main import dispatch
 from dvn_tf.data import decoding, leaks
 from dvn_tf.evaluation.held_out import DataHistory
 from dvn_tf.evaluation.predictions import Predictions
-from dvn_tf.export import quantizing
+from dvn_tf.export import calibration
 from dvn_tf.spec.progress import silent
 from dvn_tf.storage import digests, runs
 from dvn_tf.training import loop
@@ -199,7 +199,7 @@ def test_int8_is_not_scored_on_trained_images(home, tmp_path):
     run, photos = copy_of(home, tmp_path)
     save(50, photos / "dark/0-first.png")  # This draws the split again.
     task = runs.read_architecture(run).tasks[0]
-    data = quantizing.task_data(task, None, DataHistory(run, silent), silent)
+    data = calibration.task_data(task, None, DataHistory(run, silent), silent)
     assert sorted(numbers(data.held_out)) == [*scored(home / "run")[1], 50]
     assert not set(numbers(data.train)) & set(numbers(data.held_out))
 

@@ -78,6 +78,24 @@ def pixels(task, count=3):
     return (rng.integers(0, 256, (count, *task.image_shape)) * brightness).astype(np.uint8)
 
 
+def labelled(net):
+    return {t.name: (pixels(t, 60), np.array(t.classes)[np.arange(60) % 3]) for t in net.tasks}
+
+
+def run_file(path, images):
+    """A LiteRT or ONNX file's outputs, from its own engine."""
+    images = images.astype(np.float32)
+    if str(path).endswith(".tflite"):
+        from ai_edge_litert.interpreter import Interpreter
+
+        return Interpreter(str(path)).get_signature_runner()(images=images)
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(path)
+    names = [output.name for output in session.get_outputs()]
+    return dict(zip(names, session.run(names, {"images": images}), strict=True))
+
+
 def softmax(logits):
     powers = np.exp(np.asarray(logits, np.float64))
     return powers / powers.sum(1, keepdims=True)

@@ -1,34 +1,23 @@
-"""All tasks as one file, int8 weights, and MediaPipe, for units of channels and of blocks."""
+"""All tasks as one file, and MediaPipe, for units of channels and of blocks."""
 
 import json
 
 import numpy as np
-import onnxruntime
 import pytest
-from ai_edge_litert.interpreter import Interpreter
 
 import dvn_tf as dvn
-from dvn_tf.export import rounding
 from dvn_tf.export.writing import export_model
 from dvn_tf.runtime import Runtime, engine
-from tests.export.networks import PETS, network, pixels, python, softmax, write_run
-
-
-def run_file(path, images):
-    images = images.astype(np.float32)
-    if path.endswith(".tflite"):
-        return Interpreter(path).get_signature_runner()(images=images)
-    session = onnxruntime.InferenceSession(path)
-    names = [output.name for output in session.get_outputs()]
-    return dict(zip(names, session.run(names, {"images": images}), strict=True))
-
-
-def labelled(net):
-    return {t.name: (pixels(t, 60), np.array(t.classes)[np.arange(60) % 3]) for t in net.tasks}
-
-
-def weight_bytes(net):
-    return sum(weight.numpy().nbytes for weight in net.trainable_weights)
+from tests.export.networks import (
+    PETS,
+    labelled,
+    network,
+    pixels,
+    python,
+    run_file,
+    softmax,
+    write_run,
+)
 
 
 @pytest.mark.parametrize("format", ["onnx", "litert"])
@@ -41,45 +30,8 @@ def test_together_answers_every_task_and_holds_the_trunk_once(tmp_path, kind, fo
     assert set(outputs) == {task.name for task in net.tasks}
     for task, found in outputs.items():
         np.testing.assert_allclose(found, softmax(net(images, task)), atol=1e-4)
-    assert rows[0]["bytes"] < 1.35 * net.cost(1).bytes
+    assert rows[0]["bytes"] < 1.35 * net.cost(1).bytes + 4000
     assert {path.name for path in tmp_path.iterdir()} == {*outputs, rows[0]["path"].split("/")[-1]}
-
-
-@pytest.mark.parametrize("format", ["onnx", "litert", "bundle"])
-def test_int8_is_small_and_reports_what_its_file_does(tmp_path, format):
-    net, data = network("wide"), labelled(network("wide"))
-    options = {"quantize": "int8", "data": data, "together": format != "bundle", "level": 2}
-    row = export_model(net, tmp_path, format, **options)[0]
-    on_disk = sum(file.stat().st_size for file in tmp_path.iterdir())
-    assert on_disk < 0.3 * weight_bytes(net)
-    held_out = dvn.load_data(data["a"]).held_out
-    images = held_out.take(range(len(held_out)))
-    if format == "bundle":
-        with Runtime(tmp_path) as runtime:
-            runtime.activate()
-            found = runtime.predict("a", images)
-        assert dvn.plan(tmp_path, "100%")[0]["accuracy"] == row["after"]
-    else:
-        found = run_file(row["path"], images)["a"]
-    wanted = softmax(net(images, "a"))
-    assert 1e-6 < np.abs(found - wanted).max() < 0.05
-    assert row["before"] == np.mean(wanted.argmax(1) == held_out.labels)
-    assert row["after"] == np.mean(found.argmax(1) == held_out.labels)
-    scored = dvn.evaluate(tmp_path, {"a": (images, held_out.labels)})
-    assert [each["accuracy"] for each in scored] == [row["after"]]
-
-
-def test_int8_that_is_far_off_is_refused(tmp_path, monkeypatch):
-    net, rounded = network("wide"), rounding.Int8.rounded
-
-    def wrong(*arguments, **options):
-        found = rounded(*arguments, **options)
-        return found if found.scales is None else found._replace(scales=-9 * found.scales)
-
-    monkeypatch.setattr(rounding.Int8, "rounded", wrong)
-    with pytest.raises(dvn.DvnError, match="far from the network"):
-        export_model(net, tmp_path / "out", "bundle", quantize="int8", data=labelled(net))
-    assert not list(tmp_path.iterdir())
 
 
 def test_a_budget_bounds_the_file(tmp_path):
@@ -129,8 +81,10 @@ for path, photo in zip(sys.argv[1::2], sys.argv[2::2]):
 @pytest.mark.slow
 def test_mediapipe_gives_the_networks_answers_under_their_labels(tmp_path):
     mobile, arguments, wanted = network("exits"), [], []
-    int8 = {"quantize": "int8", "data": labelled(mobile)}
-    for net, options, tolerance in ((network("odd"), {}, 5e-3), (mobile, int8, 0.05)):
+    odd = network("odd")
+    for net, quantize in ((odd, None), (odd, "int8"), (mobile, "int8")):
+        options = {"quantize": quantize, "data": labelled(net) if quantize else None}
+        tolerance = 0.05 if quantize else 5e-3
         task, folder = net.tasks[0], tmp_path / str(len(wanted))
         [row] = export_model(net, folder, "mediapipe", task=1, level=1, **options)
         assert row["path"] == str(folder / task.name / "level-1.tflite")

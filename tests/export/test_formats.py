@@ -9,7 +9,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import dvn_tf as dvn
 from dvn_tf.export.writing import export_model
-from tests.export.networks import PETS, levels, network, pixels, python, softmax, write_run
+from tests.export.networks import PETS, levels, network, pixels, python, softmax
 
 
 def run_keras(path, images):
@@ -73,27 +73,3 @@ def test_a_saved_model_needs_none_of_our_code_and_holds_its_weights_once(tmp_pat
 def test_a_mixed_precision_network_exports_in_float32(tmp_path):
     net = dvn.VirtualNetwork([PETS], "wrn-8-1", seed=0, dtype="mixed_bfloat16")
     assert export_model(net, tmp_path, "keras", level=1)[0]["difference"] < 1e-5
-
-
-def test_int8_is_all_integers_and_reports_its_true_accuracy(tmp_path):
-    net, task = network("paper"), network("paper").tasks[1]
-    np.savez(tmp_path / "signs.npz", images=pixels(task, 200), labels=np.arange(200) % 4)
-    run = write_run(tmp_path / "run", net, {}, {"signs": tmp_path / "signs.npz"})
-    [row] = export_model(run, tmp_path / "out", "litert", task="signs", level=2, quantize="int8")
-
-    interpreter = Interpreter(row["path"])
-    assert {t["dtype"] for t in interpreter.get_tensor_details()} <= {np.int8, np.int32}
-    runner = interpreter.get_signature_runner()
-    assert runner.get_input_details()["images"]["quantization"] == (1, -128)
-    held_out = dvn.load_data(tmp_path / "signs.npz").held_out
-    images = held_out.take(range(len(held_out)))
-    outputs = runner(images=(images.astype(np.int16) - 128).astype(np.int8))
-    logits = net.predict(images, "signs", 2)
-    assert row["before"] == np.mean(logits.argmax(1) == held_out.labels)
-    assert row["after"] == np.mean(outputs["logits"].argmax(1) == held_out.labels)
-    np.testing.assert_allclose((outputs["probabilities"] + 128.0) / 256, softmax(logits), atol=0.05)
-
-    (tmp_path / "signs.npz").unlink()
-    for model in (run, net):
-        with pytest.raises(dvn.DvnError, match="--task=signs=SOURCE"):
-            export_model(model, tmp_path / "other", "litert", task="signs", quantize="int8")

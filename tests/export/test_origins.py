@@ -31,7 +31,7 @@ def test_a_level_of_an_earlier_model_does_not_survive(tmp_path, caplog):
     assert contents(tmp_path) == before
     with caplog.at_level(logging.INFO):
         dvn.export_model(model(1), tmp_path, "onnx", replace=True)
-    assert 'Deleted another model\'s "a/level-3.onnx"' in caplog.text
+    assert 'Deleted the earlier export "a/level-3.onnx"' in caplog.text
     left = {path.name for path in (tmp_path / "a").iterdir()}
     assert left == {"labels.txt", "level-1.onnx", "level-2.onnx", "level-3.mine.onnx"}
 

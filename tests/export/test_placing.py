@@ -19,11 +19,16 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"format": "tflite"}, "onnx, mediapipe or bundle; got 'tflite'"),
+        ({"format": "tflite"}, "mediapipe, micro or bundle; got 'tflite'"),
         ({"quantize": "int8"}, "needs --format=litert"),
         ({"format": "litert", "quantize": "int4"}, "got 'int4'"),
         ({"format": "bundle", "level": [1, 3]}, "level must be 1 or 2"),
-        ({"format": "onnx", "quantize": "int8"}, "onnx with --together"),
+        ({"format": "micro", "quantize": "float16"}, "always int8"),
+        ({"format": "micro", "task": 1, "ram": "50%"}, "--ram must be a size"),
+        ({"format": "micro", "task": 1, "ram": "lots"}, "got 'lots'"),
+        ({"format": "litert", "ram": "1MB"}, "--ram bounds the arena"),
+        ({"format": "litert", "batch_size": 0}, "batch_size must be from 1"),
+        ({"format": "keras", "batch_size": 1}, "--batch_size needs"),
         ({"format": "keras", "together": True}, "--together needs --format=litert"),
         ({"format": "onnx", "together": True}, '"pets" takes 9 x 13 x 1, "signs" takes 8 x 8 x 3'),
         ({"format": "onnx", "together": True, "level": [1, 2]}, "one level of each"),
@@ -58,8 +63,8 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, format, module, extra):
 
 
 def test_an_export_that_disagrees_leaves_nothing(tmp_path, monkeypatch):
-    def write(net, task, level, path):
-        model = net.extract(task, level)
+    def write(held, path):
+        model = held.net.extract(*held.pairs[0])
         if path.name == "level-2.keras":
             model.layers[-1].bias.assign_add(np.float32([0.1, 0, 0]))
         model.save(path)

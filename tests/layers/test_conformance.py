@@ -1,7 +1,6 @@
 """Every kind of layer, alone, through everything that a Keras layer must survive."""
 
 import json
-import types
 
 import keras
 import numpy as np
@@ -10,6 +9,7 @@ import tensorflow as tf
 
 import dvn_tf as dvn
 from dvn_tf import layers
+from dvn_tf.export import litert, saved_models
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.export.graphs import Graph
 from tests.layers.kinds import KINDS, LAYOUT, case, make
@@ -125,8 +125,13 @@ def test_each_export_takes_every_stock_form(format, tmp_path):
         outputs.append(keras.layers.Flatten()(made[kind].stock(x, *PAIR)))
     path = tmp_path / f"all{CONVERTERS[format].suffix}"
     model = keras.Model(given, keras.layers.Concatenate()(outputs))
-    net = types.SimpleNamespace(extract=lambda *_: model, tasks=[dvn.Task("a", 2, (1, 1, 1))])
-    CONVERTERS[format].write(net, 1, 1, path)
+    named = keras.Model(given, {"logits": model.output})
+    if format == "keras":
+        model.save(path)
+    elif format == "litert":
+        path.write_bytes(litert.convert(named))
+    else:
+        saved_models.save(named, path)
     ours = CONVERTERS[format].open(path)(np.hstack(flat))["logits"]
     close(ours, np.hstack([y.reshape(4, -1) for _, y in cases.values()]))
 

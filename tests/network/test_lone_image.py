@@ -27,8 +27,7 @@ net.predict(image)
 tf.function(lambda x: net(x), input_signature=[tf.TensorSpec((None, 8, 8, 1))])(image)
 dvn.predict(folder / "run", image, task="a")
 for name in ("saved_model", "keras"):
-    path = folder / f"level-1{CONVERTERS[name].suffix}"
-    CONVERTERS[name].write(net, 1, 1, path)
+    path = Path(dvn.export_model(net, folder / name, name)[0]["path"])
     assert CONVERTERS[name].open(path)(image)["logits"].shape == (1, 2)
 """
 

@@ -1,4 +1,4 @@
-"""The images of an int8 export: training ones to calibrate on, held-out ones to score."""
+"""The images of a quantised export: training ones to calibrate on, held-out ones to score."""
 
 import dataclasses
 import logging
@@ -29,8 +29,8 @@ def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) 
         unseen = UnseenImages(data.held_out, 0).without(task.name, history.digests)
     if not len(unseen.images):
         raise DvnError(
-            f"int8 is scored on held-out images, and the model trained on all those of task "
-            f'"{task.name}". Give others, as --task={task.name}=SOURCE'
+            "a quantised export is scored on held-out images, and the model trained on all those "
+            f'of task "{task.name}". Give others, as --task={task.name}=SOURCE'
         )
     if not known:
         _log.warning('We cannot tell whether task "%s" trained on the images scored.', task.name)
@@ -42,11 +42,11 @@ def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) 
 def _loaded(task: Task, given: Any, record: RunRecord | None, progress: Progress) -> Data:
     """The data that the caller gave, or else what the run trained this task on."""
     options: dict[str, Any] = {"image_shape": task.image_shape, "classes": task.classes}
-    options["preprocessing"] = task.preprocessing
+    options |= {"preprocessing": task.preprocessing, "target": task.target.kind}
     if given is not None:
         return load_data(given, progress=progress, **options)
     entry = (record.data.get(task.name) if record else None) or DataRecord()
-    need = f'int8 needs the images of task "{task.name}"'
+    need = f'a quantised export needs the images of task "{task.name}"'
     remedy = f"Give them as --task={task.name}=SOURCE, or in Python as data="
     if not entry.source:
         raise DvnError(f"{need}, and this model does not say where they are. {remedy}")
@@ -60,7 +60,4 @@ def _loaded(task: Task, given: Any, record: RunRecord | None, progress: Progress
 def calibration_images(data: Data) -> np.ndarray:
     """The training images from which a file that computes in integers gets its ranges."""
     chosen = np.random.default_rng(0).permutation(len(data.train))[:CALIBRATION_IMAGES]
-    images = data.train.take(np.sort(chosen))
-    # One black and one white value fix the input's scale at 1, so a pixel is always int8 + 128.
-    images[0].flat[0], images[-1].flat[-1] = 0, 255
-    return images
+    return data.train.take(np.sort(chosen))
