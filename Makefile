@@ -6,13 +6,19 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 # Python compiles what is used, once. Without its cache each import of TensorFlow is twice as slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick oldest lint docs
+.PHONY: demo test micro quick oldest lint docs
 
 demo: $(VENV)/base
 	$(BIN)/dvn demo
 
 test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# TFLite Micro and Arm's Vela, in an environment of their own. The first has wheels only for Linux.
+MICRO := .venv/micro
+micro:
+	$(PYTHON) -m venv $(MICRO)
+	$(MICRO)/bin/pip install --quiet --disable-pip-version-check --no-compile tflite-micro ethos-u-vela
 
 # The layers, the paper's losses, and the files of earlier releases.
 quick: $(VENV)/dev
