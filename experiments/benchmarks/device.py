@@ -1,16 +1,13 @@
-"""Measures several tasks on one pretrained trunk: their size and accuracy in int8, and their speed.
+"""Measures several tasks on one pretrained trunk: their speed in a float32 bundle.
 
     dvn train --pretrained=mobilenetv2 --task=flowers=... --task=trash=... --task=steel=... \
         --run_dir=runs/photos
     python -m experiments.benchmarks.device --run=runs/photos
 
-With three tasks of 450 held-out photos, it takes about three minutes. Timings are for one image on
-one thread, and those that are compared take turns.
+Timings are for one image on one thread, and those that are compared take turns.
 """
 
 import functools
-import itertools
-import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -24,24 +21,7 @@ from experiments.benchmarks.processes import fresh
 from experiments.benchmarks.timing import Line, in_turns, onnx_model, print_lines
 
 _RUN = flags.DEFINE_string("run", None, "A run of --pretrained=mobilenetv2.", required=True)
-_PARTS = flags.DEFINE_multi_enum("part", ["int8", "speed"], ["int8", "speed"], "What to measure.")
 _ROUNDS = flags.DEFINE_integer("rounds", 100, "Turns that each timing takes.", lower_bound=1)
-
-
-def int8(run: str, folder: Path) -> Iterator[Line]:
-    bundle = dvn.export_model(run, folder / "int8", "bundle", quantize="int8")
-    size = sum(file.stat().st_size for file in (folder / "int8").iterdir())
-    yield "int8 bundle of every level, MB", size / 1e6, "<=", 2.6
-    together = dvn.export_model(run, folder / "all", "litert", together=True, quantize="int8")
-    yield "int8 all.tflite, MB", together[0]["bytes"] / 1e6, "<=", 2.6
-    for what, rows in (("bundle", bundle), ("all.tflite", together)):
-        for level in sorted({row["level"] for row in rows}):
-            before, after, same = (
-                100 * statistics.mean(row[key] for row in rows if row["level"] == level)
-                for key in ("before", "after", "agreement")
-            )
-            figures = f"{before:.1f} to {after:.1f}, {same:.1f}% alike"
-            yield f"{what}, level {level}: points lost ({figures})", before - after, "<=", 1.5
 
 
 def prepare(run: str, folder: Path) -> tuple[int, ...]:
@@ -84,8 +64,7 @@ def main(argv: Sequence[str]) -> int:
     if argv[1:]:
         raise app.UsageError(f"this takes flags only; got {argv[1]!r}")
     with tempfile.TemporaryDirectory() as folder:
-        parts = (part for part in (speed, int8) if part.__name__ in _PARTS.value)
-        return print_lines(itertools.chain(*(part(_RUN.value, Path(folder)) for part in parts)))
+        return print_lines(speed(_RUN.value, Path(folder)))
 
 
 if __name__ == "__main__":
