@@ -60,6 +60,7 @@ nav:
       - docs/exports.md
       - docs/runtime.md
       - docs/devices.md
+      - docs/microcontrollers.md
       - docs/distribution.md
       - docs/layers.md
   - Measurements:
