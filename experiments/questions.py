@@ -31,7 +31,7 @@ def unknown(photos: Path, work: Path, backbone: str) -> Iterator[Line]:
     run, sources = work / "three", {name: str(photos / name) for name in SETS}
     levels = sorted({row["level"] for row in dvn.train(sources, run, pretrained=backbone)})
     bundle = work / "three-int8"
-    dvn.export(run, bundle, format="bundle", quantize="int8")
+    dvn.export_model(run, bundle, format="bundle", quantize="int8")
     yield ["model", "level", *(f"own, {name}" for name in SETS), "others"]
     for name, model in (("float32", run), ("int8", bundle)):
         for level in levels[1:]:
@@ -53,7 +53,9 @@ def leaves(photos: Path, work: Path, backbone: str) -> Iterator[Line]:
         "severity": f"{folder},label=severity,target=number",
     }
     scored = {"float32": dvn.train(sources, run, pretrained=backbone)}
-    dvn.export(run, work / "leaves-int8", format="litert", together=True, quantize="int8", level=2)
+    dvn.export_model(
+        run, work / "leaves-int8", format="litert", together=True, quantize="int8", level=2
+    )
     scored["int8"] = [row | {"level": 2} for row in dvn.evaluate(work / "leaves-int8", run=run)]
     yield ["model", "level", "mean F1", "mean absolute error"]
     for name, rows in scored.items():
