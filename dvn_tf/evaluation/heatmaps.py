@@ -6,11 +6,14 @@ less a constant. For deviations, the shares sum to the features' exact part in t
 pooling and the head are differentiated, and a new kind of pooling needs no code here.
 """
 
+import functools
+
 import numpy as np
 import tensorflow as tf
 from scipy import ndimage
 
 from dvn_tf.layers.contexts import CallContext
+from dvn_tf.layers.lone_image import pad_lone_image
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.steps import WHOLE_MAP, padding
@@ -33,32 +36,37 @@ def heatmaps(
     heat = np.zeros(pixels.shape[:3], np.float32)
     for start in range(0, len(pixels), _BATCH):
         batch = slice(start, start + _BATCH)
-        for position, shares in _shares(net, pixels[batch], task, level).items():
+        images = tf.constant(pixels[batch], tf.float32)
+        found = pad_lone_image(functools.partial(_shares, net, task, level), images)
+        for position, shares in found.items():
             down, across = (_spreading(net.architecture, task, position, axis) for axis in (0, 1))
-            heat[batch] += down @ shares @ across.T
+            heat[batch] += down @ shares.numpy() @ across.T
     return heat - heat.mean(axis=(1, 2), keepdims=True)
 
 
-def _shares(
-    net: VirtualNetwork, pixels: np.ndarray, task: int, level: int
-) -> dict[int, np.ndarray]:
+def _shares(net: VirtualNetwork, task: int, level: int, images: tf.Tensor) -> dict[int, tf.Tensor]:
     """For each step whose map is pooled, its positions' shares [images, rows, columns]."""
-    images, keys = tf.constant(pixels, tf.float32), net.architecture.output_keys(task, level)
+    body, keys = net.body, net.architecture.output_keys(task, level)
     pooled, later = _pooled_steps(net.architecture, task, level)
     done: dict[object, tf.Tensor] = {}
-    net.body.logits(images, task, level, shared=CallContext(dtype="float32", done=done))
+    shared = CallContext(dtype="float32", done=done)
+
+    def before_pooling(position: int, x: tf.Tensor) -> tf.Tensor | None:
+        if position in later:
+            return None
+        return body.activate(position, body.step(position, x, task, level, shared=shared))
+
+    body.walk(images, task, level, before_pooling, done)
     maps = [done[keys[position]] for position in pooled]
-    for position in later:  # These run again, on the tape.
+    for position in later:  # These run now, on the tape.
         del done[keys[position]]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(maps)
-        logits = net.body.logits(images, task, level, shared=CallContext("float32", done=done))
-        logit = explained_logit(logits)
-    shares = {}
-    for position, x, gradient in zip(pooled, maps, tape.gradient(logit, maps), strict=True):
-        centred = x - tf.reduce_mean(x, axis=(1, 2), keepdims=True)
-        shares[position] = tf.reduce_sum(gradient * centred, axis=3).numpy()[: len(pixels)]
-    return shares
+        logit = explained_logit(body.logits(images, task, level, shared=shared))
+    return {
+        position: tf.reduce_sum(gradient * (x - tf.reduce_mean(x, (1, 2), keepdims=True)), axis=3)
+        for position, x, gradient in zip(pooled, maps, tape.gradient(logit, maps), strict=True)
+    }
 
 
 def _pooled_steps(architecture: Architecture, task: int, level: int) -> tuple[list[int], set[int]]:

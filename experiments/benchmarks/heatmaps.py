@@ -4,7 +4,7 @@
 
 Each task learns to tell photos with a mark from photos without. It is then asked about marked
 photos of the test split, which are stored under each of the eight EXIF orientations in turn.
-It takes about two minutes on 2 cores.
+It takes a few minutes on 2 cores.
 """
 
 from collections.abc import Sequence
@@ -16,9 +16,8 @@ from PIL import ExifTags, Image, ImageDraw, ImageOps
 
 import dvn_tf as dvn
 
-Box = tuple[float, float, float, float]
+Box = tuple[float, float, float, float]  # left, top, right and bottom, as shares of the photo
 
-MARK = 0.11  # The mark's side, as a share of the photo's height.
 HEIGHT = 224
 WIDTHS = {"stretch": 300, "crop": 400, "pad": 400}
 # By EXIF orientation, what turns an upright picture into the stored one.
@@ -33,16 +32,18 @@ _STORED = {
 }
 
 
-def write_photos(photos: Sequence[Path], folder: Path, resize: str, marked: bool) -> dict[str, Box]:
-    """Writes copies of the photos. Returns each mark's box, as shares of the upright copy."""
-    rng, width, side = np.random.default_rng(len(photos)), WIDTHS[resize], round(MARK * HEIGHT)
+def write_photos(
+    photos: Sequence[Path], folder: Path, resize: str, mark: int = 0
+) -> dict[str, Box]:
+    """Writes copies of the photos, with a square of `mark` pixels. Returns each one's box."""
+    rng, width, side = np.random.default_rng(len(photos)), WIDTHS[resize], mark
     margin = (width - HEIGHT) // 2 if resize == "crop" else 0  # A crop would cut the mark off.
     folder.mkdir(parents=True, exist_ok=True)
     boxes = {}
     for number, source in enumerate(photos):
         photo = ImageOps.fit(Image.fromarray(dvn.read_image(source)), (width, HEIGHT))
         path, orientation, exif = folder / f"{number}.jpg", number % 8 + 1, Image.Exif()
-        if marked:
+        if mark:
             x, y = (
                 int(rng.integers(margin, width - margin - side)),
                 int(rng.integers(HEIGHT - side)),
@@ -73,8 +74,8 @@ def main(_: Sequence[str]) -> None:
     boxes: dict[str, Box] = {}
     for resize in WIDTHS:
         for split, photos in (("train", train), ("test", test)):
-            write_photos(photos[::2], out / resize / split / "clean", resize, marked=False)
-            boxes |= write_photos(photos[1::2], out / resize / split / "marked", resize, True)
+            write_photos(photos[::2], out / resize / split / "clean", resize)
+            boxes |= write_photos(photos[1::2], out / resize / split / "marked", resize, given.mark)
         tasks[resize] = f"{out / resize},resize={resize}"
     for scored in dvn.train(tasks, out / "run", pretrained="mobilenetv2"):
         task, level = scored["task"], scored["level"]
@@ -92,6 +93,7 @@ def main(_: Sequence[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_multi_string("photos", None, "A folder with train and test.", required=True)
     flags.DEFINE_string("out", None, "A folder for the photos and the run.", required=True)
+    flags.DEFINE_integer("mark", 25, "The mark's side, in photos that are 224 pixels high.")
     flags.DEFINE_integer("each", 250, "Training photos with a mark, and without.")
     flags.DEFINE_integer("asked", 100, "Test photos with a mark, and without.")
     app.run(main)

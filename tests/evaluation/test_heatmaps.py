@@ -77,7 +77,7 @@ def test_a_level_by_width_gets_the_classic_activation_map():
     maps, kernel = list(done.values())[-2].numpy(), net.body.head.read(2, 1)[0].numpy()
     answers = net(images, 2, 1).numpy().argmax(axis=1)
     wanted = np.einsum("nhwc,cn->nhw", maps, kernel[:, answers]) / maps[0, ..., 0].size
-    (shares,) = heatmaps._shares(net, images, 2, 1).values()
+    (shares,) = heatmaps._shares(net, 2, 1, images.astype("float32")).values()
     np.testing.assert_allclose(shares, wanted - wanted.mean((1, 2), keepdims=True), atol=1e-5)
 
 
@@ -154,9 +154,9 @@ def test_the_peak_is_on_a_mark_in_real_photos(tmp_path):
     except dvn.DvnError as error:
         pytest.skip(str(error))
     train, test = (marks.shuffled([PHOTOS / "trash"], split) for split in ("train", "test"))
-    marks.write_photos(train[:80], tmp_path / "marks/clean", "stretch", marked=False)
-    marks.write_photos(train[80:160], tmp_path / "marks/marked", "stretch", marked=True)
-    boxes = marks.write_photos(test[:30], tmp_path / "asked", "stretch", marked=True)
+    marks.write_photos(train[:80], tmp_path / "marks/clean", "stretch")
+    marks.write_photos(train[80:160], tmp_path / "marks/marked", "stretch", mark=25)
+    boxes = marks.write_photos(test[:30], tmp_path / "asked", "stretch", mark=25)
     dvn.train({"marks": str(tmp_path / "marks")}, tmp_path / "run", pretrained="mobilenetv2")
     net = dvn.load(tmp_path / "run")
     for level in (1, 2, 3):
