@@ -56,6 +56,7 @@ nav:
       - docs/pretrained.md
       - docs/training.md
       - docs/evaluating.md
+      - docs/predicting.md
       - docs/methods.md
       - docs/exports.md
       - docs/runtime.md
