@@ -16,7 +16,6 @@ exclude_docs: |
   !/dvn_tf/**/
   !/dvn_tf/data/sample/LICENSE
   __pycache__/
-  node_modules/
 use_directory_urls: false
 validation:
   omitted_files: warn
@@ -62,6 +61,7 @@ nav:
       - docs/runtime.md
       - docs/devices.md
       - docs/microcontrollers.md
+      - docs/web.md
       - docs/distribution.md
       - docs/layers.md
   - Measurements:

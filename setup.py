@@ -31,7 +31,13 @@ setup(
     python_requires=">=3.11",
     packages=find_packages(include=["dvn_tf*"]),
     package_data={
-        "dvn_tf": ["py.typed", "report/templates/*", "export/templates/*", "data/sample/*"]
+        "dvn_tf": [
+            "py.typed",
+            "report/templates/*",
+            "export/templates/*",
+            "export/page/*",
+            "data/sample/*",
+        ]
     },
     install_requires=[
         # First, as uv decides in this order, and would give up new TensorFlows for a new h5py.
