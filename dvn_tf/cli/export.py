@@ -24,7 +24,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "format",
         "saved_model",
-        "saved_model, keras, litert, onnx, mediapipe, micro or bundle.",
+        "saved_model, keras, litert, onnx, mediapipe, micro, bundle or web.",
         flag_values=values,
     )
     flags.DEFINE_multi_string(

@@ -8,7 +8,7 @@ from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.spec.tasks import either, is_whole
 from dvn_tf.storage.exports import Precision
 
-FORMATS = ("saved_model", "keras", "litert", "onnx", "mediapipe", "micro", "bundle")
+FORMATS = ("saved_model", "keras", "litert", "onnx", "mediapipe", "micro", "bundle", "web")
 MAX_BATCH_SIZE = 1024
 _QUANTIZED_FORMATS = ("litert", "onnx", "mediapipe", "micro", "bundle")
 

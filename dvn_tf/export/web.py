@@ -62,6 +62,12 @@ class Page:
             model.with_name(name).write_bytes(content)
 
 
+def check_batch_size(batch_size: int | None) -> None:
+    """Refuses a model that the page could not feed."""
+    if batch_size not in (None, 1):
+        raise DvnError("--format=web answers one photo at a time; leave --batch_size out")
+
+
 def _describe(task: Task) -> dict[str, Any]:
     height, width, channels = task.image_shape
     return {

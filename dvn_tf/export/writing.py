@@ -7,7 +7,7 @@ from typing import Any
 
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.evaluation.held_out import DataHistory
-from dvn_tf.export import calibration, placing
+from dvn_tf.export import calibration, placing, web
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.export.jobs import Job
@@ -52,7 +52,8 @@ def export_model(
     Args:
         model: A run folder, a `.keras` file or a `VirtualNetwork`.
         out: The folder to write to.
-        format: `saved_model`, `keras`, `litert`, `onnx`, `mediapipe`, `micro` or `bundle`.
+        format: `saved_model`, `keras`, `litert`, `onnx`, `mediapipe`, `micro`, `bundle`
+            or `web`.
         task: One task or several; all by default.
         level: One level or several; all by default.
         together: Writes the tasks as one LiteRT or ONNX file, each at its top level by default.
@@ -72,6 +73,9 @@ def export_model(
         quantised, the accuracy `before` and `after`, `agreement` and `examples` replace the
         difference. `micro` adds `ram_bytes`.
     """
+    if is_page := format == "web":  # The page runs the ONNX file that has every task.
+        web.check_batch_size(batch_size)
+        format, together = "onnx", True
     options = checked_options(format, quantize, together, level, batch_size, budget, ram)
     _check_data(data, options)
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
@@ -90,6 +94,7 @@ def export_model(
         targets = _targets(options, tasks, pairs, folder, replace)
         net, kind = as_network(model), (options.precision, format)
         replacement = plan_replacement(net, folder, targets, kind, replace)
+        page = web.Page(folder, tasks.values()) if is_page else None
     given = {planner.architecture.layout.locate(key)[0]: s for key, s in (data or {}).items()}
     images = {
         number: calibration.task_data(
@@ -103,7 +108,8 @@ def export_model(
     for pair in dict(pairs).items() if takes_top_levels else pairs:
         checker.check_finite(*pair)
     lists = {Path(t.name, placing.LABELS): t for t in tasks.values() if format != "bundle"}
-    with placing.staged(folder, [*lists, *targets], replacement.deleted) as stage:
+    page_files = map(Path, web.FILES if page else ())
+    with placing.staged(folder, [*lists, *targets, *page_files], replacement.deleted) as stage:
         for path, known in lists.items():
             (stage / path).parent.mkdir()
             (stage / path).write_bytes(placing.labels(known))
@@ -112,6 +118,8 @@ def export_model(
             rows = job.bundle(sorted(pairs))
         elif options.together:
             rows = job.together(pairs, targets[0])
+            if page:
+                page.write_beside(stage / targets[0])
         else:
             rows = job.each_level(pairs, targets)
     replacement.report(folder)

@@ -19,7 +19,7 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"format": "tflite"}, "mediapipe, micro or bundle; got 'tflite'"),
+        ({"format": "tflite"}, "bundle or web; got 'tflite'"),
         ({"quantize": "int8"}, "needs --format=litert"),
         ({"format": "litert", "quantize": "int4"}, "got 'int4'"),
         ({"format": "bundle", "level": [1, 3]}, "level must be 1 or 2"),
