@@ -78,10 +78,10 @@ def _describe(task: Task) -> dict[str, Any]:
             "width": width,
             "height": height,
             "channels": channels,
-            "resize": "crop",
-            "background": 255,
-            "white": None,
-            "color_profiles": False,
+            "resize": task.preprocessing.resize,
+            "background": task.preprocessing.background,
+            "white": task.preprocessing.white,
+            "color_profiles": task.preprocessing.color_profiles,
         },
     }
 
