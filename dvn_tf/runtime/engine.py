@@ -14,6 +14,7 @@ import numpy as np
 from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import PerProcess, Turns
+from dvn_tf.runtime.joined import JoinedKernels, kernels_of
 from dvn_tf.runtime.manifest import Stage
 from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.tasks import Task, is_whole
@@ -107,28 +108,25 @@ class Engines:
         check_threads(threads)
         self._bundle, self._threads, self._ort = bundle, int(threads), onnxruntime()
         self._sessions: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
-        self._loading = Turns()
+        self._joined, self._loading = JoinedKernels(bundle), Turns()
         _reuse_freed_memory()
         self._medians: dict[tuple[str, int, bool], float] = {}
 
     def load(self, task: str, level: int, dense: bool) -> Engine:
         """An engine on the sessions that the tasks share, or with its own dense copy."""
-        stages, loaded = self._bundle.manifest.stages[task, level, dense], []
-        # The last stages are the largest, and loading one needs room for a while: they go first.
-        for stage in reversed(stages):
-            session = self._held(stage) if dense else self._shared(stage)
-            weights = self._bundle.weights(stage, set(stage.pieces) - set(stage.constant))
-            inputs = [each.name for each in session().get_inputs() if each.name not in weights]
-            outputs = [each.name for each in session().get_outputs()]
-            loaded.append(Loaded(session, weights, inputs, outputs))
-        return Engine(loaded[::-1], self._bundle.manifest.architecture.task(task))
+        stages = self._bundle.manifest.stages[task, level, dense]
+        loaded = map(self._with_weights, stages, self._sessions_of(stages, dense))
+        return Engine(list(loaded), self._bundle.manifest.architecture.task(task))
 
     def resident(self, task: str, level: int) -> list[object]:
         """What a level shares with those in memory. Holding it saves loading it again."""
-        return [
-            (self._sessions.get((stage.graph, stage.constant)), self._bundle.resident(stage))
-            for stage in self._bundle.manifest.stages[task, level, False]
-        ]
+        held: list[object] = []
+        for stage in self._bundle.manifest.stages[task, level, False]:
+            session = self._sessions.get((stage.graph, stage.constant))
+            kernels = kernels_of(session()).values() if session else ()
+            held += session, self._bundle.resident(stage)
+            held += (self._joined.resident(stage, kernel) for kernel in kernels)
+        return held
 
     def median(self, task: str, level: int, dense: bool) -> float:
         """A level's milliseconds for one image, measured when they are first asked for."""
@@ -136,6 +134,35 @@ class Engines:
         if key not in self._medians:
             self._medians[key] = float(np.median(self.load(*key).milliseconds(runs=7)))
         return self._medians[key]
+
+    def _sessions_of(self, stages: Sequence[Stage], dense: bool) -> list[Callable[[], Any]]:
+        """Each stage's session.
+
+        Making one leaves freed memory behind, about as much as its constants take. That is given
+        back only once it outgrows the weights that are still to be read, since they will fill it,
+        and getting new pages from the system is most of the time that loading takes.
+        """
+        pieces = self._bundle.manifest.pieces
+        constant = {name for stage in stages for name in stage.constant}
+        to_read = {name for stage in stages for name in stage.pieces} - constant
+        room, freed, sessions = sum(pieces[name].bytes for name in to_read), 0, []
+        # The last stages are the largest, and loading one needs room for a while: they go first.
+        for stage in reversed(stages):
+            if dense or (stage.graph, stage.constant) not in self._sessions:
+                freed += sum(pieces[name].bytes for name in stage.constant)
+            sessions.append(self._held(stage) if dense else self._shared(stage))
+            if freed > room:
+                give_memory_back()
+                freed = 0
+        return sessions[::-1]
+
+    def _with_weights(self, stage: Stage, session: Callable[[], Any]) -> Loaded:
+        kernels = kernels_of(session())
+        joined = {stage.pieces[block.piece] for each in kernels.values() for block in each.blocks}
+        weights = self._bundle.weights(stage, set(stage.pieces) - set(stage.constant) - joined)
+        weights |= {name: self._joined.get(stage, kernel) for name, kernel in kernels.items()}
+        inputs = [each.name for each in session().get_inputs() if each.name not in weights]
+        return Loaded(session, weights, inputs, [each.name for each in session().get_outputs()])
 
     def _shared(self, stage: Stage) -> Callable[[], Any]:
         """The one session of all the levels that have this graph and these constants."""
@@ -148,7 +175,6 @@ class Engines:
         make = functools.partial(self._session, stage)
         session = PerProcess(make) if self._threads > 1 else functools.cache(make)
         session()
-        give_memory_back()
         return session
 
     def _session(self, stage: Stage) -> Any:
