@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,6 +15,7 @@ import dvn_tf
 from dvn_tf.export.checks import Checker
 from dvn_tf.export.contents import Contents
 from dvn_tf.export.graphs import Graph
+from dvn_tf.export.joining import with_whole_kernels
 from dvn_tf.export.metadata import fingerprint
 from dvn_tf.export.onnx_files import level_writer
 from dvn_tf.runtime import bundle
@@ -85,18 +86,19 @@ def _write_manifest(folder: Path, manifest: ManifestRecord) -> None:
 
 
 def _write_stage(archive: zipfile.ZipFile, graph: Graph) -> StageRecord:
-    def write(constant: Collection[str]) -> str:
-        model = graph.serialised(constant)
+    def write(model: bytes) -> str:
         name = f"{hashlib.sha256(model).hexdigest()[:16]}.onnx"
         if name not in archive.namelist():
             archive.writestr(zipfile.ZipInfo(name), model, zipfile.ZIP_DEFLATED)
         return name
 
+    joined = with_whole_kernels(graph)
+    constant = () if joined else graph.shared
     return StageRecord(
         pieces=tuple(graph.pieces),
-        shared=tuple(place for place, name in enumerate(graph.pieces) if name in graph.shared),
-        graph=write(graph.shared),
-        dense_graph=write(graph.pieces),
+        shared=tuple(place for place, name in enumerate(graph.pieces) if name in constant),
+        graph=write(joined or graph.serialised(constant)),
+        dense_graph=write(joined or graph.serialised(graph.pieces)),
     )
 
 

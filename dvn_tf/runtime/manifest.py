@@ -81,7 +81,7 @@ class Manifest:
 
 
 def _stage(stored: StageRecord, dense: bool) -> Stage:
-    if dense:
+    if dense and stored.dense_graph != stored.graph:  # One graph may serve both ways.
         return Stage(stored.dense_graph, stored.pieces, stored.pieces)
     return Stage(stored.graph, stored.pieces, tuple(stored.pieces[at] for at in stored.shared))
 

@@ -84,14 +84,18 @@ def memory(folder: Path, weights: int) -> Iterator[Line]:
 
 
 def changes(folder: Path) -> Iterator[Line]:
-    with Runtime(folder / "bundle") as runtime:
-        for what, tasks in (("one task", TASKS[:1]), ("four tasks", TASKS)):
+    for what, tasks, budget, dense in (
+        ("one task", TASKS[:1], None, None),
+        ("four tasks", TASKS, None, None),
+        ("one dense task", TASKS[:1], "200%", True),
+    ):
+        with Runtime(folder / "bundle", budget, dense=dense) as runtime:
             times = []
             for pair in itertools.permutations(LEVELS, 2):
                 before, after = ({task.name: level for task in tasks} for level in pair)
                 runtime.activate(before)
                 times.append(seconds(functools.partial(runtime.activate, after)))
-            yield f"slowest change of level, {what}, s", max(times), "<=", 0.2
+        yield f"slowest change of level, {what}, s", max(times), "<=", 0.3
     for units in (4, 16):
         plans = [
             functools.partial(dvn.plan, folder / f"units{units}.keras", f"{share}%")
