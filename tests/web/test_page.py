@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import re
 import shutil
 
 import numpy as np
@@ -13,6 +14,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 import dvn_tf as dvn
 from dvn_tf.spec.preprocessing import Preprocessing
 from experiments.benchmarks.platforms import chromium, save_as_camera, served
+from tests.export.networks import ROOT
 from tests.photos import RESIZES, TWELVE_MEGAPIXELS, picture, pillows_pixels
 from tests.web.networks import three_tasks
 
@@ -144,6 +146,17 @@ def test_the_answers_follow_the_camera_until_it_is_stopped(page):
     page.find_element("id", "camera").click()
     assert page.execute_script("return track.readyState") == "ended"
     assert {label for _, label, _ in page.execute_script(CARDS)} == {"No answer yet"}
+
+
+def test_the_manuals_code_runs(page, tmp_path):
+    [code] = re.findall(r"^```js\n(.*?)^```", (ROOT / "docs/web.md").read_text(), re.DOTALL | re.M)
+    rows = dvn.predict(three_tasks(), save_as_camera(picture((60, 40)), tmp_path / "a.jpg", 3))
+    lines = page.execute_script(
+        f"const photo = await (await fetch('../a.jpg')).blob(); {code} return lines"
+    )
+    assert lines == [
+        f"{r['task']}: {r['label']} {r['probabilities'][r['label']]:.2f}" for r in rows
+    ]
 
 
 def test_the_pixels_are_pillows_exactly(page, tmp_path):
