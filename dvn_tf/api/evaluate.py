@@ -13,7 +13,7 @@ from dvn_tf.export.finding import find_exports
 from dvn_tf.runtime.bundle import is_bundle
 from dvn_tf.spec.progress import Progress, silent
 from dvn_tf.spec.tasks import Task, task_number
-from dvn_tf.spec.words import some
+from dvn_tf.spec.words import counted, some
 from dvn_tf.storage import runs
 from dvn_tf.training.sources import task_in_errors
 
@@ -136,6 +136,8 @@ def _some_left(task: Task, unseen: UnseenImages) -> UnseenImages:
         )
     if unseen.seen:
         _log.info(
-            'Left out %d images of task "%s" that the model trained on.', unseen.seen, task.name
+            'Left out %s of task "%s" that the model trained on.',
+            counted(unseen.seen, "image"),
+            task.name,
         )
     return unseen

@@ -27,6 +27,7 @@ Row = Mapping[str, Any]
 
 _FORMATS: dict[str, Callable[[Any], str]] = {
     "bytes": size,
+    "labels": lambda labels: ", ".join(labels) or "none",
     "units": lambda units: " ".join(map(str, units)),
     "accuracy": lambda score: score if isinstance(score, str) else percent(score),
     **dict.fromkeys(("agreement", "unknown"), percent),
@@ -42,12 +43,23 @@ def print_rows(
     formats: Mapping[str, Callable[[Any], str]] | None = None,
     stderr: bool = False,
 ) -> None:
-    """Prints rows as a table, or as a JSON list. `formats` says how to write a column."""
+    """Prints rows as a JSON list, or as a table for each kind of score that they have.
+
+    `formats` says how to write a column.
+    """
     if as_json:
         print(json.dumps(list(rows), indent=2))
         return
-    formats = _FORMATS | dict(formats or {})
-    rows = _with_intervals(rows)
+    for number, kind in enumerate(dict.fromkeys(map(target_of, rows))):
+        if number:
+            print(file=sys.stderr if stderr else sys.stdout)
+        alike = [row for row in rows if target_of(row) is kind]
+        _print_table(_with_intervals(alike), _FORMATS | dict(formats or {}), stderr)
+
+
+def _print_table(
+    rows: Sequence[Row], formats: Mapping[str, Callable[[Any], str]], stderr: bool
+) -> None:
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     columns = list(dict.fromkeys(column for row in rows for column in row))
     for column in columns:
@@ -113,7 +125,9 @@ def _with_intervals(rows: Sequence[Row]) -> Sequence[Row]:
         text = None if row[key] is None else target.score_in_words(row[key], *bounds)
         return key + _INTERVAL * counted, text
 
-    left_out = {*_BOUNDS, *(["metric"] if all(target_of(row) is OneClass for row in rows) else [])}
+    left_out = {*_BOUNDS, *(["metric"] if target_of(rows[0]) is OneClass else [])}
+    if target_of(rows[0]) is not OneClass and all(row.get("accuracy") is None for row in rows):
+        left_out.add("accuracy")
     return [dict(written(row, key) for key in row if key not in left_out) for row in rows]
 
 

@@ -116,7 +116,7 @@ class Number(Target):
     @staticmethod
     def score_in_words(score: float, low: float | None = None, high: float | None = None) -> str:
         def digits(value: float) -> str:
-            return np.format_float_positional(value, 3, fractional=False, trim="-")
+            return np.format_float_positional(value, 3, unique=False, fractional=False).rstrip(".")
 
         bounds = "" if low is None or high is None else f" ({digits(low)}-{digits(high)})"
         return digits(score) + bounds
