@@ -45,7 +45,8 @@ def advise(run: RunFiles, task: str) -> Advice | None:
 
     None for a task that was not scored.
     """
-    levels, view = sorted(run.scored(task), key=lambda row: row["bytes"]), view_of(run, task)
+    levels = sorted(run.scored(task), key=lambda row: row["int8"].bytes)
+    view = view_of(run, task)
     if not levels:
         return None
 

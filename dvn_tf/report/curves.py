@@ -9,7 +9,7 @@ from dvn_tf.report.targets import view_of
 from dvn_tf.report.targets.base import TaskView
 
 _EPOCH = Axis("epoch", "count")
-_SIZE = Axis("weights", "bytes")
+_SIZE = Axis("int8 file", "bytes")
 
 
 def learning_curves(run: RunFiles, task: str) -> dict[str, str]:
@@ -36,7 +36,7 @@ def compared_curves(compared: Sequence[RunFiles], task: str) -> dict[str, str]:
         if rows := run.scored(task):
             view = view_of(run, task)
             sizes, curves = by_measure.setdefault(_score_axis(view), ([], []))
-            sizes.append(Line([(row["bytes"], row["score"]) for row in rows], entry))
+            sizes.append(Line([(row["int8"].bytes, row["score"]) for row in rows], entry))
             curves.append(Line(run.curve(task, rows[-1]["level"], view.task.target.metric), entry))
     found = {}
     for axis, (sizes, curves) in by_measure.items():

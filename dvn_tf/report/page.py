@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from dvn_tf.errors import DvnError
-from dvn_tf.report import advice, charts, curves, targets
+from dvn_tf.report import advice, charts, curves, shipping, targets
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.spec import accuracy, words
 from dvn_tf.storage import files, runs
@@ -84,6 +84,7 @@ def _render(found: list[RunFiles], photos: bool) -> str:
         "interval": accuracy.interval,
         "charts": charts,
         "curves": curves,
+        "shipping": shipping,
         "AGREEMENT": words.AGREEMENT,
         "MANY_TURNED_AWAY": MANY_TURNED_AWAY,
         "MAX_TASKS_WITH_CHARTS": MAX_TASKS_WITH_CHARTS,

@@ -4,8 +4,9 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+from dvn_tf.runtime.footprint import Footprint, estimate_footprint
 from dvn_tf.runtime.planner import frontier
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT, Architecture
 from dvn_tf.storage import runs
@@ -15,6 +16,14 @@ Row = dict[str, Any]
 Cells = list[list[Any]]
 _RESULTS = ("low", "high", "examples", "seen", "top5_accuracy")
 _RETENTION = ("before", "before_low", "before_high", "agreement")
+
+
+class Plan(NamedTuple):
+    """Its least `budget` of float32 weights, its one `int8` file, and each task's level in it."""
+
+    budget: int
+    int8: Footprint | None
+    rows: list[Row]
 
 
 @dataclass(frozen=True)
@@ -64,16 +73,23 @@ class RunFiles:
         """The weights of all tasks and levels, each counted once."""
         return BYTES_PER_WEIGHT * self.architecture.stored_parameters()
 
+    @property
+    def has_one_input(self) -> bool:
+        """Whether all tasks take the same pixels, so that one file can hold them."""
+        tasks = self.architecture.tasks
+        return len({(task.image_shape, task.preprocessing.resize) for task in tasks}) == 1
+
     @functools.cached_property
     def rows(self) -> list[Row]:
         """Each (task, level)'s cost and results. What was not measured is None.
 
-        `score` is the value of its target's metric.
+        `score` is the value of its target's metric. `int8` is the `Footprint` of the level's file.
         """
         return [
             dict.fromkeys(_RESULTS + _RETENTION)
             | row
             | {"score": row.get(self.architecture.task(row["task"]).target.metric)}
+            | {"int8": estimate_footprint(self.architecture, {row["task"]: row["level"]})}
             for row in self.record.rows()
         ]
 
@@ -90,11 +106,15 @@ class RunFiles:
         old = {row.task for row in self.record.retention}
         return [row for row in self.rows if row["task"] in old]
 
-    def plans(self) -> list[tuple[int, list[Row]]]:
-        """The least budget of each best plan, and the row of each task's level in it."""
+    def plans(self) -> list[Plan]:
+        """The best plans, from the least budget upwards."""
         known = self.record.merits()
         return [
-            (budget, [self.row(*pair) for pair in levels.items()])
+            Plan(
+                budget,
+                estimate_footprint(self.architecture, levels) if self.has_one_input else None,
+                [self.row(*pair) for pair in levels.items()],
+            )
             for budget, levels in frontier(self.architecture, known)
         ]
 
