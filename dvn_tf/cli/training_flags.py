@@ -124,6 +124,6 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
         f"  dvn info {run}\n"
         f"  dvn evaluate {run} --mistakes\n"
         f"  dvn predict {run} --task={task} --level=1 IMAGE_OR_FOLDER\n"
-        f"  dvn export {run} --out=exported"
+        f"  dvn export {run} --format=litert --quantize=int8 --out=exported"
     )
     print(printable(advice))

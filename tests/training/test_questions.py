@@ -67,6 +67,9 @@ def test_predict_gives_each_kind_of_answer_and_none_for_an_unrelated_photo(froze
     assert max(row["unknown"] for row in (tints, blue, red)) < 0.5
     assert min(row["unknown"] for row in unrelated) > 0.5
     assert unrelated[0]["labels"] is unrelated[1]["value"] is unrelated[2]["label"] is None
+    odds = np.exp(dvn.load(frozen[0]).predict(np.full((1, 16, 16, 3), 255), "red")[0])
+    shares = np.array(list(unrelated[2]["probabilities"].values()))
+    np.testing.assert_allclose(shares / shares.sum(), odds / odds.sum(), atol=1e-3)
     for row in (red, unrelated[2]):
         assert sum(row["probabilities"].values()) == pytest.approx(1 - row["unknown"], abs=1e-5)
 
