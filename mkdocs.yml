@@ -47,31 +47,32 @@ plugins:
             members_order: source
 nav:
   - Start: README.md
-  - Tutorials:
+  - Ship a model:
       - docs/tutorial-device.md
-      - docs/tutorial-research.md
-  - Guides:
+      - docs/guide-inspecting-parts.md
+      - docs/guide-labels-and-numbers.md
+      - docs/microcontrollers.md
       - docs/data.md
       - docs/pretrained.md
-      - docs/training.md
       - docs/evaluating.md
       - docs/predicting.md
-      - docs/methods.md
       - docs/exports.md
-      - docs/runtime.md
       - docs/devices.md
-      - docs/microcontrollers.md
       - docs/web.md
-      - docs/distribution.md
+      - docs/runtime.md
+  - Study the method:
+      - docs/tutorial-research.md
+      - docs/training.md
+      - docs/methods.md
       - docs/layers.md
-  - Measurements:
-      - docs/results.md
-      - docs/performance.md
+      - docs/distribution.md
       - docs/reproduction.md
+      - docs/results.md
+      - BUILD_NOTES.md
   - Reference:
       - docs/api.md
       - docs/reference.md
       - docs/runs.md
-      - BUILD_NOTES.md
+      - docs/performance.md
       - CHANGELOG.md
       - CONTRIBUTING.md

@@ -48,6 +48,11 @@ def _loaded(task: Task, given: Any, record: RunRecord | None, progress: Progress
     entry = (record.data.get(task.name) if record else None) or DataRecord()
     need = f'a quantised export needs the images of task "{task.name}"'
     remedy = f"Give them as --task={task.name}=SOURCE, or in Python as data="
+    if entry.added_classes:
+        raise DvnError(
+            f"{need}, with some of every class, and its run had those of the added classes alone. "
+            f"{remedy}"
+        )
     if not entry.source:
         raise DvnError(f"{need}, and this model does not say where they are. {remedy}")
     try:

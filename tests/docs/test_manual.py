@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -11,7 +12,10 @@ from tests import graphs, toys
 from tests.docs.pages import follow
 from tests.export.networks import ROOT
 from tests.pretrained.timm_reference import write_seeded
+from tests.training.test_adding_classes import photos
+from tests.training.test_questions import tinted
 
+CHEAPER = {"--pretrained=mobilenetv4-small": "--pretrained=weights --image_size=16"}
 PHOTOS = {"flowers": ["daisy", "roses"], "trash": ["glass", "paper"]}
 
 
@@ -44,12 +48,48 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
             Image.fromarray(image).save(folder / f"{number}.jpg")
     monkeypatch.chdir(tmp_path)
     write_seeded(tmp_path / "weights")
-    cheaper = {"--pretrained=mobilenetv2": "--pretrained=weights --image_size=16"}
-    follow("docs/tutorial-device.md", monkeypatch, cheaper)
+    follow("docs/tutorial-device.md", monkeypatch, CHEAPER)
     shown = capsys.readouterr().out
     assert (tmp_path / "device/all.tflite").stat().st_size <= 1_000_000
     assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 +100\.0% +0", shown)) == 2
     assert re.search(r"^photos/flowers/daisy/0.jpg +flowers: daisy \d+%", shown, re.M)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_runs")
+def test_the_guide_to_labels_and_numbers(tmp_path, monkeypatch, capsys):
+    images, flags, number = tinted(80, seed=0)
+    (folder := tmp_path / "photos/leaves/images").mkdir(parents=True)
+    lines = ["file,miner,rust,phoma,cercospora,severity"]
+    for at, image in enumerate(images):
+        Image.fromarray(image).save(folder / f"{at:04}.jpg")
+        labels = ",".join(str(int(flag)) for flag in (*flags[at], *~flags[at]))
+        lines.append(f"images/{at:04}.jpg,{labels},{(number[at] - 900) / 50:.1f}")
+    (folder.parent / "train.csv").write_text("\n".join(lines))
+    monkeypatch.chdir(tmp_path)
+    write_seeded(tmp_path / "weights")
+    follow("docs/guide-labels-and-numbers.md", monkeypatch, CHEAPER)
+    shown = capsys.readouterr().out
+    names = np.array(["miner", "rust", "phoma", "cercospora"])[np.r_[flags[1], ~flags[1]]]
+    assert f"diseases: {names.tolist()}" in shown
+    severity = float(re.search(r"^severity: (.*)", shown, re.M)[1])
+    assert severity == pytest.approx((number[1] - 900) / 50, abs=0.7)
+    assert len(list(tmp_path.glob("looked/*.jpg"))) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_runs")
+def test_the_guide_to_inspecting_parts(tmp_path, monkeypatch):
+    photos(tmp_path / "photos/steel", ["red", "green"])
+    (tmp_path / "photos/steel/red").rename(tmp_path / "photos/steel/scratches")
+    photos(tmp_path / "photos/new", ["green"], count=2, seed=1)
+    photos(tmp_path / "photos/later", ["blue"])
+    monkeypatch.chdir(tmp_path)
+    write_seeded(tmp_path / "weights")
+    follow("docs/guide-inspecting-parts.md", monkeypatch, CHEAPER)
+    assert dvn.load("runs/more").tasks[0].classes == ("green", "scratches", "blue")
+    assert len(list(tmp_path.glob("looked/*.jpg"))) == 2
+    assert dvn.evaluate("device", run="runs/steel")[0]["accuracy"] == 1
 
 
 def test_the_readme_has_the_tutorials_commands_and_outputs():

@@ -62,6 +62,8 @@ def test_classes_are_added_one_after_the_other(shop, tmp_path):
     )
     with pytest.raises(dvn.DvnError, match="no source has them all"):
         dvn.evaluate(model)
+    with pytest.raises(dvn.DvnError, match="some of every class"):
+        dvn.export_model(model, tmp_path / "out", "litert", task="shop", quantize="int8")
 
 
 def test_old_photos_that_are_given_again_count_once_and_stay_on_their_side(shop, tmp_path):
