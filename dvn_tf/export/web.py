@@ -17,6 +17,7 @@ from typing import IO, Any, cast
 import msgspec
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.targets.base import MAX_UNKNOWN
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.files import user_path
 
@@ -72,8 +73,11 @@ def _describe(task: Task) -> dict[str, Any]:
     height, width, channels = task.image_shape
     return {
         "name": task.name,
+        "target": task.target.kind,
         "classes": task.target.names,
         "output_name": task.target.output_name,
+        "detects_unknown": task.detects_unknown,
+        "max_unknown": MAX_UNKNOWN,
         "input": {
             "width": width,
             "height": height,

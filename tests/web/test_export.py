@@ -34,6 +34,11 @@ def test_a_file_of_the_users_is_kept(tmp_path, name):
     assert contents(tmp_path) == {tmp_path / name: b"{}"}
 
 
+def test_a_batch_that_the_page_cannot_feed_is_refused(tmp_path):
+    with pytest.raises(dvn.DvnError, match="one photo at a time"):
+        dvn.export_model(three_tasks(), tmp_path, "web", batch_size=4)
+
+
 def test_a_task_cannot_take_a_files_place(tmp_path):
     net = dvn.VirtualNetwork([dvn.Task("Page.js", 2, (8, 8, 1))], "wrn-8-1")
     with pytest.raises(dvn.DvnError, match=r'the name of task "Page\.js"'):

@@ -3,11 +3,18 @@ import { fit, values } from "./pixels.js";
 
 const REMEDY = "Copy the whole folder, or write it again with: dvn export MODEL --format=web --out=DIR";
 const FULL_16_BITS = 65535;
+const LABEL_THRESHOLD = 0.5;
+// For each kind of target: the column that holds its answer, and that answer from its outputs.
+const TARGETS = {
+  class: (names, values) => ["label", names[values.indexOf(values.reduce((a, b) => Math.max(a, b)))]],
+  labels: (names, values) => ["labels", names.filter((_, index) => values[index] > LABEL_THRESHOLD)],
+  number: (_, values) => ["value", values[0]],
+};
 
 /**
  * Resolves to `{tasks, classify}`. `classify` takes a File or Blob, a playing video, a canvas or an
- * ImageBitmap. It resolves to a row for each task, such as
- * `{task: "pets", label: "cat", probabilities: Map {"cat" => 0.9, "dog" => 0.1}, pixels: ImageData}`.
+ * ImageBitmap. It resolves to a row for each task, with the columns of `dvn predict`, such as
+ * `{task: "pets", label: "cat", probabilities: Map {"cat" => 0.9, "dog" => 0.1}, unknown: 0, pixels: ImageData}`.
  */
 export async function load() {
   const [ort, wasm, description, model] = await Promise.all([
@@ -31,7 +38,7 @@ export async function load() {
       const key = JSON.stringify(task.input);
       if (!passes.has(key)) passes.set(key, await run(source, task.input));
       const { pixels, outputs } = passes.get(key);
-      rows.push({ ...answer(task, outputs[task.name].data), pixels });
+      rows.push({ ...answer(task, outputs), pixels });
     }
     return rows;
   }
@@ -50,9 +57,20 @@ export async function load() {
 }
 
 function answer(task, outputs) {
-  const best = outputs.reduce((found, value, index) => (value > outputs[found] ? index : found), 0);
-  const byClass = new Map(task.classes.map((name, index) => [name, outputs[index]]));
-  return { task: task.name, label: task.classes[best], [task.output_name]: byClass };
+  const values = outputs[task.name].data;
+  const unknown = task.detects_unknown ? unknownOf(task, outputs) : 0;
+  const [column, found] = TARGETS[task.target](task.classes, values);
+  const row = { task: task.name, [column]: unknown > task.max_unknown ? null : found, unknown };
+  if (task.output_name === "probabilities") {
+    row.probabilities = new Map(task.classes.map((name, index) => [name, values[index]]));
+  }
+  return row;
+}
+
+/** The probability that the photo is unrelated to the task. Classes sum to 1 less this. */
+function unknownOf(task, outputs) {
+  if (task.target !== "class") return outputs[`${task.name}_unknown`]?.data[0] ?? 0;
+  return Math.max(0, 1 - outputs[task.name].data.reduce((sum, value) => sum + value));
 }
 
 /** The picture, upright by its EXIF orientation. */

@@ -32,18 +32,33 @@ function card(task, row) {
   const article = copy("card");
   article.querySelector("h2").textContent = task.name;
   if (!row) return article;
-  const shares = row[task.output_name];
-  const isConfident = 100 * shares.get(row.label) >= $("least").valueAsNumber;
-  article.classList.toggle("answered", isConfident);
-  article.querySelector("strong").textContent = isConfident ? row.label : "I don't know";
-  article.querySelector(".answer span").textContent = isConfident ? percent(shares.get(row.label)) : "";
-  for (const [name, share] of [...shares].sort((a, b) => b[1] - a[1]).slice(0, CLASSES_SHOWN)) {
+  const { text, share, isAnswer = false } = headline(task, row);
+  article.classList.toggle("answered", isAnswer);
+  article.querySelector("strong").textContent = text;
+  article.querySelector(".answer span").textContent = share === undefined ? "" : percent(share);
+  const likeliest = [...row.probabilities ?? []].sort((a, b) => b[1] - a[1]);
+  for (const [name, share] of likeliest.slice(0, Math.max(CLASSES_SHOWN, row.labels?.length ?? 0))) {
     const bar = article.querySelector("ol").appendChild(copy("bar"));
     bar.querySelector(".name").textContent = name;
     bar.querySelector("progress").value = share;
     bar.querySelector(".share").textContent = percent(share);
   }
   return article;
+}
+
+function headline(task, row) {
+  const isConfident = (name) => 100 * row.probabilities.get(name) >= $("least").valueAsNumber;
+  if (row.unknown > task.max_unknown) return { text: "Unrelated photo" };
+  if (task.target === "number") {
+    // Four digits, or all of those before the point.
+    const digits = Math.max(4, Math.abs(row.value).toFixed(0).length);
+    return { text: String(Number(row.value.toPrecision(digits))), isAnswer: true };
+  }
+  if (task.target === "labels") {
+    return { text: row.labels.filter(isConfident).join(", ") || "No label", isAnswer: true };
+  }
+  if (!isConfident(row.label)) return { text: "I don't know" };
+  return { text: row.label, share: row.probabilities.get(row.label), isAnswer: true };
 }
 
 function showView(id) {
