@@ -25,7 +25,10 @@ from matplotlib.figure import Figure
 from experiments import rows, tables
 
 USUAL = "usual recipe"
-RUNS = ("mobilenetv2", "mobilenetv3-small", "mobilenetv3-large", "efficientnet-b0", USUAL)
+RUNS = (
+    *("mobilenetv4-small", "mobilenetv2", "mobilenetv3-small", "mobilenetv3-large"),
+    *("efficientnet-lite0", "efficientnet-b0", USUAL),
+)
 RESULTS = rows.RESULTS / "photos.jsonl"
 PLOT = Path(__file__).parents[1] / "docs/figures/photos.png"
 PEER = Path(__file__).parent / "benchmarks/timm_peer.py"
