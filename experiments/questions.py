@@ -22,7 +22,7 @@ from experiments import tables
 
 SETS = ("flowers", "trash", "steel")
 DISEASES = "miner+rust+phoma+cercospora"
-ADDED_PHOTOS = 25  # A fifth of them is held out, so that 20 train.
+ADDED_PHOTOS = 20
 Line = list[object]
 
 
@@ -91,11 +91,12 @@ def added(photos: Path, work: Path, backbone: str) -> Iterator[Line]:
 
 
 def _subset(source: Path, folder: Path, counts: dict[str, int | None]) -> str:
-    """Class folders with the first training photos of each of these classes."""
+    """A source with the first training photos of each of these classes, and two test photos."""
     for name, count in counts.items():
-        (folder / name).mkdir(parents=True, exist_ok=True)
-        for photo in sorted((source / "train" / name).iterdir())[:count]:
-            shutil.copy(photo, folder / name)
+        for part, most in (("train", count), ("test", 2)):
+            (folder / part / name).mkdir(parents=True, exist_ok=True)
+            for photo in sorted((source / part / name).iterdir())[:most]:
+                shutil.copy(photo, folder / part / name)
     return str(folder)
 
 
