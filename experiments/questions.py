@@ -12,7 +12,7 @@ two tables. Runs in `--work` that have finished are not trained again. The parts
 
 import shutil
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from absl import app, flags
@@ -90,7 +90,7 @@ def added(photos: Path, work: Path, backbone: str) -> Iterator[Line]:
         yield [name, len(classes), *means]
 
 
-def _subset(source: Path, folder: Path, counts: dict[str, int | None]) -> str:
+def _subset(source: Path, folder: Path, counts: Mapping[str, int | None]) -> str:
     """A source with the first training photos of each of these classes, and two test photos."""
     for name, count in counts.items():
         for part, most in (("train", count), ("test", 2)):
