@@ -16,21 +16,24 @@ REVISIONS = {
     "timm/mobilenetv4_conv_small.e2400_r224_in1k": "331fb803779522b685cf942e15f914fb6741c1eb",
     "timm/efficientnet_b0.ra_in1k": "1b5383e5f79cc0f7fc067e372f8f26a5fa73f26a",
     "timm/efficientnet_lite0.ra_in1k": "29046ba6cc39eacfd5c7e6ffc1ae6188cfaa7609",
+    "facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056",
 }
 
 
-def download(repository: str, file: str) -> Path:
-    """The file's path in Hugging Face's cache. Offline, an earlier download serves."""
+def download(repository: str, file: str, option: str = "pretrained") -> Path:
+    """The file's path in Hugging Face's cache. Offline, an earlier download serves.
+
+    `option` is the flag that takes a folder in the repository's place.
+    """
     try:
         revision = REVISIONS.get(repository)
         return Path(huggingface_hub.hf_hub_download(repository, file, revision=revision))
     except Exception as error:  # Its errors, and those of its HTTP client, have no common base.
-        raise DvnError(
-            f'could not get "{repository}" from Hugging Face: {_cause(error, repository, file)}'
-        ) from error
+        cause = _cause(error, repository, file, option)
+        raise DvnError(f'could not get "{repository}" from Hugging Face: {cause}') from error
 
 
-def _cause(error: Exception, repository: str, file: str) -> str:
+def _cause(error: Exception, repository: str, file: str, option: str) -> str:
     if isinstance(error, errors.GatedRepoError):
         return (
             f"it is gated. Accept its terms at https://huggingface.co/{repository}, and then set "
@@ -49,5 +52,5 @@ def _cause(error: Exception, repository: str, file: str) -> str:
     return (
         f"{reason[:300] or type(error).__name__}\nOffline, download its model.safetensors and "
         f"config.json elsewhere, put them in a folder such as {folder}, and give that folder as "
-        "--pretrained"
+        f"--{option}"
     )

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import MAX_SIDE, either, is_whole
 
 DEFAULT_UNKNOWN = 0.03
+DEFAULT_TEACHER, NO_TEACHER = "dinov2-small", "none"
 RECIPES = ("balanced", "plain", "paper", "fine_tune")
 PRECISIONS = ("auto", "float32", "bfloat16", "float16")
 DEVICES = ("auto", "cpu", "gpu")
@@ -29,6 +31,7 @@ class Settings:
     sample_levels: bool = False
     tune: str = "auto"
     unknown: float | None = None
+    teacher: str | None = None
     image_size: int | str | None = None
     skip_unreadable: bool = False
     precision: str = "auto"
@@ -59,6 +62,10 @@ class Settings:
             if value is not None or name == "seed":
                 self._require(name, is_whole(value, least, most), f"from {least} to {most:,}")
                 object.__setattr__(self, name, int(value))
+        if self.teacher is not None:
+            is_name = isinstance(self.teacher, str | os.PathLike) and str(self.teacher).strip()
+            self._require("teacher", bool(is_name), f"{DEFAULT_TEACHER}, {NO_TEACHER} or a folder")
+            object.__setattr__(self, "teacher", str(self.teacher))
         if self.image_size is not None:
             self._read_image_size()
         for name, rule in (
