@@ -1,5 +1,6 @@
 """Fits a linear probe, with its L2 penalty and its calibration chosen by cross-validation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from dvn_tf.data import Split
 from dvn_tf.evaluation.temperature import Prior, Scaling, fit_temperature
 from dvn_tf.pretrained import linear_probe
-from dvn_tf.pretrained.linear_probe import Features, Whitening, regression
+from dvn_tf.pretrained.linear_probe import Features, SoftLabels, Whitening, regression
 from dvn_tf.spec.targets import Target
 
 FOLDS = 5
@@ -17,19 +18,29 @@ MAX_VALIDATION_ROWS = 2000  # Once some folds hold so many, the others are not f
 PENALTIES = (2, 0.25, 0.03, 4e-3, 5e-4, 6e-5)  # tried in turn, until the loss rises
 DEFAULT_PENALTY = 0.03  # for too few images to validate on
 
+Teach = Callable[[np.ndarray], SoftLabels]
+"""Labels the rows that follow the labelled ones, having learnt from a mask of those alone."""
+
 
 @dataclass(frozen=True)
 class Head:
-    """Logits are `features @ kernel + bias`. `validated` is the score in the folds, if any."""
+    """Logits are `features @ kernel + bias`.
+
+    `validated` is the score in the folds, if any, and `loss` is their calibrated loss.
+    """
 
     kernel: np.ndarray
     bias: np.ndarray
     penalty: float
     validated: float | None
+    loss: float = np.inf
 
 
 class Fold:
-    """A probe that is whitened and fitted without the rows in `validation`."""
+    """A probe that is whitened and fitted without the rows in `validation`.
+
+    Nor does its teacher learn from them, or they would reach the probe through the soft labels.
+    """
 
     def __init__(
         self,
@@ -37,16 +48,26 @@ class Fold:
         train_mask: np.ndarray,
         validation: np.ndarray,
         rng: np.random.Generator,
+        teach: Teach | None = None,
     ) -> None:
         self.train_mask, self.validation = train_mask, validation
-        self.whitening = Whitening.fit(features, np.flatnonzero(train_mask), rng)
+        self.soft, at_once = teach(train_mask) if teach else None, 1
+        if self.soft:
+            train_mask = np.concatenate([train_mask, self.soft.train_mask])
+            # Unlabelled rows make each fold larger, without making the folds fewer.
+            at_once = (
+                min(FOLDS, -(-MAX_VALIDATION_ROWS // len(validation))) if len(validation) else 1
+            )
+        self.whitening = Whitening.fit(features, np.flatnonzero(train_mask), rng, at_once)
         self.x = self.whitening.apply(features)
         self.weights: np.ndarray | None = None
 
     def fit(self, labels: np.ndarray, target: Target, penalty: float) -> np.ndarray:
         """Fits the weights, from the last ones on, and returns the validation rows' logits."""
         start = np.zeros((self.x.shape[1], target.size)) if self.weights is None else self.weights
-        self.weights = regression(self.x, labels, target, self.train_mask, penalty, start)
+        self.weights = regression(
+            self.x, labels, target, self.train_mask, penalty, start, self.soft
+        )
         return self.x[self.validation] @ self.weights
 
 
@@ -69,18 +90,22 @@ class Rows(NamedTuple):
         return type(self)(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def fit_head(features: Features, rows: Rows, target: Target, seed: int = 0) -> Head:
-    """Fits and calibrates a head. `features` may be a table on the disk, read in pieces."""
+def fit_head(
+    features: Features, rows: Rows, target: Target, seed: int = 0, teach: Teach | None = None
+) -> Head:
+    """Fits and calibrates a head. `features` may be a table on the disk, read in pieces.
+
+    With `teach`, it has further rows after the labelled ones. They train, and never validate.
+    """
     rng, count = np.random.default_rng(seed), len(rows.labels)
-    with blas_threads_for(count):
-        penalty, scaling, score = _validate(features, rows, target, rng)
-        final = Fold(features, np.ones(count, bool), np.arange(0), rng)
+    with blas_threads_for(features.shape[0]):
+        penalty, scaling, score = _validate(features, rows, target, rng, teach)
+        final = Fold(features, np.ones(count, bool), np.arange(0), rng, teach)
         final.fit(rows.labels, target, penalty)
     assert final.weights is not None
     kernel, bias = final.whitening.fold_into(scaling.inverse_temperature * final.weights)
-    return Head(
-        kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32), penalty, score
-    )
+    kernel, bias = kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32)
+    return Head(kernel, bias, penalty, score, scaling.loss)
 
 
 def blas_threads_for(rows: int) -> threadpool_limits:
@@ -89,7 +114,7 @@ def blas_threads_for(rows: int) -> threadpool_limits:
 
 
 def _validate(
-    features: Features, rows: Rows, target: Target, rng: np.random.Generator
+    features: Features, rows: Rows, target: Target, rng: np.random.Generator, teach: Teach | None
 ) -> tuple[float, Scaling, float | None]:
     """The penalty with the least loss in the folds, its calibration, and its score there."""
     fold_of, fitted = folds(rows.strata, rows.groups, FOLDS, rng), list[Fold]()
@@ -97,7 +122,7 @@ def _validate(
         if sum(len(fold.validation) for fold in fitted) < MAX_VALIDATION_ROWS:
             held_out = rng.permutation(np.flatnonzero(fold_of == number))
             held_out = held_out[: linear_probe.CHUNK_VALUES // target.size]
-            fitted.append(Fold(features, fold_of != number, held_out, rng))
+            fitted.append(Fold(features, fold_of != number, held_out, rng, teach))
     validation = np.concatenate([np.arange(0), *(fold.validation for fold in fitted)])
     labels, photos = rows.labels[validation], len(np.unique(rows.groups[validation]))
     best: tuple[float, Scaling, float | None]

@@ -1,6 +1,7 @@
 """Fits the weights of `layers.UnknownDetector`, from a task's own photos alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -61,6 +62,13 @@ def fit_detector(
     factor = _threshold(np.concatenate(distances), photos, share) ** -0.5 if photos else 0.0
     centres = factor * final.centres
     return [final.mean, factor * final.scale, 2 * centres.T, -np.sum(centres**2, axis=1)]
+
+
+def is_unknown(weights: Sequence[np.ndarray], features: np.ndarray) -> np.ndarray:
+    """Which rows a detector with these weights turns away."""
+    mean, scale, kernel, bias = weights
+    z = (features - mean) * scale
+    return np.sum(z * z, axis=1) - (z @ kernel + bias).max(axis=1) > 1
 
 
 def _sample(strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, optimize
@@ -20,6 +20,13 @@ Features = Any
 """[rows, n]: an array, or anything with a `shape` that gives one for a slice or for row numbers."""
 
 
+class SoftLabels(NamedTuple):
+    """A teacher's outputs for the rows that follow the labelled ones, and which of them train."""
+
+    outputs: np.ndarray
+    train_mask: np.ndarray
+
+
 @dataclass(frozen=True)
 class Whitening:
     """Standardises features, and projects them onto principal axes whose variance is capped."""
@@ -28,8 +35,13 @@ class Whitening:
     axes: np.ndarray
 
     @classmethod
-    def fit(cls, features: Features, rows: np.ndarray, rng: np.random.Generator) -> Self:
-        """From these rows alone. Rows that are used to validate must not be among them."""
+    def fit(
+        cls, features: Features, rows: np.ndarray, rng: np.random.Generator, at_once: int = 1
+    ) -> Self:
+        """From these rows alone. Rows that are used to validate must not be among them.
+
+        `at_once` is how many whitened tables will be in memory together.
+        """
         chosen = np.sort(rng.permutation(rows)[:MAX_PCA_ROWS])
         sample = np.array(features[chosen], np.float32)
         mean, deviation = sample.mean(0), sample.std(0)
@@ -41,7 +53,7 @@ class Whitening:
         products = sample @ sample.T if is_wide else sample.T @ sample
         eigenvalues, axes = linalg.eigh(products, driver="evd")
         kept = np.flatnonzero(eigenvalues > 1e-6 * eigenvalues[-1] + 1e-6)
-        kept = kept[-(MAX_VALUES // features.shape[0]) :]
+        kept = kept[-(MAX_VALUES // at_once // features.shape[0]) :]
         eigenvalues, axes = eigenvalues[kept], axes[:, kept]
         axes /= np.sqrt(1 + eigenvalues / len(sample) / MAX_EIGENVALUE)
         if is_wide:
@@ -70,11 +82,17 @@ def regression(
     train_mask: np.ndarray,
     penalty: float,
     start: np.ndarray,
+    soft: SoftLabels | None = None,
 ) -> np.ndarray:
     """The weights [axis, output] that minimise the target's loss on the rows of `train_mask`.
 
     `penalty` is the strength of the L2 term, and `start` is where the search begins.
     """
+    parts = [(slice(len(labels)), labels)]
+    if soft:
+        parts.append((slice(len(labels), None), soft.outputs))
+        labels = np.concatenate([labels, target.decide(soft.outputs).predicted])
+        train_mask = np.concatenate([train_mask, soft.train_mask])
     trained = target.probe_weights(labels[train_mask])
     row_weights = np.zeros((len(x), trained.shape[1]), np.float32)
     row_weights[train_mask] = trained
@@ -86,10 +104,12 @@ def regression(
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
         weights = (values.reshape(start.shape) * scale).astype(np.float32)
         loss, gradient = 0.5 * np.sum(decay * weights**2, dtype=np.float64), decay * weights
-        for chunk in _chunks(len(x), target.size):
-            losses, slopes = target.probe_loss(x[chunk] @ weights, labels[chunk])
-            loss += np.sum(row_weights[chunk] * losses, dtype=np.float64)
-            gradient += x[chunk].T @ (slopes * row_weights[chunk])
+        for part, wanted in parts:
+            for chunk in _chunks(len(wanted), target.size):
+                rows, weighing = x[part][chunk], row_weights[part][chunk]
+                losses, slopes = target.probe_loss(rows @ weights, wanted[chunk])
+                loss += np.sum(weighing * losses, dtype=np.float64)
+                gradient += rows.T @ (slopes * weighing)
         return loss, (gradient * scale).ravel().astype(float)
 
     options = {"maxiter": 100, "maxcor": 5, "ftol": 1e-4}

@@ -120,7 +120,10 @@ class Target(abc.ABC):
     def probe_loss(
         self, raw: np.ndarray, labels: np.ndarray, smoothing: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The loss, as [images, 1] or [images, size], and its gradient [images, size]."""
+        """The loss, as [images, 1] or [images, size], and its gradient [images, size].
+
+        `labels` may also be soft: another model's outputs.
+        """
 
     def probe_weights(self, labels: np.ndarray, calibrating: bool = False) -> np.ndarray:
         """The weight of each value of `probe_loss`. They sum to 1."""
@@ -188,6 +191,10 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def in_words(self, label: Any) -> str:
         """One encoded label or answer, as people read it."""
+
+    def as_cell(self, label: Any) -> str:
+        """The same, as the cell of a table that is read back as this very label."""
+        return self.in_words(label)
 
     @staticmethod
     def score_in_words(score: float, low: float | None = None, high: float | None = None) -> str:

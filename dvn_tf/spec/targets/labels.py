@@ -1,5 +1,7 @@
 """The target of multi-label classification."""
 
+import itertools
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,6 +97,9 @@ class SeveralLabels(Target):
 
     def in_words(self, label: Any) -> str:
         return ", ".join(name for name, has in zip(self.names, label, strict=True) if has) or "none"
+
+    def as_cell(self, label: Any) -> str:
+        return json.dumps(list(itertools.compress(self.names, label)), ensure_ascii=False)
 
 
 def _mean_f1(hits: np.ndarray, totals: np.ndarray) -> float:

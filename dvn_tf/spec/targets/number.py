@@ -113,6 +113,9 @@ class Number(Target):
         decimals = max(0, 2 - int(np.floor(np.log10(self.scale) + 0.5)))
         return np.format_float_positional(round(float(label[0]), decimals) + 0.0, trim="-")
 
+    def as_cell(self, label: Any) -> str:
+        return np.format_float_positional(label[0], trim="-")
+
     @staticmethod
     def score_in_words(score: float, low: float | None = None, high: float | None = None) -> str:
         def digits(value: float) -> str:

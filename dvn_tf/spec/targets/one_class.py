@@ -72,6 +72,9 @@ class OneClass(Target):
     ) -> tuple[np.ndarray, np.ndarray]:
         shifted, true = raw - raw.max(axis=1, keepdims=True), (np.arange(len(raw)), labels)
         logs = shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+        if labels.ndim == 2:
+            wanted = (1 - smoothing) * labels + smoothing / self.size
+            return -np.sum(wanted * logs, axis=1, keepdims=True), np.exp(logs) - wanted
         gradient = np.exp(logs) - smoothing / self.size
         gradient[true] -= 1 - smoothing
         return -((1 - smoothing) * logs[true] + smoothing * logs.mean(axis=1))[:, None], gradient
