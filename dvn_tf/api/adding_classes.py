@@ -1,6 +1,7 @@
 """What `extend` needs in order to add classes to tasks whose photos are gone."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from dvn_tf.spec.tasks import either
 from dvn_tf.spec.words import some
 from dvn_tf.training.parent import Parent
 from dvn_tf.training.sources import log_sources, task_in_errors
+
+_log = logging.getLogger(__name__)
 
 
 def plan_for_more_classes(parent: Parent, names: Sequence[str]) -> Plan:
@@ -29,6 +32,12 @@ def plan_for_more_classes(parent: Parent, names: Sequence[str]) -> Plan:
                 f"target={target.kind}. Train it afresh with --replace"
             )
         parent.read_exemplars(name)
+        if parent.data_record(name).taught:
+            _log.warning(
+                'Task "%s" will forget what it learnt from unlabelled photos, and may lose '
+                "accuracy. To keep that, train it afresh on all classes, with --replace.",
+                name,
+            )
     tasks = [layout.locate(name)[0] for name in names]
     return Plan(layout, [heads_phase(tasks)])
 

@@ -46,6 +46,11 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
         "The share of a task's own photos that may be turned away as unrelated to it: 0.03 on a "
         "pretrained trunk. 0 answers every photo.",
     ),
+    "teacher": (
+        flags.DEFINE_string,
+        "The network that labels a SOURCE's unlabelled= photos: dinov2-small, or a folder with a "
+        "DINOv2's weights. With none, those photos are not used.",
+    ),
     "skip_unreadable": (flags.DEFINE_bool, "Leaves unreadable files out, instead of stopping."),
     "precision": (flags.DEFINE_string, "auto, float32, bfloat16 or float16."),
     "seed": (flags.DEFINE_integer, "Decides the first weights, the order and the augmentation."),

@@ -151,6 +151,7 @@ def build_data(listing: Listing, spec: Source, request: Request) -> Data:
         preprocessing=inputs.preprocessing,
         target=kind.name,
         costs=spec.costs,
+        unlabelled=spec.unlabelled,
     )
     data = without_leaks(drawn, where)
     if for_evaluation:
@@ -183,7 +184,7 @@ def look_at(
 def _purpose(spec: Source) -> str:
     """Names a source's entries in the cache, without the options that choose no rows."""
     unset: dict[str, Any] = dict.fromkeys(
-        ("flip", "image_size", "resize", "bits", "cost", "target")
+        ("flip", "image_size", "resize", "bits", "cost", "target", "unlabelled")
     )
     return str(dataclasses.replace(spec, crop=True, skip_unreadable=False, **unset))
 

@@ -121,12 +121,12 @@ def _read(
         # Models store these digests, so how they are made must never change.
         forms = images.content(row) or str(whole.shape).encode() + whole.tobytes(), pixels
         digests = b"".join(hashlib.sha256(form).digest()[:8] for form in forms)
-        return pixels, digests, _thumbnail(whole) if thumbnail else b""
+        return pixels, digests, thumbnail_of(whole) if thumbnail else b""
     except DvnError as error:
         return str(error)
 
 
-def _thumbnail(pixels: np.ndarray) -> bytes:
+def thumbnail_of(pixels: np.ndarray) -> bytes:
     """Blank for a smaller image, such as a digit, in which a copy looks like any other."""
     if min(pixels.shape[:2]) < THUMBNAIL:
         return bytes(THUMBNAIL**2)

@@ -36,7 +36,7 @@ def with_path_groups(listing: Listing, source: Source) -> Listing:
         return listing
     pattern = re.compile(source.group_by)
     paths = [
-        _relative(name, source)
+        relative_path(name, source)
         for name in listing.names(range(len(listing.labels)), source.location)
     ]
     found = [match and match[min(pattern.groups, 1)] for match in map(pattern.search, paths)]
@@ -94,8 +94,14 @@ def _name_groups(names: Sequence[str], labels: np.ndarray) -> list[np.ndarray]:
         (os.path.dirname(name), label, _EDITED.sub("", stem))  # noqa: PTH120
         for name, label, stem in zip(names, classes, stems, strict=True)
     )
-    videos = _numbered(match and match[1] for match in map(_FRAME.match, stems))
+    videos = _numbered(map(video_of, stems))
     return [versions, *(_without_classes(key, labels) for key in (originals, videos))]
+
+
+def video_of(stem: str) -> str | None:
+    """The video that a file's name says it is a frame of, if any."""
+    match = _FRAME.match(stem)
+    return match[1] if match else None
 
 
 def _without_classes(key: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -112,7 +118,7 @@ def _numbered(keys: Iterable[Hashable]) -> np.ndarray:
     return np.array([numbers.setdefault(key, len(numbers)) if key else -1 for key in keys])
 
 
-def _relative(name: str, source: Source) -> str:
+def relative_path(name: str, source: Source) -> str:
     """A path from the source's folder or archive on, with forward slashes."""
     for folder in (source.root, source.location, os.path.dirname(source.location)):  # noqa: PTH120
         if folder and name.startswith(folder + os.sep):

@@ -143,6 +143,7 @@ class Data:
         preprocessing: How each photo became pixels of that shape.
         target: The kind of answer that the labels are, as in `Task`.
         costs: What it costs to miss a class or a label, by name, where another mistake costs 1.
+        unlabelled: The folder or the video of its unlabelled photos. Only training reads them.
         first_draw: The data before images were moved to end a leak, if any were.
     """
 
@@ -163,6 +164,7 @@ class Data:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     target: str = OneClass.kind
     costs: Mapping[str, float] = field(default_factory=dict)
+    unlabelled: str | None = None
     first_draw: "Data | None" = field(default=None, repr=False)
 
     def as_task(self, name: str, hidden: Sequence[int] = ()) -> Task:

@@ -86,7 +86,7 @@ def load_data(
             return _with_switches(source, options)
         request = dataclasses.replace(request, default_side=None)
         if source.source is None:
-            options = {"cost": source.costs or None, **options}
+            options = {"cost": source.costs or None, "unlabelled": source.unlabelled, **options}
             # Its pixels are uint8 by now, and its groups have been found.
             options = {"flip": source.flip, "crop": source.crop, "group_by": "none", **options}
             resize = options.get("resize") or source.preprocessing.resize

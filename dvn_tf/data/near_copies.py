@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from dvn_tf.data.neighbours import NEIGHBOURS
 
 # A distance is 1 less the correlation of two images' detail.
-_NEAR = 0.2  # Two images this near are near-copies, unless very many are.
-_FARTHEST = 0.45  # Up to here they are if the pair stands out from their other neighbours.
-_GAP = 2  # To stand out is to be this many times nearer.
-_SAME = 0.002  # Rounding and noise alone make distances like this.
+NEAR = 0.2  # Two images this near are near-copies, unless very many are.
+FARTHEST = 0.45  # Up to here they are if the pair stands out from their other neighbours.
+GAP = 2  # To stand out is to be this many times nearer.
+SAME = 0.002  # Rounding and noise alone make distances like this.
 # A group that is larger than these is a kind of product, and not one object or one video.
 MOST_OF_A_CLASS = 2 / 3
 _MOST_IF_MIXED = 0.1  # of all the images, where a group has several classes
@@ -40,11 +40,11 @@ def find_near_copies(
 ) -> NearCopies:
     """Joins near-copies to the `known` groups, which are numbered below the count of images."""
     count = len(labels)
-    first, rank = np.nonzero(distances <= _FARTHEST)
-    second, distance = neighbours[first, rank], np.maximum(distances[first, rank], _SAME)
+    first, rank = np.nonzero(distances <= FARTHEST)
+    second, distance = neighbours[first, rank], np.maximum(distances[first, rank], SAME)
     # How near an image's look-alikes are: the last of its neighbours, or the median of a few.
     crowd = distances[:, min(NEIGHBOURS - 1, count // 2)]
-    stands_out = distance <= np.minimum(crowd[first], crowd[second]) / _GAP
+    stands_out = distance <= np.minimum(crowd[first], crowd[second]) / GAP
     totals = np.bincount(labels)
 
     def components(links: np.ndarray) -> np.ndarray:
@@ -54,14 +54,14 @@ def find_near_copies(
     def sizes(component: np.ndarray) -> np.ndarray:
         return np.bincount(component)[component]
 
-    near = distance <= _NEAR
+    near = distance <= NEAR
     fits = _are_plausible(components(near), labels, totals)
     links = stands_out | (near & fits[first])
     # Among look-alikes, such as clips from one fixed camera, a group must lie apart from the rest.
-    limit = _NEAR
-    while limit > _SAME and not fits.all():
-        limit /= _GAP**0.5
-        tight, loose = components(distance <= limit), components(distance <= _GAP * limit)
+    limit = NEAR
+    while limit > SAME and not fits.all():
+        limit /= GAP**0.5
+        tight, loose = components(distance <= limit), components(distance <= GAP * limit)
         apart = (sizes(tight) == sizes(loose)) & _are_plausible(tight, labels, totals)
         links |= (distance <= limit) & apart[first]
 

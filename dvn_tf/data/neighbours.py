@@ -63,6 +63,12 @@ def describe(thumbnails: np.ndarray) -> np.ndarray:
     return np.rint(scaled).clip(-127, 127).astype(np.int8)
 
 
+def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of each pair of descriptors, 1 less their similarity. A blank one is far from all."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 1 - np.minimum(np.nan_to_num(_similarity(first, second)) / _STEPS, 1)
+
+
 def _describe_all(thumbnails: IndexedImages, file: IO[bytes]) -> tuple[np.ndarray, np.ndarray]:
     """The descriptors, which wait on the disk, and the rows of the images that are not blank."""
     has_detail = []

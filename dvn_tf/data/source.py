@@ -20,6 +20,7 @@ from dvn_tf.storage.files import user_path
 TFDS = "tfds:"
 TABLE_OPTIONS = ("label", "root", "path_column", "split_column", "encoding", "group")
 FILE_OPTIONS = ("include", "exclude")
+_PATH_OPTIONS = ("root", "data_dir", "unlabelled")
 _OPTION = re.compile(r",\s*([A-Za-z_][\w-]*)\s*=")
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
@@ -63,6 +64,7 @@ class Source:
     group_by: str | None = None
     include: str | None = None
     exclude: str | None = None
+    unlabelled: str | None = None
     class_names: str | None = None  # as JSON, so that a SOURCE string keeps any name
 
     def __str__(self) -> str:
@@ -127,7 +129,7 @@ def parse_source(text: str) -> Source:
         name = match[1]
         if name in options:
             raise DvnError(f'an option may be given once; got {name}= twice in "{text}"')
-        options[name], rest = _cut(rest[match.end() :], is_path=name in ("root", "data_dir"))
+        options[name], rest = _cut(rest[match.end() :], is_path=name in _PATH_OPTIONS)
     return Source(location if text.startswith(TFDS) else absolute(location)).with_options(options)
 
 
@@ -239,5 +241,6 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "exclude": (_text, "a pattern, such as *_mask.png"),
     "target": ({name: name for name in KINDS}.__getitem__, either(list(KINDS))),
     "cost": (_cost, "different names, each with a number above 0, such as defect:20 or a:20+b:5"),
+    "unlabelled": (_FOLDER[0], "a folder or a video"),
     "class_names": (_names, "a list of two or more different names"),
 }

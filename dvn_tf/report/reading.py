@@ -41,6 +41,7 @@ class RunFiles:
     metrics: Sequence[Row] = ()
     mistakes: Sequence[Row] = ()
     samples: Sequence[Row] = ()
+    suggestions: Sequence[Row] = ()
 
     @classmethod
     def of(cls, record: RunRecord, confusion: Sequence[Row], **rest: Any) -> Self:
@@ -58,9 +59,9 @@ class RunFiles:
             for name in (runs.CONFUSION, runs.MISTAKES, runs.SAMPLES)
         )
         metrics = runs.read_metrics(path)
-        return cls.of(
-            record, confusion, label=label, metrics=metrics, mistakes=mistakes, samples=samples
-        )
+        suggestions = runs.read_rows(path, runs.SUGGESTIONS) if record.finished else []
+        shown = {"mistakes": mistakes, "samples": samples, "suggestions": suggestions}
+        return cls.of(record, confusion, label=label, metrics=metrics, **shown)
 
     @property
     def method(self) -> str:

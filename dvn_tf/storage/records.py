@@ -36,6 +36,8 @@ class RunSettings(Record, frozen=True, kw_only=True):
     sample_levels: bool = False
     tune: str | None = None
     unknown: float = 0.0
+    teacher: str | None = None
+    unlabelled: str | None = None  # the digest of the unlabelled photos
     image_size: int | str | None = None
     precision: str = "auto"
     seed: int = 0
@@ -58,6 +60,7 @@ class DataRecord(Record, frozen=True, kw_only=True):
     split_made: bool | None = None
     flip: bool | None = None
     mirrored: bool | None = None  # what became of `flip`
+    taught: bool = False  # whether some level learnt from unlabelled photos
     crop: bool | None = None
     costs: dict[str, float] = {}
     added_classes: bool = False  # Then `source` has only some of the task's photos.
@@ -154,6 +157,43 @@ class TuningResult(Record, frozen=True, kw_only=True):
     learning_rate: float
 
 
+class TaughtLevel(Record, frozen=True, kw_only=True):
+    """A level's cross-validated score from the labelled photos `alone`, and when `taught`."""
+
+    level: int
+    kept: bool
+    alone: float | None
+    taught: float | None
+
+
+class TeachingResult(Record, frozen=True, kw_only=True):
+    """What became of a task's unlabelled `photos`.
+
+    `validated` is the teacher's own cross-validated score. `doubted` counts the training images
+    whose label it disagrees with.
+    """
+
+    task: str
+    teacher: PretrainedRecord
+    validated: float | None
+    photos: int
+    like_held_out: int
+    already_labelled: int
+    unrelated: int = 0
+    model_labelled: int = 0
+    doubted: int = 0
+    levels: tuple[TaughtLevel, ...] = ()
+
+    def left_out_in_words(self) -> str:
+        """The photos that were not used, by reason."""
+        counts = {
+            "too like a held-out photo": self.like_held_out,
+            "already labelled": self.already_labelled,
+            "unrelated to the task": self.unrelated,
+        }
+        return ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+
+
 class RunRecord(Record, frozen=True, kw_only=True):
     """What was run, on what, and with which results.
 
@@ -179,6 +219,7 @@ class RunRecord(Record, frozen=True, kw_only=True):
     results: tuple[Result, ...] = ()
     retention: tuple[Retention, ...] = ()
     calibration: tuple[Calibration, ...] = ()
+    teaching: tuple[TeachingResult, ...] = ()
     tuning: tuple[TuningResult, ...] = ()
 
     def planned_architecture(self) -> Architecture:

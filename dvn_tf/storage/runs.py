@@ -22,9 +22,13 @@ METRICS = "metrics.jsonl"
 CONFUSION = "confusion.json"
 MISTAKES = "mistakes.json"
 SAMPLES = "samples.json"
+SUGGESTIONS = "suggestions.json"
+MODEL_LABELLED = "model-labelled"
 MODEL = "model.keras"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
+# People edit what teaching writes, so it waits here until no continued run can write it again.
+PENDING = f"{CHECKPOINTS}/pending"
 
 _MAX_CONFIG_BYTES = 2**28
 
@@ -79,7 +83,7 @@ def read_metrics(run_dir: PathLike) -> list[dict[str, Any]]:
 
 
 def read_rows(run_dir: Path, name: str) -> list[dict[str, Any]]:
-    """The rows of `CONFUSION`, `MISTAKES` or `SAMPLES`, or none if the run lacks that file."""
+    """The rows of a report's file, such as `MISTAKES`, or none if the run lacks that file."""
     path = run_dir / name
     try:
         return list(json.loads(path.read_bytes()))
@@ -95,8 +99,9 @@ def remove_photos(run_dir: Path) -> None:
     if mistakes := read_rows(run_dir, MISTAKES):
         rows = [{key: row[key] for key in row if key not in private} for row in mistakes]
         write_text(run_dir / MISTAKES, json.dumps(rows))
-    with writing(run_dir / SAMPLES):
-        (run_dir / SAMPLES).unlink(missing_ok=True)
+    for path in (run_dir / SAMPLES, run_dir / SUGGESTIONS):
+        with writing(path):
+            path.unlink(missing_ok=True)
 
 
 def model_file(model: PathLike) -> Path:

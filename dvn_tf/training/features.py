@@ -10,11 +10,12 @@ from dvn_tf.data import cache
 
 @dataclass(frozen=True)
 class FeatureTable:
-    """float32 [rows, width]. Of the rows in `file`, it shows every `stride`th."""
+    """float32 [rows, width]. Of the rows in `file`, it shows every `stride`th before `stop`."""
 
     file: IO[bytes]
     width: int
     stride: int = 1
+    stop: int | None = None
 
     def append(self, rows: np.ndarray) -> None:
         """Adds rows at the end."""
@@ -28,6 +29,10 @@ class FeatureTable:
         """The same file, as its first row and every `stride`th after it."""
         return replace(self, stride=stride)
 
+    def first(self, count: int) -> Self:
+        """The same table, as its first `count` rows."""
+        return replace(self, stop=count * self.stride)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The rows and the width."""
@@ -38,4 +43,6 @@ class FeatureTable:
 
     def _mapped(self) -> np.ndarray:
         # A new mapping each time, since pages that stay mapped count as this process's memory.
-        return np.memmap(self.file, np.float32, "r").reshape(-1, self.width)[:: self.stride]
+        return np.memmap(self.file, np.float32, "r").reshape(-1, self.width)[
+            : self.stop : self.stride
+        ]

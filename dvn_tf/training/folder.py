@@ -135,7 +135,12 @@ def _with_allowed_changes(stored: RunRecord, wanted: RunRecord, run_dir: Path) -
     """The stored record, with the new values of the settings that have decided nothing yet."""
     if stored.finished:
         return stored
-    names = ["tune", *(() if _has_checkpoint(run_dir) else _OPEN_UNTIL_SAVED)]
+    names = [
+        "tune",
+        "teacher",
+        "unlabelled",
+        *(() if _has_checkpoint(run_dir) else _OPEN_UNTIL_SAVED),
+    ]
     changed = {name: getattr(wanted.settings, name) for name in names}
     return replace(stored, settings=replace(stored.settings, **changed))
 

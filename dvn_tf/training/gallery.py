@@ -42,10 +42,15 @@ def samples(predictions: Predictions, tasks: int) -> list[Row]:
         {
             "task": task.name,
             "label": task.target.in_words(images.labels[at]),
-            "jpeg": _jpeg(_thumbnail(images, at)),
+            "jpeg": jpeg_of(images, at),
         }
         for at in shown
     ]
+
+
+def jpeg_of(images: Split, at: int) -> str:
+    """One image as a small JPEG, in base64."""
+    return _jpeg(_thumbnail(images, at))
 
 
 def _share(tasks: int) -> int:

@@ -8,7 +8,7 @@ import msgspec
 
 from dvn_tf.data import Data
 from dvn_tf.spec.settings import Settings
-from dvn_tf.storage.records import DataRecord, RunRecord, RunSettings
+from dvn_tf.storage.records import DataRecord, RunRecord, RunSettings, TeachingResult
 from dvn_tf.training.phases.base import PhaseExecutor
 
 
@@ -67,12 +67,15 @@ def data_records(
     }
 
 
-def with_mirroring(
-    records: Mapping[str, DataRecord], trained: Mapping[str, Data]
+def as_trained(
+    records: Mapping[str, DataRecord],
+    trained: Mapping[str, Data],
+    teaching: Sequence[TeachingResult],
 ) -> dict[str, DataRecord]:
-    """The records, with whether each trained task's images were in the end mirrored."""
+    """The records, with whether each trained task's images were mirrored, and it was taught."""
+    taught = {each.task for each in teaching if any(level.kept for level in each.levels)}
     return {
-        name: msgspec.structs.replace(entry, mirrored=trained[name].flip)
+        name: msgspec.structs.replace(entry, mirrored=trained[name].flip, taught=name in taught)
         if name in trained
         else entry
         for name, entry in records.items()

@@ -82,7 +82,7 @@ class Run:
             extending=self.parent is not None,
         )
         settings = replace(settings, recipe=recipe.name)
-        phases = schedule(self.plan, recipe, settings, data, self.callbacks, bool(self.parent))
+        phases = schedule(self.plan, recipe, settings, data, self.callbacks, self.parent, progress)
         with self.cluster.watching_peers(), contextlib.ExitStack() as held:
             record = self._claim_folder(self._new_record(settings, data, phases), held)
             if record.finished:
@@ -103,7 +103,7 @@ class Run:
                     exemplars=self.parent.exemplars if self.parent else {},
                 )
                 with folder.explaining_out_of_memory(self.run_dir, record.settings.batch_size):
-                    net, record, kept = self._train(record, phases, context)
+                    net, record, kept, digests = self._train(record, phases, context)
                     evaluation = evaluate_run(net, unseen, kept, self.parent, context)
                 record = replace_fields(
                     record,
@@ -153,8 +153,8 @@ class Run:
 
     def _train(
         self, record: RunRecord, phases: Sequence[PhaseExecutor], context: RunContext
-    ) -> tuple[VirtualNetwork, RunRecord, dict[str, Kept]]:
-        """Executes the phases. Returns the network, the record of them, and their exemplars."""
+    ) -> tuple[VirtualNetwork, RunRecord, dict[str, Kept], Digests]:
+        """Executes the phases. Returns the network, its record, its exemplars and its digests."""
         started = time.monotonic()
         net = self._first_network(record.hardware.dtype)
         _log.info(
@@ -166,22 +166,26 @@ class Run:
             ", then ".join(filter(None, (phase.in_words() for phase in phases))) or "no new task",
         )
         outcomes, kept = list[Outcome](), dict[str, Kept]()
+        digests = context.digests
         for phase in phases:
             outcomes.append(phase.run(net, context))
             net, context = outcomes[-1].net, context.with_mirroring(outcomes[-1].mirrored)
+            digests |= outcomes[-1].learnt
             for name, more in outcomes[-1].kept.items():
                 kept[name] = kept[name].with_levels(more) if name in kept else more
+        teaching = tuple(row for each in outcomes for row in each.teaching)
         seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
         record = replace_fields(
             record,
             seconds=seconds,
             architecture=net.architecture.to_json(),
             planned=None if net.architecture == self.architecture else record.architecture,
-            data=recording.with_mirroring(record.data, context.data),
+            data=recording.as_trained(record.data, context.data, teaching),
             calibration=tuple(row for each in outcomes for row in each.calibration),
+            teaching=teaching,
             tuning=tuple(row for each in outcomes for row in each.tuning),
         )
-        return net, record, kept
+        return net, record, kept, digests
 
     def _first_network(self, dtype: str) -> VirtualNetwork:
         """The network before the first phase: the parent's, pretrained, or random."""

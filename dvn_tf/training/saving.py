@@ -41,6 +41,9 @@ def save_run(
     files.write_text(run_dir / runs.CONFUSION, json.dumps(confusion))
     files.write_text(run_dir / runs.MISTAKES, json.dumps([*carried.mistakes, *mistakes]))
     files.write_text(run_dir / runs.SAMPLES, json.dumps([*carried.samples, *samples]))
+    if record.teaching:
+        with files.writing(run_dir / runs.MODEL_LABELLED):
+            shutil.copytree(run_dir / runs.PENDING, run_dir, dirs_exist_ok=True)
     (run_dir / runs.REPORT).unlink(missing_ok=True)
     runs.write_record(run_dir, record)
     shutil.rmtree(run_dir / runs.CHECKPOINTS, ignore_errors=True)

@@ -17,7 +17,7 @@ from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.settings import Settings
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.exemplars import Exemplars
-from dvn_tf.storage.records import Calibration, TuningResult
+from dvn_tf.storage.records import Calibration, TeachingResult, TuningResult
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.exemplars import Kept
 
@@ -71,14 +71,16 @@ class Outcome:
     """The network after a phase, and what the run's record should say of it.
 
     `mirrored` says, by task, whether it trained on mirror images too. `kept` has the exemplars of
-    the levels that it fitted. `earlier_seconds` were spent on it before the run was stopped and
-    continued.
+    the levels that it fitted. `learnt` are the images that it trained on beyond the run's data.
+    `earlier_seconds` were spent on it before the run was stopped and continued.
     """
 
     net: VirtualNetwork
     mirrored: Mapping[str, bool] = field(default_factory=dict)
     kept: Mapping[str, Kept] = field(default_factory=dict)
     calibration: Sequence[Calibration] = ()
+    teaching: Sequence[TeachingResult] = ()
+    learnt: Digests = field(default_factory=Digests)
     tuning: Sequence[TuningResult] = ()
     earlier_seconds: float = 0.0
 

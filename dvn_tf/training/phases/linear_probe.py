@@ -57,7 +57,7 @@ def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -
     if known.hidden:
         raise DvnError(f'a solved phase fits one dense layer; task "{known.name}" has hidden ones')
     copies = 1 if data.flip is False else 2
-    with _features(net, task, images, copies, context) as tables:
+    with level_features(net, task, images, copies, context) as tables:
         mirrored = context.mirrors(known.name, data, tables[-1])
         if not mirrored:
             tables, copies = [table.every(copies) for table in tables], 1
@@ -99,14 +99,16 @@ def _fit_levels(
 
 
 @contextlib.contextmanager
-def _features(
-    net: VirtualNetwork, task: int, images: Split, copies: int, context: RunContext
+def level_features(
+    net: VirtualNetwork, task: int, images: Split, copies: int | np.ndarray, context: RunContext
 ) -> Iterator[list[FeatureTable]]:
-    """What each level's head reads. With 2 `copies`, each image is followed by its mirror image."""
-    name, count = net.tasks[task - 1].name, copies * len(images)
+    """What each level's head reads. An image with 2 `copies` is followed by its mirror image."""
+    image_of = np.repeat(np.arange(len(images)), copies)
+    is_repeat = np.diff(image_of, prepend=-1) == 0
+    name, count = net.tasks[task - 1].name, len(image_of)
 
     def take(rows: np.ndarray) -> np.ndarray:
-        pixels, is_mirror = images.take(rows // copies), rows % copies == 1
+        pixels, is_mirror = images.take(image_of[rows]), is_repeat[rows]
         pixels[is_mirror] = pixels[is_mirror, :, ::-1]
         return pixels
 

@@ -6,13 +6,16 @@ from collections.abc import Mapping, Sequence
 from dvn_tf.data import Data
 from dvn_tf.errors import DvnError
 from dvn_tf.spec.phases import Plan
+from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.recipe import Recipe
-from dvn_tf.spec.settings import DEFAULT_UNKNOWN, Settings
+from dvn_tf.spec.settings import DEFAULT_UNKNOWN, NO_TEACHER, Settings
 from dvn_tf.spec.units import ByDepth
+from dvn_tf.training.parent import Parent
 from dvn_tf.training.phases.base import PhaseExecutor
 from dvn_tf.training.phases.costs import CostSensitiveDecisions
 from dvn_tf.training.phases.gradient_steps import GradientSteps
 from dvn_tf.training.phases.linear_probe import LinearProbe
+from dvn_tf.training.phases.teaching import Teaching
 from dvn_tf.training.phases.tuning import Tuning
 
 _log = logging.getLogger(__name__)
@@ -41,12 +44,17 @@ def schedule(
     settings: Settings,
     data: Mapping[str, Data],
     callbacks: Sequence[object],
-    extending: bool,
+    parent: Parent | None,
+    progress: Progress,
 ) -> list[PhaseExecutor]:
-    """Linear probes first. Then gradient steps, or on a frozen trunk, tuning. Costs come last."""
+    """Linear probes first. Then gradient steps, or on a frozen trunk, teaching and tuning.
+
+    Costs come last.
+    """
     probed = [task for phase in plan.phases if phase.solved for task in phase.labelled]
     stepped = [phase for phase in plan.phases if not phase.solved]
     phases: list[PhaseExecutor] = [LinearProbe(probed)] if probed else []
+    phases += _teaching(plan, settings, data, parent, progress)
     if leaves_trunk_frozen(plan):
         tuning = Tuning.of(settings.tune, data)
         if not tuning.tasks:
@@ -54,13 +62,40 @@ def schedule(
         return [*phases, tuning, CostSensitiveDecisions()]
     if settings.tune == "always":
         raise DvnError("tune=always is for the method exits, as with pretrained=mobilenetv2")
-    if extending and isinstance(plan.layout.cut, ByDepth):
+    if parent and isinstance(plan.layout.cut, ByDepth):
         raise DvnError("a model of the method exits is extended by solved phases, with no steps")
     if not stepped:
         _check_no_steps_expected(settings, callbacks)
     else:
         phases.append(GradientSteps(stepped, recipe, settings.precision))
     return [*phases, CostSensitiveDecisions()]
+
+
+def _teaching(
+    plan: Plan,
+    settings: Settings,
+    data: Mapping[str, Data],
+    parent: Parent | None,
+    progress: Progress,
+) -> list[PhaseExecutor]:
+    """The phase that learns from unlabelled photos, if any task has some and may use them."""
+    tasks = [name for name, each in data.items() if each.unlabelled]
+    if settings.teacher not in (None, NO_TEACHER) and not tasks:
+        _log.warning("No source has ,unlabelled=FOLDER, so the teacher has nothing to label.")
+    if settings.teacher == NO_TEACHER or not tasks:
+        return []
+    if not leaves_trunk_frozen(plan):
+        raise DvnError(
+            "unlabelled= needs a frozen, pretrained trunk, such as pretrained=mobilenetv4-small. "
+            "Give one, or leave those photos out with teacher=none"
+        )
+    if parent and parent.exemplars.keys() & set(tasks):
+        raise DvnError(
+            "add_classes cannot go with unlabelled=, since the teacher needs the photos of every "
+            "class. Remove that option, or train the task afresh on all classes, with replace"
+        )
+    old = [each.images for each in parent.held_out.values()] if parent else []
+    return [Teaching.of(settings, data, old, progress)]
 
 
 def _check_no_steps_expected(settings: Settings, callbacks: Sequence[object]) -> None:
