@@ -52,6 +52,7 @@ nav:
       - docs/guide-inspecting-parts.md
       - docs/guide-labels-and-numbers.md
       - docs/microcontrollers.md
+      - docs/unlabelled.md
       - docs/data.md
       - docs/pretrained.md
       - docs/evaluating.md
