@@ -17,6 +17,8 @@ from dvn_tf.spec.phases import Part
 # The probability rises from 0.1 to 0.9 within a tenth of the threshold, on either side. A gentler
 # slope would take probability from the task's own photos, and so spoil their calibration.
 STEEPNESS = 25.0
+# Far beyond this the probability would round to 1. All classes would then get 0, and none be best.
+MAX_LOGIT = 10.0
 
 
 @serializable
@@ -61,7 +63,7 @@ class UnknownDetector(UnitLayer):
         z = (tf.cast(x[:, -mean.shape[0] :], tf.float32) - mean) * scale
         nearest = tf.reduce_max(z @ kernel + bias, axis=1, keepdims=True)
         distance = tf.reduce_sum(z * z, axis=1, keepdims=True) - nearest
-        return tf.sigmoid(STEEPNESS * (distance - 1))
+        return tf.sigmoid(tf.minimum(STEEPNESS * (distance - 1), MAX_LOGIT))
 
     def stock(self, x: Any, task: int, level: int) -> keras.KerasTensor:
         """For a level that has features."""
@@ -72,15 +74,15 @@ class UnknownDetector(UnitLayer):
         closeness = with_weights(keras.layers.Dense(len(bias), **FLOAT32), z, [kernel, bias])
         nearest = keras.ops.max(closeness, axis=1, keepdims=True)
         distance = keras.ops.sum(z * z, axis=1, keepdims=True) - nearest
-        return keras.ops.sigmoid(STEEPNESS * (distance - 1))
+        return keras.ops.sigmoid(keras.ops.minimum(STEEPNESS * (distance - 1), MAX_LOGIT))
 
     def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
-        """For a level that has features."""
+        """For a level that has features. `x` holds those alone."""
         views = self.views(task, level)
         mean, scale, kernel, bias = (graph.weight(view, view.tensor().numpy()) for view in views)
-        bounds = (graph.constant([n], np.int64) for n in (-views[0].shape[0], 2**31 - 1, 1))
-        z = graph.node("Mul", graph.node("Sub", graph.node("Slice", x, *bounds), mean), scale)
+        z = graph.node("Mul", graph.node("Sub", x, mean), scale)
         nearest = graph.node("ReduceMax", graph.node("Gemm", z, kernel, bias), axes=[1])
         distance = graph.node("Sub", graph.node("ReduceSumSquare", z, axes=[1]), nearest)
         excess = graph.node("Sub", distance, graph.constant(1))
-        return graph.node("Sigmoid", graph.node("Mul", excess, graph.constant(STEEPNESS)))
+        logit = graph.node("Mul", excess, graph.constant(STEEPNESS))
+        return graph.node("Sigmoid", graph.node("Min", logit, graph.constant(MAX_LOGIT)))
