@@ -15,8 +15,8 @@ from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.evaluation.predictions import Outputs, Predictions, decide_all
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.export.metadata import fingerprint
-from dvn_tf.runtime import Runtime
 from dvn_tf.runtime.bundle import Bundle, is_bundle
+from dvn_tf.runtime.engine import Engines
 from dvn_tf.runtime.models import planner_of
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.targets import Decisions
@@ -117,10 +117,10 @@ def _bundled(
     bundle: "Model", task: Task, levels: Sequence[int], progress: Progress, images: Split
 ) -> list[Predictions]:
     found = []
-    with Runtime(bundle) as runtime:  # type: ignore[arg-type]
+    with contextlib.closing(Bundle(bundle)) as opened:  # type: ignore[arg-type]
+        engines = Engines(opened)
         for level in levels:
-            runtime.activate({task.name: level})
-            predict = functools.partial(runtime.predict, task.name)
+            predict = engines.load(task.name, level, dense=False).run
             found.append(
                 Predictions(task, level, images, *_answer(predict, task, images, progress))
             )
@@ -128,7 +128,7 @@ def _bundled(
 
 
 def _exported(levels: Sequence[_Held], progress: Progress) -> Classifier:
-    from dvn_tf.export.converters import activated
+    from dvn_tf.export.converters import answers_of
 
     task = levels[0].task
     for other in levels:
@@ -142,14 +142,14 @@ def _exported(levels: Sequence[_Held], progress: Progress) -> Classifier:
         file, run = held.file, _opened(held.file)
         run = run.of_task(task) if held.is_named_output else run
 
-        def predict(pixels: np.ndarray) -> np.ndarray:
-            answers = activated(task.target, run(pixels))
-            if answers.shape[1] != task.target.size:
+        def predict(pixels: np.ndarray) -> Outputs:
+            values, unknown = answers_of(task, run(pixels))
+            if values.shape[1] != task.target.size:
                 raise DvnError(
-                    f"{file.path} has {answers.shape[1]} classes, and its labels.txt lists "
+                    f"{file.path} has {values.shape[1]} classes, and its labels.txt lists "
                     f"{task.target.size}; put the labels.txt of its export there"
                 )
-            return answers
+            return values, unknown
 
         found = _answer(predict, task, images, progress)
         return Predictions(task, held.level, images, *found, file=str(file.path))
@@ -199,14 +199,14 @@ def _opened(file: Export) -> "Runner":
 
 
 def _answer(
-    predict: Callable[[np.ndarray], np.ndarray], task: Task, images: Split, progress: Progress
+    predict: Callable[[np.ndarray], Outputs], task: Task, images: Split, progress: Progress
 ) -> Decisions:
     """The answer for each image."""
 
     def outputs() -> Iterator[Outputs]:
         for start in range(0, len(images), _BATCH):
             end = min(start + _BATCH, len(images))
-            yield predict(images.take(range(start, end))), None
+            yield predict(images.take(range(start, end)))
             progress(f"scoring {task.name}", end, len(images))
 
     return decide_all(task.target, outputs())

@@ -12,6 +12,7 @@ from dvn_tf.api.heatmaps import HeatmapFolder
 from dvn_tf.errors import DvnError
 from dvn_tf.images.files import report_unreadable
 from dvn_tf.images.reading import is_live, listed, readable
+from dvn_tf.runtime.answers import Outputs, Served
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.engine import Engines, run_together
@@ -19,13 +20,11 @@ from dvn_tf.runtime.models import planner_of
 from dvn_tf.runtime.planner import Levels, Planner, check_number
 from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.progress import Progress, silent
-from dvn_tf.spec.tasks import Task
 
 if TYPE_CHECKING:
     from dvn_tf.network.loading import Model
 
 Row = dict[str, Any]
-Outputs = tuple[np.ndarray, np.ndarray | None]
 Tasks = int | str | Iterable[int | str] | None
 _BATCH = 32
 
@@ -56,8 +55,10 @@ def predict(  # type: ignore[misc]
     `images` is a file, a folder, a file's bytes, a Pillow image, an array, a batch, or a list or
     generator of them. `task` is one task or several, and all by default; a budget holds them
     together. There is a row for each image and task, image by image, with path (None unless the
-    image came by one), task, level, label, and probabilities by class name. The label is None
-    where its probability is below `min_confidence`.
+    image came by one), task, level, label, probabilities by class name, and unknown: the
+    probability that the image is unrelated to the task. The label is None where that is over a
+    half, or its own probability is below `min_confidence`. For several labels or a number, labels
+    or value takes its place.
 
     A video file or "camera:0" gives rows with frame and seconds too. With `stream=True`, which a
     camera needs, the rows come one by one from an iterator. With `heatmaps`, a folder, each row
@@ -100,13 +101,15 @@ def _predictions(
     with _classifier(folder.net if folder else model, levels) as classify:
         while batch := list(itertools.islice(pictures, size)):
             answers = classify({s: np.stack([each.pixels[s] for each in batch]) for s in inputs})
+            rows = [
+                Served(known, levels[known.name], answer).rows(min_confidence or 0)
+                for known, answer in zip(tasks, answers, strict=True)
+            ]
             drawn = {t.name: folder.draw(batch, t, levels[t.name]) for t in tasks if folder}
             for at, picture in enumerate(batch):
-                path = picture.path
-                for known, answer in zip(tasks, answers, strict=True):
-                    row = _row(path, known, levels[known.name], answer, at, min_confidence or 0)
+                for known, of_task in zip(tasks, rows, strict=True):
                     looked = drawn[known.name][at] if drawn else {}
-                    yield {"path": path, **picture.moment, **row, **looked}
+                    yield {"path": picture.path, **picture.moment, **of_task[at], **looked}
             answered += len(batch)
             done = answered + len(problems)
             progress("predicting", done, total if total and total >= done else done + 1)
@@ -126,28 +129,16 @@ def _levels(planner: Planner, task: Tasks, level: int | None, budget: Budget | N
     return {name: planner.level(name, fixed or level) for name, fixed in request.tasks.items()}
 
 
-def _row(
-    path: str | None, task: Task, level: int, outputs: Outputs, at: int, min_confidence: float
-) -> Row:
-    """The row of one image of a batch."""
-    values, unknown = (None if each is None else each[at : at + 1] for each in outputs)
-    if values is None or not np.isfinite(values).all():
-        raise DvnError(f'task "{task.name}" gives NaN at level {level}; train it again')
-    unrelated = float(task.target.decide(values, unknown).unknown[0]) * task.detects_unknown
-    answer = task.target.answer(values[0], unrelated, min_confidence)
-    return {"path": path, "task": task.name, "level": level, **answer, "unknown": unrelated}
-
-
 @contextlib.contextmanager
 def _classifier(
     model: Any, levels: Levels
 ) -> Iterator[Callable[[Mapping[InputSpec, np.ndarray]], list[Outputs]]]:
-    """Gives each task's probabilities for a batch, which comes as each of their inputs takes it."""
+    """Gives each task's outputs for a batch, which comes as each of their inputs takes it."""
     if is_bundle(model):
         with contextlib.closing(Bundle(model)) as bundle:
             engines = Engines(bundle)
             loaded = [engines.load(task, level, dense=False) for task, level in levels.items()]
-            yield lambda pixels: [(each, None) for each in run_together(loaded, pixels)]
+            yield lambda pixels: run_together(loaded, pixels)
         return
     import tensorflow as tf
 

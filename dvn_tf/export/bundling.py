@@ -19,6 +19,7 @@ from dvn_tf.export.joining import with_whole_kernels
 from dvn_tf.export.metadata import fingerprint
 from dvn_tf.export.onnx_files import level_writer
 from dvn_tf.runtime import bundle
+from dvn_tf.runtime.answers import unknown_output
 from dvn_tf.runtime.engine import Engine, Engines
 from dvn_tf.runtime.manifest import TENSOR_ALIGNMENT, TYPES
 from dvn_tf.runtime.planner import Accuracies
@@ -72,10 +73,8 @@ def write_bundle(
     checked = _check(checker, pairs, folder)
     # A plan must weigh what is served, so quantised levels carry the accuracy just measured.
     served = (
-        replace(row, accuracy=found["after"])
-        if found.get("metric") == net.architecture.task(row.task).target.merit
-        else row
-        for row, found in zip(levels, checked, strict=True)
+        replace(row, accuracy=checker.merits.get(pair, row.accuracy))
+        for row, pair in zip(levels, pairs, strict=True)
     )
     _write_manifest(folder, replace(manifest, levels=tuple(served)))
     return checked
@@ -144,4 +143,8 @@ def _check(
 
 
 def _outputs(engine: Engine, images: np.ndarray) -> dict[str, np.ndarray]:
-    return {"logits": engine.run(images, "logits"), engine.output_name: engine.run(images)}
+    (values, unknown), task = engine.run(images), engine.task
+    outputs = {"logits": engine.run(images, "logits")[0], task.target.output_name: values}
+    if unknown is not None and (name := unknown_output(task)):
+        outputs[name] = unknown
+    return outputs

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import keras
 import numpy as np
@@ -16,16 +16,17 @@ from dvn_tf.layers.pixels import LUMA
 from dvn_tf.layers.windows import FLOAT32
 from dvn_tf.network.extraction import extract_together
 from dvn_tf.network.model import VirtualNetwork
+from dvn_tf.runtime.answers import UNKNOWN, is_scaled_by_unknown, unknown_output
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.exports import ExportedLevel, ExportRecord, InputRecord
 
 
 class Output(NamedTuple):
-    """A level's logits after an activation, by its name in Keras."""
+    """One of a level's outputs. The answer is what `Body.outputs` gives first."""
 
     name: str
     pair: Pair
-    activation: str
+    holds: Literal["answer", "unknown", "logits"]
 
 
 @dataclass(frozen=True)
@@ -49,37 +50,39 @@ class Contents:
 
     def outputs(self, pair: Pair) -> list[Output]:
         """A level's outputs, with the answer first."""
-        task, options = self.task(pair), self.options
-        name = task.name if options.together else task.target.output_name
-        answer, logits = (
-            Output(name, pair, task.target.activation),
-            Output("logits", pair, "linear"),
-        )
-        if options.format == "keras":
-            return [logits]
+        task, format, together = self.task(pair), self.options.format, self.options.together
+        answer = Output(task.name if together else task.target.output_name, pair, "answer")
+        logits, unknown = Output("logits", pair, "logits"), []
+        if name := unknown_output(task):
+            unknown = [Output(UNKNOWN if format == "bundle" else name, pair, "unknown")]
+        if format == "keras":
+            return [logits, *unknown]
         # With no activation the two are one tensor, to which LiteRT can give only one name.
-        are_one = answer.activation == "linear" and options.format == "litert"
-        is_alone = options.together or options.format == "mediapipe" or are_one
-        return [answer] if is_alone else [answer, logits]
+        are_one = task.target.activation == "linear" and format == "litert"
+        has_no_logits = together or format == "mediapipe" or are_one
+        return [answer, *unknown] if has_no_logits else [answer, *unknown, logits]
 
     def all_outputs(self) -> list[Output]:
-        """The file's outputs, in their order."""
-        return [output for pair in self.pairs for output in self.outputs(pair)]
+        """The file's outputs, in their order. The first of each level come before any others."""
+        levels = [self.outputs(pair) for pair in self.pairs]
+        return [each[0] for each in levels] + [output for each in levels for output in each[1:]]
 
     def keras_model(self, names: Sequence[str]) -> keras.Model:
-        """The levels in Keras' own layers, with `all_outputs` under these names."""
+        """The levels in Keras' own layers, with `all_outputs` under these names.
+
+        A `keras` file's lone output has no name.
+        """
         x = images = keras.Input(
             self.image_shape, self.options.batch_size, name="images", **FLOAT32
         )
         if self.image_shape != self.task(self.pairs[0]).image_shape:
             grey = keras.layers.Conv2D(1, 1, use_bias=False, **FLOAT32)
             x = with_weights(grey, x, [np.reshape(LUMA, (1, 1, 3, 1))])
-        logits = extract_together(self.net.body, self.pairs, x)
-        outputs = {
-            name: keras.layers.Activation(output.activation, **FLOAT32)(logits[output.pair])
-            for name, output in zip(names, self.all_outputs(), strict=True)
-        }
-        return keras.Model(images, outputs, **FLOAT32)
+        levels = extract_together(self.net.body, self.pairs, x)
+        outputs = [self._keras_output(each, *levels[each.pair]) for each in self.all_outputs()]
+        if self.options.format == "keras" and len(outputs) == 1:
+            return keras.Model(images, outputs[0], **FLOAT32)
+        return keras.Model(images, dict(zip(names, outputs, strict=True)), **FLOAT32)
 
     def record(self) -> ExportRecord:
         """What the file says of itself."""
@@ -96,15 +99,32 @@ class Contents:
             levels=tuple(map(self._level_record, self.pairs)),
         )
 
+    def _keras_output(self, output: Output, logits: Any, unknown: Any) -> keras.KerasTensor:
+        task = self.task(output.pair)
+        if output.holds == "unknown":
+            return unknown
+        if output.holds == "answer":
+            values = keras.layers.Activation(task.target.activation, **FLOAT32)(logits)
+            return values if unknown is None else task.target.with_unknown(values, unknown)
+        if self.options.format == "keras" and is_scaled_by_unknown(task):
+            # The file has no other output. Softmax ignores this shift, and exp gives the answer.
+            return keras.ops.log_softmax(logits) + keras.ops.log(1 - unknown)
+        return logits
+
     def _level_record(self, pair: Pair) -> ExportedLevel:
-        task = self.task(pair)
+        task, is_micro = self.task(pair), self.options.format == "micro"
         return ExportedLevel(
             task=task.name,
             level=pair[1],
             fingerprint=fingerprint(self.net, *pair),
             target=task.target.kind,
             labels=task.classes,
+            label_mean=task.target.offset,
+            label_deviation=task.target.scale,
             output=self.outputs(pair)[0].name,
+            output_offset=self.program.offset(pair) if self.program and is_micro else 0.0,
+            detects_unknown=task.detects_unknown,
+            unknown_output=unknown_output(task),
             image_shape=task.image_shape,
             preprocessing=task.preprocessing,
         )

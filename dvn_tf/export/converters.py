@@ -8,11 +8,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.export import saved_models
+from dvn_tf.export import metadata, saved_models
 from dvn_tf.export.contents import Contents
 from dvn_tf.layers.lone_image import pad_lone_image
+from dvn_tf.runtime.answers import is_scaled_by_unknown, unknown_output
 from dvn_tf.runtime.engine import onnxruntime
-from dvn_tf.spec.targets import Target
 from dvn_tf.spec.tasks import Task
 
 Outputs = dict[str, np.ndarray]
@@ -35,9 +35,15 @@ class Runner:
 
     def of_task(self, task: Task) -> "Runner":
         """One task's part of a file that holds several."""
-        return Runner(
-            self.image_shape, lambda images: {task.target.output_name: self(images)[task.name]}
-        )
+        names = {task.target.output_name: task.name}
+        if unknown := unknown_output(task):
+            names[unknown] = unknown
+
+        def run(images: np.ndarray) -> Outputs:
+            outputs = self(images)
+            return {name: outputs[source] for name, source in names.items()}
+
+        return Runner(self.image_shape, run)
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,19 @@ class Converter:
     needs: tuple[str, ...] = ()
 
 
-def activated(target: Target, outputs: Outputs) -> np.ndarray:
-    """A file's answers. They come from its logits if it has those."""
-    return (
-        target.activate(outputs["logits"]) if "logits" in outputs else outputs[target.output_name]
-    )
+def answers_of(task: Task, outputs: Outputs) -> tuple[np.ndarray, np.ndarray | None]:
+    """A file's outputs as the target decides on them, and `unknown` if that is apart.
+
+    They come from its logits where those tell all.
+    """
+    target = task.target
+    if is_scaled_by_unknown(task):
+        has_answer = target.output_name in outputs  # A Keras file has only its logarithm.
+        return outputs[target.output_name] if has_answer else np.exp(outputs["logits"]), None
+    has_logits = "logits" in outputs
+    values = target.activate(outputs["logits"]) if has_logits else outputs[target.output_name]
+    name = unknown_output(task)
+    return values, outputs[name] if name else None
 
 
 def _write_saved_model(contents: Contents, path: Path) -> None:
@@ -79,7 +93,7 @@ def _open_saved_model(path: Path) -> Runner:
 
 
 def _write_keras(contents: Contents, path: Path) -> None:
-    contents.net.extract(*contents.pairs[0]).save(path)
+    contents.keras_model([output.name for output in contents.all_outputs()]).save(path)
 
 
 def _open_keras(path: Path) -> Runner:
@@ -88,7 +102,9 @@ def _open_keras(path: Path) -> Runner:
 
     def run(images: np.ndarray) -> Outputs:
         with tf.device("CPU"):
-            return {"logits": pad_lone_image(model, images).numpy()}
+            outputs = pad_lone_image(model, images)
+        named = outputs if isinstance(outputs, dict) else {"logits": outputs}
+        return {name: value.numpy() for name, value in named.items()}
 
     return Runner(tuple(model.input_shape[1:]), run)
 
@@ -105,6 +121,8 @@ def _open_litert(path: Path) -> Runner:
 
     runner = Interpreter(model_content=path.read_bytes()).get_signature_runner()
     given, returned = runner.get_input_details()["images"], runner.get_output_details()
+    record = metadata.read(path)
+    offsets = {level.output: level.output_offset for level in record.levels} if record else {}
 
     def run(images: np.ndarray) -> Outputs:
         if given["dtype"] == np.float32:
@@ -113,7 +131,7 @@ def _open_litert(path: Path) -> Runner:
         outputs = runner(images=np.rint(images / scale + zero).clip(-128, 127).astype(np.int8))
         for name, details in returned.items():
             scale, zero = details["quantization"]
-            outputs[name] = (outputs[name].astype(np.float32) - zero) * scale
+            outputs[name] = (outputs[name].astype(np.float32) - zero) * scale + offsets.get(name, 0)
         return dict(outputs)
 
     batch_size, *shape = given["shape_signature"].tolist()

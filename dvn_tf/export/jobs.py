@@ -12,7 +12,7 @@ from dvn_tf.export.contents import Contents
 from dvn_tf.export.converters import CONVERTERS
 from dvn_tf.export.int8.quantizing import quantize
 from dvn_tf.export.options import Options
-from dvn_tf.export.together import write_within
+from dvn_tf.export.together import check_output_names, write_within
 from dvn_tf.runtime.footprint import Footprint
 from dvn_tf.runtime.planner import Levels, Planner
 from dvn_tf.spec import words
@@ -78,6 +78,7 @@ class Job:
 
     def _contents(self, pairs: Pairs) -> Contents:
         net, program = self.checker.net, None
+        check_output_names([net.tasks[task - 1] for task, _ in pairs])
         if self.options.precision == "int8":
             images = {task: calibration_images(self.checker.data[task]) for task in dict(pairs)}
             from_rgb = self.options.format == "mediapipe"

@@ -15,6 +15,7 @@ from dvn_tf.export import litert_metadata
 from dvn_tf.export.contents import Contents
 from dvn_tf.export.litert_int8 import Writer
 from dvn_tf.export.saved_models import save
+from dvn_tf.runtime.answers import is_scaled_by_unknown
 
 _BUFFER_ALIGNMENT = 16  # as LiteRT's schema asks
 
@@ -50,13 +51,21 @@ def convert(model: keras.Model, float16: bool = False) -> bytes:
 
 def _integer_model(contents: Contents, keys: Sequence[str]) -> Any:
     """Outside `micro`, the activation follows in float32: int8 probabilities step by 1/256."""
-    assert contents.program
-    is_micro = contents.options.format == "micro"
-    writer = Writer(contents.program, contents.options.batch_size, saves_memory=is_micro)
-    logits = writer.logits(contents.image_shape, integer_input=is_micro)
-    if not is_micro:
-        logits = {pair: writer.dequantize(x) for pair, x in logits.items()}
-    outputs = (writer.activate(logits[o.pair], o.activation) for o in contents.all_outputs())
+    program, is_micro = contents.program, contents.options.format == "micro"
+    assert program
+    writer, values = Writer(program, contents.options.batch_size, saves_memory=is_micro), {}
+    writer.add_operators(contents.image_shape, integer_input=is_micro)
+    for pair in contents.pairs:
+        task = contents.task(pair)
+        logits = values[pair, "logits"] = writer.vector(program.logits(pair), not is_micro)
+        answer = writer.activate(logits, task.target.activation)
+        if task.detects_unknown:
+            logit = writer.vector(program.unknown[pair], not is_micro)
+            unknown = values[pair, "unknown"] = writer.activate(logit, "sigmoid")
+            if is_scaled_by_unknown(task):
+                answer = writer.times_complement(answer, unknown)
+        values[pair, "answer"] = answer
+    outputs = (values[output.pair, output.holds] for output in contents.all_outputs())
     return writer.model(dict(zip(keys, outputs, strict=True)))
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
-from dvn_tf.export.int8.operators import LOWEST, Operator, Program, Tensor, Window
-from dvn_tf.layers.base import Pair
+from dvn_tf.export.int8.operators import HIGHEST, LOWEST, Operator, Program, Tensor, Window
 from dvn_tf.runtime.arena import is_widened
 from dvn_tf.spec.steps import needs_explicit_padding, padding
 
@@ -55,6 +54,8 @@ _ACTIVATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "sigmoid": ("LOGISTIC", {}),
 }
 
+_PROBABILITIES = 1 / 256, LOWEST  # as LiteRT requires of an activation's output
+
 Quantization = tuple[Any, int]  # the scale or scales, and the zero point
 
 
@@ -72,8 +73,8 @@ class Writer:
         self._buffers: dict[bytes, int] = {}
         self._constants: dict[object, int] = {}
 
-    def logits(self, shape: Sequence[int], integer_input: bool) -> dict[Pair, int]:
-        """Adds every operator, and returns each level's int8 logits."""
+    def add_operators(self, shape: Sequence[int], integer_input: bool) -> None:
+        """Adds the input, and every operator."""
         operators, pixels = self._program.operators(), (1.0, LOWEST)
         x = self._map(shape, pixels if integer_input else None)
         self._graph.inputs = [x]
@@ -83,18 +84,34 @@ class Writer:
         self._largest_map = _largest_map(operators, shape)
         for op in operators:
             self._numbers[op.output] = self._operator(op)
-        return {pair: self._flat(self._program.logits(pair)) for pair in self._program.levels}
 
-    def dequantize(self, x: int) -> int:
-        """The same values in float32."""
-        return self._node("DEQUANTIZE", [x], self._map(self._shape(x), None))
+    def vector(self, tensor: Tensor, in_floats: bool) -> int:
+        """A pooled map as [batch, channels]. In float32, its encoding's offset is added."""
+        x = self._reshaped(self._numbers[tensor], [tensor.channels], self._quantization(tensor))
+        if not in_floats:
+            return x
+        x = self._node("DEQUANTIZE", [x], self._map([tensor.channels], None))
+        offsets = self._program.encodings[tensor.name].offsets.astype(np.float32)
+        if not offsets.any():
+            return x
+        return self._node("ADD", [x, self._constant(offsets)], self._map([tensor.channels], None))
+
+    def times_complement(self, x: int, unknown: int) -> int:
+        """Probabilities times 1 less `unknown`, in int8 or float32."""
+        if self._graph.tensors[x].quantization is None:
+            one, rest, product = self._constant(np.ones((1, 1), np.float32)), None, None
+        else:
+            rest, product = (np.float32(1 / 255), LOWEST), _PROBABILITIES
+            one = self._constant(np.full((1, 1), HIGHEST, np.int8), rest)
+        known = self._node("SUB", [one, unknown], self._map([1], rest))
+        return self._node("MUL", [x, known], self._map(self._shape(x), product))
 
     def activate(self, x: int, activation: str) -> int:
         """Applies a head's activation, by its name in Keras, to int8 or float32 logits."""
         if activation == "linear":
             return x
         integers = self._graph.tensors[x].quantization is not None
-        y = self._map(self._shape(x), (1 / 256, LOWEST) if integers else None)
+        y = self._map(self._shape(x), _PROBABILITIES if integers else None)
         name, options = _ACTIVATIONS[activation]
         return self._node(name, [x], y, **options)
 
@@ -109,6 +126,8 @@ class Writer:
         return self._model
 
     def _operator(self, op: Operator) -> int:
+        if op.kind == "channel_max":
+            return self._channel_max(op)
         inputs, options = [self._numbers[tensor] for tensor in op.inputs], dict[str, Any]()
         sizes, (side, stride, _) = self._shape(inputs[0])[:2], op.window
         if op.has_kernel or op.kind.endswith("pool"):
@@ -128,6 +147,14 @@ class Writer:
             options = {"axis": 3}
         output = self._map([*sizes, op.output.channels], self._quantization(op.output))
         return self._node(_NAMES[op.kind], inputs, output, **options)
+
+    def _channel_max(self, op: Operator) -> int:
+        """As a pooling over the rows of a column, which every engine and NPU has."""
+        (source,), encoding = op.inputs, self._quantization(op.output)
+        column = self._reshaped(self._numbers[source], [source.channels, 1, 1], encoding)
+        window = {"filterHeight": source.channels, "filterWidth": 1, "strideH": 1, "strideW": 1}
+        y = self._map([1, 1, 1], encoding)
+        return self._node("MAX_POOL_2D", [column], y, padding=schema.Padding.VALID, **window)
 
     def _widened(self, op: Operator, shape: Sequence[int]) -> Operator:
         """With a last row and column of zeros in its kernel, SAME gives the centred padding."""
@@ -157,10 +184,9 @@ class Writer:
             self._constant(op.bias, (op.scales * np.float32(input_scale), 0)),
         ]
 
-    def _flat(self, tensor: Tensor) -> int:
-        shape = self._constant(np.array([self._batch_size or -1, tensor.channels], np.int32))
-        y = self._map([tensor.channels], self._quantization(tensor))
-        return self._node("RESHAPE", [self._numbers[tensor], shape], y)
+    def _reshaped(self, x: int, shape: Sequence[int], quantization: Quantization) -> int:
+        sides = self._constant(np.array([self._batch_size or -1, *shape], np.int32))
+        return self._node("RESHAPE", [x, sides], self._map(shape, quantization))
 
     def _quantization(self, tensor: Tensor) -> Quantization:
         encoding = self._program.encodings[tensor.name]

@@ -16,6 +16,8 @@ from dvn_tf.layers.base import Pair
 _COLOUR_SPACES = {"RGB": 1, "grey": 2}
 _FEATURE_PROPERTIES, _IMAGE_PROPERTIES, _NORMALIZATION, _AXIS_LABELS = 1, 2, 1, 2
 
+_UNKNOWN_LABELS = "unknown.txt"
+
 Table = dict[int, "Field"]
 Field = int | str | np.ndarray | Table | list[Table]
 
@@ -34,6 +36,8 @@ def append_labels(path: Path, contents: Contents) -> None:
         for pair in contents.pairs:
             labels = placing.labels(contents.task(pair))
             archive.writestr(zipfile.ZipInfo(_labels_file(contents, pair)), labels)
+        if any(output.holds == "unknown" for output in contents.all_outputs()):
+            archive.writestr(zipfile.ZipInfo(_UNKNOWN_LABELS), "unknown\n")
 
 
 def _labels_file(contents: Contents, pair: Pair) -> str:
@@ -56,9 +60,12 @@ def _tables(contents: Contents) -> Table:
         {
             0: output.name,
             3: {0: _FEATURE_PROPERTIES, 1: {}},  # content
-            6: [{0: _labels_file(contents, output.pair), 2: _AXIS_LABELS}],  # associated_files
+            6: [{0: labels, 2: _AXIS_LABELS}],  # associated_files
         }
         for output in contents.all_outputs()
+        for labels in [
+            _UNKNOWN_LABELS if output.holds == "unknown" else _labels_file(contents, output.pair)
+        ]
     ]
     # name, subgraph_metadata with its inputs and outputs, min_parser_version
     name = ", ".join(level.task for level in record.levels)

@@ -29,6 +29,7 @@ def write_c_files(contents: Contents, path: Path) -> Footprint:
         "used": used,
         "shape": contents.image_shape,
         "outputs": [graph.tensors[number].quantization for number in graph.outputs],
+        "names": [output.name for output in contents.all_outputs()],
         "operators": sorted(_resolver_name(code.builtinCode) for code in model.operatorCodes),
         "lines": (
             ",".join(map(str, content[start : start + _BYTES_A_LINE]))

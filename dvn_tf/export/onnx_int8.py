@@ -13,7 +13,7 @@ import numpy as np
 from dvn_tf.export.contents import Contents
 from dvn_tf.export.graphs import Graph, Sides
 from dvn_tf.export.int8.operators import HEAD, LOWEST, Operator, Tensor
-from dvn_tf.export.stages import Level
+from dvn_tf.export.stages import Ends, Level
 from dvn_tf.layers.base import Pair
 
 _ORDERS = {"conv": (3, 2, 0, 1), "depthwise": (2, 3, 0, 1)}
@@ -24,6 +24,7 @@ _NAMES = {
     "mean": "GlobalAveragePool",
     "average_pool": "AveragePool",
     "sigmoid": "Sigmoid",
+    "channel_max": "ReduceMax",
     "l2_normalize": "LpNormalization",
 }
 
@@ -36,9 +37,9 @@ class IntegerLevel(Level):
         assert contents.program
         self._program = contents.program
 
-    def whole(self, graph: Graph) -> str:
+    def whole(self, graph: Graph) -> Ends:
         maps = self._write_operators(graph, self._program.levels[self._pair], {})
-        return self._logits(graph, maps)
+        return self._ends(graph, maps)
 
     def stages(self) -> Iterator[Graph]:
         for run, users in [*self._runs(), ([HEAD], [self._pair])]:
@@ -55,7 +56,7 @@ class IntegerLevel(Level):
                 graph.output(tensor.name, maps[tensor], _shape(tensor))
             graph.unsigned |= {tensor.name for tensor in (*given, *made)}
             if run == [HEAD]:
-                self.add_outputs(graph, self._logits(graph, maps), size=None)
+                self.add_outputs(graph, self._ends(graph, maps), size=None)
             yield graph
 
     @property
@@ -95,6 +96,7 @@ class IntegerLevel(Level):
             graph.node("DequantizeLinear", x, *e) for x, e in zip(inputs, encodings, strict=True)
         )
         options |= {"axis": 1} if op.kind == "l2_normalize" else {}
+        options |= {"axes": [1]} if op.kind == "channel_max" else {}
         return self._quantize(graph, graph.node(_NAMES[op.kind], *floats, **options), op.output)
 
     def _negated(
@@ -125,10 +127,16 @@ class IntegerLevel(Level):
             **graph.window(x, *op.window),
         )
 
-    def _logits(self, graph: Graph, maps: dict[Tensor, str]) -> str:
-        logits = self._program.logits(self._pair)
-        x = graph.node("DequantizeLinear", maps[logits], *self._encoding(graph, logits))
-        return graph.node("Flatten", x)
+    def _ends(self, graph: Graph, maps: dict[Tensor, str]) -> Ends:
+        def floats(tensor: Tensor) -> str:
+            x = graph.node("DequantizeLinear", maps[tensor], *self._encoding(graph, tensor))
+            return graph.node("Flatten", x)
+
+        logits = floats(self._program.logits(self._pair))
+        if offset := self._program.offset(self._pair):
+            logits = graph.node("Add", logits, graph.constant(offset))
+        unknown = self._program.unknown.get(self._pair)
+        return logits, graph.node("Sigmoid", floats(unknown)) if unknown else None
 
     def _quantize(self, graph: Graph, x: str, tensor: Tensor) -> str:
         return graph.node("QuantizeLinear", x, *self._encoding(graph, tensor))

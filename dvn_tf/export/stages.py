@@ -17,11 +17,15 @@ from dvn_tf.export.contents import Contents
 from dvn_tf.export.graphs import Graph, Sides
 from dvn_tf.layers import activations
 from dvn_tf.layers.base import Pair
+from dvn_tf.runtime.answers import is_scaled_by_unknown
 from dvn_tf.spec.units import ByWidth
 
 # The engine copies a stage's kernels several times as it loads them, so this bounds that peak.
 STAGE_WEIGHTS = 2**21
 _FEATURES = ["batch", None, 1, 1]
+
+Ends = tuple[str, str | None]
+"""The names of a level's logits, and of its `unknown` if it has a detector."""
 
 
 class Level:
@@ -42,8 +46,8 @@ class Level:
             and at not in consumed
         }
 
-    def whole(self, graph: Graph) -> str:
-        """Adds every step to one graph, and names the logits."""
+    def whole(self, graph: Graph) -> Ends:
+        """Adds every step to one graph."""
         maps = self._write(graph, self._body.architecture.positions(*self._pair), {})
         return self._head(graph, dict([self._features(graph, self._read, maps)]))
 
@@ -62,10 +66,15 @@ class Level:
         self.add_outputs(graph, self._head(graph, features), size=None)
         yield graph
 
-    def add_outputs(self, graph: Graph, logits: str, size: int | None) -> None:
+    def add_outputs(self, graph: Graph, ends: Ends, size: int | None) -> None:
         """Makes this level's outputs those of the graph. None leaves `size` open."""
-        for name, _, activation in self._contents.outputs(self._pair):
-            graph.output(name, activations.ONNX[activation](graph, logits), ["batch", size])
+        (logits, unknown), task = ends, self._contents.task(self._pair)
+        answer = activations.ONNX[task.target.activation](graph, logits)
+        if unknown and is_scaled_by_unknown(task):
+            answer = graph.node("Mul", answer, graph.node("Sub", graph.constant(1), unknown))
+        values = {"answer": answer, "logits": logits, "unknown": unknown or ""}
+        for name, _, holds in self._contents.outputs(self._pair):
+            graph.output(name, values[holds], ["batch", 1 if holds == "unknown" else size])
 
     def _stage(
         self, graph: Graph, run: Sequence[int], users: Sequence[Pair]
@@ -164,14 +173,19 @@ class Level:
         graph.inputs["images"] = ["batch", *self._body.architecture.task(self._pair[0]).image_shape]
         return graph.node("Transpose", "images", perm=[0, 3, 1, 2])
 
-    def _head(self, graph: Graph, features: Mapping[str, list[int]]) -> str:
-        """The logits, from values that each join some steps' features."""
+    def _head(self, graph: Graph, features: Mapping[str, list[int]]) -> Ends:
+        """The head and the detector, on values that each join some steps' features."""
         widths = [self._body.architecture.width(*self._pair, at) for at in self._read]
         spans = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
         order = [spans[self._read.index(at)] for steps in features.values() for at in steps]
         graph.begin("head")
         x = graph.node("Flatten", graph.join(list(features), axis=1))
-        return self._body.head.onnx(graph, x, *self._pair, np.concatenate(order))
+        logits = self._body.head.onnx(graph, x, *self._pair, np.concatenate(order))
+        if not (width := self._body.architecture.detector_features(*self._pair)):
+            return logits, None
+        places = graph.constant(np.argsort(np.concatenate(order))[-width:], np.int64)
+        read = graph.node("Gather", x, places, axis=1)
+        return logits, self._body.detector.onnx(graph, read, *self._pair)
 
     def _shape(self, position: int) -> Sides:
         """A map's shape. Its height and width are open where the tasks differ in them."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from dvn_tf.errors import DvnError
 from dvn_tf.export.options import Options
+from dvn_tf.runtime.answers import unknown_output
 from dvn_tf.runtime.budgets import parse_budget, write_budget
 from dvn_tf.runtime.footprint import Footprint, estimate_footprint
 from dvn_tf.runtime.planner import Levels, Planner
@@ -39,6 +40,17 @@ def check_tasks(tasks: Sequence[Task]) -> None:
             'a file of several tasks names its input "images" and an output after each task, so '
             "no task may have that name. Leave that task out with --task, or export a bundle"
         )
+
+
+def check_output_names(tasks: Sequence[Task]) -> None:
+    """Refuses a task that has the name of another's second output."""
+    names = {task.name for task in tasks}
+    for task in tasks:
+        if (name := unknown_output(task)) in names:
+            raise DvnError(
+                f'task "{task.name}" has an output named "{name}", which is also the name of a '
+                "task. Export the two apart with --task, or train one under another name"
+            )
 
 
 def write_within(

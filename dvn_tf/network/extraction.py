@@ -23,21 +23,22 @@ def extract(body: Body, task: int, level: int) -> keras.Model:
 
 def extract_together(
     body: Body, pairs: Sequence[tuple[int, int]], images: keras.KerasTensor
-) -> dict[tuple[int, int], keras.KerasTensor]:
-    """Each level's logits for the same images. What levels compute alike is computed once.
+) -> dict[tuple[int, int], tuple[keras.KerasTensor, keras.KerasTensor | None]]:
+    """Each level's logits for the same images, and its `unknown` if it has a detector.
 
-    A kernel that several use stays as it is, so that a converter can store it once.
+    What levels compute alike is computed once. A kernel that several use stays as it is, so that a
+    converter can store it once.
     """
     done: dict[object, Any] = {}
-    units = [frozenset(body.layout.units(*pair)) for pair in pairs]
-    return {
-        pair: body.head.stock(
-            _features(body, images, *pair, done, fold=units.count(own) == 1),
-            *pair,
-            f"logits{pair[0]}",
+    units, found = [frozenset(body.layout.units(*pair)) for pair in pairs], {}
+    for pair, own in zip(pairs, units, strict=True):
+        features = _features(body, images, *pair, done, fold=units.count(own) == 1)
+        detects = body.architecture.task(pair[0]).detects_unknown
+        found[pair] = (
+            body.head.stock(features, *pair, f"logits{pair[0]}"),
+            body.detector.stock(features, *pair) if detects else None,
         )
-        for pair, own in zip(pairs, units, strict=True)
-    }
+    return found
 
 
 def _images(body: Body, task: int) -> keras.KerasTensor:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvn_tf.errors import DvnError, import_extra
+from dvn_tf.runtime.answers import UNKNOWN, Outputs, joined
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import PerProcess, Turns
 from dvn_tf.runtime.joined import JoinedKernels, kernels_of
@@ -55,13 +56,13 @@ class Loaded(NamedTuple):
 
 def run_together(
     engines: Sequence["Engine"], pixels: Mapping[InputSpec, np.ndarray], output: str | None = None
-) -> list[np.ndarray]:
-    """Each engine's answers for one batch, which comes as each of their inputs takes it.
+) -> list[Outputs]:
+    """Each engine's outputs for one batch, which comes as each of their inputs takes it.
 
     A shared stage with no weights of a task's own runs once for the same inputs.
     """
     plain = [stage.session for engine in engines for stage in engine.stages if not stage.weights]
-    parts: list[list[np.ndarray]] = [[] for _ in engines]
+    parts: list[list[Outputs]] = [[] for _ in engines]
     for start in range(0, len(pixels[engines[0].input]), IMAGES_AT_ONCE):
         end = start + IMAGES_AT_ONCE
         images = {spec: batch[start:end].astype(np.float32) for spec, batch in pixels.items()}
@@ -75,18 +76,17 @@ def run_together(
                 if plain.count(stage.session) > 1:
                     done[key] = found, given  # While the inputs live, nothing else has their ids.
                 values |= found
-            answers.append(values[output or engine.output_name])
-    return [np.concatenate(answers) for answers in parts]
+            answers.append((values[output or engine.task.target.output_name], values.get(UNKNOWN)))
+    return [joined(engine.task, answers) for engine, answers in zip(engines, parts, strict=True)]
 
 
 class Engine:
     """One level, ready to run. Any number of threads may use it at once."""
 
     def __init__(self, stages: Sequence[Loaded], task: Task) -> None:
-        self.stages, self.input = stages, task.input
-        self.output_name = task.target.output_name
+        self.stages, self.task, self.input = stages, task, task.input
 
-    def run(self, pixels: np.ndarray, output: str | None = None) -> np.ndarray:
+    def run(self, pixels: np.ndarray, output: str | None = None) -> Outputs:
         """The target's outputs for a batch of at least one image, or others, such as "logits"."""
         return run_together([self], {self.input: pixels}, output)[0]
 

@@ -15,7 +15,8 @@ from dvn_tf.spec.steps import needs_explicit_padding
 
 # What the file has beside the kernels. A channel has a bias and two scales. Convolutions of one
 # width share a list of zero points.
-_PER_TASK, _PER_OPERATOR, _PER_CHANNEL, _PER_ZERO_POINT = 800, 270, 12, 8
+_PER_TASK, _PER_CHANNEL, _PER_ZERO_POINT = 800, 12, 8
+_PER_OPERATOR, _PER_CONVOLUTION = 150, 200  # A convolution's two tensors of weights come on top.
 
 Pair = tuple[int, int]
 
@@ -44,6 +45,7 @@ def estimate_footprint(architecture: Architecture, levels: Mapping[str, int]) ->
         sum(sketch.kernel_bytes.values())
         + _PER_TASK * (1 + len(levels))
         + _PER_OPERATOR * len(sketch.nodes)
+        + _PER_CONVOLUTION * sum(map(bool, widths))
         + _PER_CHANNEL * sum(widths)
         + _PER_ZERO_POINT * sum(set(widths))
         + sum(
@@ -81,7 +83,12 @@ class _Sketch:
                 self._outputs[key] = self._activate(y, self._steps[at].activation, width)
             if at in read and key not in self._standardised:
                 self._standardised[key] = self._rescale(self._outputs[key], width)
-        self._head(pair, [self._standardised[keys[at]] for at in read])
+        features = self._join([self._standardised[keys[at]] for at in read])
+        answer = self._head(pair, features)
+        if steps := self._architecture.read_by_detector(*pair):
+            if steps != read:
+                features = self._join([self._standardised[keys[at]] for at in steps])
+            self._detector(pair, features, answer)
 
     def _layer(self, pair: Pair, at: int, inputs: list[int]) -> int:
         step, width = self._steps[at], self._architecture.width(*pair, at)
@@ -133,17 +140,32 @@ class _Sketch:
             return self._add([x, self._rescale(x, width)], size)
         return self._copy(x) if activation == "sigmoid" else x
 
-    def _head(self, pair: Pair, features: list[int]) -> None:
-        while features[1:]:  # Vectors are joined four at a time.
-            groups = [features[at : at + 4] for at in range(0, len(features), 4)]
-            features = [self._add(g, sum(self.nodes[x].output_bytes for x in g)) for g in groups]
-        x, sizes = features[0], self._architecture.head_sizes(*pair)
+    def _join(self, vectors: list[int]) -> int:
+        while vectors[1:]:  # They are joined four at a time.
+            groups = [vectors[at : at + 4] for at in range(0, len(vectors), 4)]
+            vectors = [self._add(g, sum(self.nodes[x].output_bytes for x in g)) for g in groups]
+        return vectors[0]
+
+    def _head(self, pair: Pair, x: int) -> int:
+        sizes = self._architecture.head_sizes(*pair)
         if sizes[2:]:  # Hidden layers read normalised features.
             x = self._rescale(self._copy(self._rescale(x, sizes[0])), sizes[0])
         for inputs, outputs in itertools.pairwise(sizes):
-            x = self._add([x], outputs, outputs)
-            self.kernel_bytes[x] = inputs * outputs
-        self._copy(self._copy(x))  # the reshape and the activation
+            x = self._dense(x, inputs, outputs)
+        return self._copy(self._copy(x))  # the reshape and the activation
+
+    def _detector(self, pair: Pair, features: int, answer: int) -> None:
+        target, width = self._architecture.task(pair[0]).target, self.nodes[features].output_bytes
+        z = self._rescale(features, width)
+        distances = self._dense(self._join([z, self._copy(z)]), 2 * width, target.prototypes)
+        logit = self._rescale(self._add([self._copy(distances)], 1), 1)
+        unknown = self._copy(self._copy(logit))
+        if not target.has_unknown_output:
+            self._add([answer, self._copy(unknown)], target.size)
+
+    def _dense(self, x: int, inputs: int, outputs: int) -> int:
+        self.kernel_bytes[len(self.nodes)] = inputs * outputs
+        return self._add([x], outputs, outputs)
 
     def _is_folded(self, pair: Pair, at: int) -> bool:
         """Whether a batch norm goes into the kernel before it, which no other level may use."""

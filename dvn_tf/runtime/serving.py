@@ -13,6 +13,7 @@ import numpy as np
 from dvn_tf.errors import DvnError
 from dvn_tf.images.inputs import batches
 from dvn_tf.runtime.active import ActiveLevel, drain
+from dvn_tf.runtime.answers import Served, by_name, joined
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle
 from dvn_tf.runtime.concurrency import Turns
@@ -138,20 +139,24 @@ class Runtime:
         return self._change(None, self._parsed(budget))
 
     def predict(self, task: int | str, images: object) -> np.ndarray:
-        """The probabilities [images, classes] at the task's active level.
+        """The probabilities [images, classes], or the number [images, 1], at the active level.
 
         `images` is a path, a file's bytes, a Pillow image, an array or a batch, of any size, or a
         list or generator of them. They are read a few at a time.
         """
         name = named_task(self._planner.architecture, task).name
-        return self._predict(name, images)[name]
+        return by_name(self._predict(name, images))[name]
 
     def predict_all(self, images: object) -> dict[str, np.ndarray]:
-        """Every active task's probabilities, for any images that `predict` takes.
+        """Every active task's outputs, and `TASK_unknown` for several labels or a number.
 
         Each image is decoded once, and the layers that tasks have in common run once.
         """
-        return self._predict(None, images)
+        return by_name(self._predict(None, images))
+
+    def answers(self, images: object) -> dict[str, list[dict[str, Any]]]:
+        """For every active task, a row for each image, as `dvn.predict` gives but with no path."""
+        return {found.task.name: found.rows() for found in self._predict(None, images)}
 
     def close(self) -> None:
         """Gives back the memory and the bundle's files. Running predictions finish."""
@@ -168,7 +173,7 @@ class Runtime:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _predict(self, task: str | None, images: object) -> dict[str, np.ndarray]:
+    def _predict(self, task: str | None, images: object) -> list[Served]:
         """The answers of one task, or with None, of all the active ones."""
         while True:
             active = self._open_state().active
@@ -181,16 +186,18 @@ class Runtime:
             with contextlib.ExitStack() as stack:
                 # A level is not served if a change has just replaced it.
                 if all(stack.enter_context(level.use()) for level in chosen.values()):
-                    return self._answers(chosen, images)
+                    return self._run(chosen, images)
 
-    def _answers(self, levels: Mapping[str, ActiveLevel], images: object) -> dict[str, np.ndarray]:
+    def _run(self, levels: Mapping[str, ActiveLevel], images: object) -> list[Served]:
         tasks = [self._planner.architecture.task(name) for name in levels]
-        parts = [[np.zeros((0, task.target.size), np.float32)] for task in tasks]
-        for pixels in batches(images, [task.input for task in tasks]):
-            found = run_together([level.engine for level in levels.values()], pixels)
-            for part, answers in zip(parts, found, strict=True):
-                part.append(answers)
-        return dict(zip(levels, map(np.concatenate, parts), strict=True))
+        found = [
+            run_together([level.engine for level in levels.values()], pixels)
+            for pixels in batches(images, [task.input for task in tasks])
+        ]
+        return [
+            Served(task, levels[task.name].level, joined(task, [batch[at] for batch in found]))
+            for at, task in enumerate(tasks)
+        ]
 
     def _change(self, request: Request | None, budget: float | None) -> Levels:
         """Serves a request within a budget. None keeps the present one."""

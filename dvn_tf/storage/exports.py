@@ -7,6 +7,7 @@ from typing import Literal
 import msgspec
 
 from dvn_tf.spec.preprocessing import Preprocessing
+from dvn_tf.spec.targets import TARGETS
 from dvn_tf.spec.tasks import Task
 from dvn_tf.storage import migrations
 from dvn_tf.storage.formats import EXPORT_FORMAT, check_version
@@ -25,14 +26,23 @@ class InputRecord(Record, frozen=True, kw_only=True):
 
 
 class ExportedLevel(Record, frozen=True, kw_only=True):
-    """One (task, level) in a file. `fingerprint` identifies the float32 weights that it is of."""
+    """One (task, level) in a file. `fingerprint` identifies the float32 weights that it is of.
+
+    `output_offset` is to be added to a `micro` file's output. A number's `label_mean` and
+    `label_deviation` are those of the training labels.
+    """
 
     task: str
     level: int
     fingerprint: str
     target: str
     labels: tuple[str, ...]
+    label_mean: float = 0.0
+    label_deviation: float = 1.0
     output: str
+    output_offset: float = 0.0
+    detects_unknown: bool = False
+    unknown_output: str | None = None
     image_shape: tuple[int, int, int]
     preprocessing: Preprocessing
 
@@ -42,7 +52,8 @@ class ExportedLevel(Record, frozen=True, kw_only=True):
             self.task,
             self.labels,
             self.image_shape,
-            target=self.target,
+            target=TARGETS[self.target]((), self.label_mean, self.label_deviation),
+            detects_unknown=self.detects_unknown,
             preprocessing=self.preprocessing,
         )
 

@@ -22,6 +22,7 @@ Kind = Literal[
     "sigmoid",
     "l2_normalize",
     "concatenate",
+    "channel_max",
 ]
 LOWEST, HIGHEST = -128, 127
 HEAD = -1
@@ -128,14 +129,22 @@ class Encoding(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """Each level's operators in the order in which they run. Levels share the ones they can."""
+    """Each level's operators in the order in which they run. Levels share the ones they can.
+
+    `unknown` has the logit of that probability, for the levels with a detector.
+    """
 
     levels: Mapping[Pair, list[Operator]]
     encodings: Mapping[str, Encoding]  # by the tensors' names
+    unknown: Mapping[Pair, Tensor] = field(default_factory=dict)
 
     def logits(self, pair: Pair) -> Tensor:
         """A level's last tensor."""
         return self.levels[pair][-1].output
+
+    def offset(self, pair: Pair) -> float:
+        """What a level's logits lack, once an engine has turned them into floats."""
+        return float(self.encodings[self.logits(pair).name].offsets[0])
 
     def operators(self, *pairs: Pair) -> list[Operator]:
         """The operators of these levels, or of all, each once.

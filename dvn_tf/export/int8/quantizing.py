@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import tensorflow as tf
 
-from dvn_tf.export.int8 import heads, simulation
+from dvn_tf.export.int8 import detectors, heads, simulation
 from dvn_tf.export.int8.fusing import fuse, with_shared_kernels
 from dvn_tf.export.int8.operators import Operator, Program, Tensor
-from dvn_tf.export.int8.ranges import Observed, choose_encodings
+from dvn_tf.export.int8.ranges import Observed, choose_encodings, unbounded_output
 from dvn_tf.export.int8.rounding import rounded, shared_peaks
 from dvn_tf.export.int8.tracing import GATES, trace
 from dvn_tf.layers.base import Pair
@@ -33,13 +33,20 @@ def quantize(
     """These levels in integers. `images` has each task's calibration images."""
     floats = Program(fuse({pair: trace(body, pair, from_rgb) for pair in pairs}), {})
     operators, clipped = floats.operators(), _with_outliers(body.architecture.backbone)
-    observed = {op.output.name: Observed(op.position in clipped) for op in operators}
+    watched = {at for pair in pairs for at in body.architecture.read_by_detector(*pair)}
+    observed = {
+        op.output.name: Observed(op.position in clipped, op.position in watched) for op in operators
+    }
     exact: Features = defaultdict(list)
     for tensor, maps in _run(floats, images, exact, "calibrating int8", progress):
         observed[tensor.name].add(maps)
 
     shared = with_shared_kernels(operators)
     encodings = choose_encodings(operators, observed, shared)
+    for pair in pairs:
+        if body.architecture.task(pair[0]).target.activation == "linear":
+            name = floats.logits(pair).name
+            encodings[name] = unbounded_output(observed[name])
     peaks = shared_peaks(op for op in operators if op.output in shared)
     integer = {op: op for op in operators}
     for op in (op for op in operators if op.has_kernel):
@@ -53,6 +60,7 @@ def quantize(
     found: Features = defaultdict(list)
     for _ in _run(program(), images, found, "adapting the heads", progress):
         pass
+    detecting: dict[Pair, list[Operator]] = {}
     for pair, level in floats.levels.items():
         key = pair[0], _features(level)
         raw, wanted = np.vstack(found[key]), np.vstack(exact[key])
@@ -60,7 +68,15 @@ def quantize(
         for op in (op for op in level if op.inputs == (key[1],)):
             head = heads.refitted(op, raw * given.factors + given.offsets, wanted)
             integer[op] = rounded(head, given, encodings[op.output.name], wanted.mean(0))
-    return program()
+        if body.architecture.task(pair[0]).detects_unknown:
+            features = detectors.Features(key[1], given, raw, wanted)
+            detecting[pair], added = detectors.in_integers(body, pair, level, features)
+            encodings |= added
+    levels = {
+        pair: [*level[:-1], *detecting.get(pair, ()), level[-1]]  # The logits stay last.
+        for pair, level in program().levels.items()
+    }
+    return Program(levels, encodings, {pair: ops[-1].output for pair, ops in detecting.items()})
 
 
 def _with_outliers(backbone: Backbone) -> set[int]:

@@ -13,6 +13,11 @@ from dvn_tf.export.int8.operators import HIGHEST, LOWEST, Encoding, Operator, Te
 OUTLIER_DEVIATIONS = 6
 # A channel that was nearly silent in calibration still gets this share of the median range.
 LEAST_RANGE = 0.05
+# An unrelated photo shows in features that lie beyond those of the calibration images. So the
+# vectors that a detector reads get this share of their span as room on either side.
+DETECTOR_ROOM = 1.0
+# A number's range includes 0, as engines expect, unless that would make it this much wider.
+MAX_WIDENING = 4
 _FIXED = {"sigmoid": (1 / 256, LOWEST), "l2_normalize": (1 / 128, 0)}  # as LiteRT requires
 _POOLS = ("max_pool", "average_pool")
 _PASS_FACTORS_ON = ("add", "subtract", "mean", *_POOLS)
@@ -24,8 +29,8 @@ Range = tuple[np.ndarray, np.ndarray]
 class Observed:
     """The values of each channel of a tensor, over all the batches that were added."""
 
-    def __init__(self, clips_outliers: bool) -> None:
-        self._clips_outliers = clips_outliers
+    def __init__(self, clips_outliers: bool, feeds_detector: bool = False) -> None:
+        self._clips_outliers, self._feeds_detector = clips_outliers, feeds_detector
         self._low: np.ndarray | float = math.inf
         self._high: np.ndarray | float = -math.inf
         self._sums = self._squares = np.zeros(1)
@@ -56,6 +61,9 @@ class Observed:
     def extremes(self) -> Range:
         """The least and the greatest values that count."""
         low, high = np.asarray(self._low), np.asarray(self._high)
+        if self._feeds_detector and self._values == self._images:
+            room = DETECTOR_ROOM * (high - low)
+            return np.maximum(low - room, np.where(low < 0, -math.inf, 0)), high + room
         if not self._clips_outliers or self._values == self._images:
             return low, high
         variance = np.maximum(self._squares / self._values - self.mean**2, 0)
@@ -88,6 +96,18 @@ def choose_encodings(
         else:
             encodings[name] = _covering(*ranges[name], factors[name])
     return encodings
+
+
+def unbounded_output(seen: Observed) -> Encoding:
+    """For outputs that no activation follows, such as a year, which may lie far from 0."""
+    low, high = (float(end) for end in (seen.extremes()[0].min(), seen.extremes()[1].max()))
+    room = (seen.margin - 1) * (high - low)
+    low, high, ones = low - room, high + room, np.ones(len(seen.mean))
+    is_far = max(high, 0) - min(low, 0) > MAX_WIDENING * (high - low)
+    offset = float(np.float32((low + high) / 2)) if is_far else 0.0
+    least, greatest = min(low - offset, 0), max(high - offset, 0)
+    scale = float(np.float32(max(greatest - least, 1e-12) / (HIGHEST - LOWEST)))
+    return Encoding(scale, LOWEST - round(least / scale), ones, offset * ones)
 
 
 def _range(op: Operator, seen: Observed) -> Range:

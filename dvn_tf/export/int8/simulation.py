@@ -76,3 +76,5 @@ def _apply(op: Operator, given: Sequence[tf.Tensor]) -> tf.Tensor:
             return tf.math.l2_normalize(x, axis=3)
         case "concatenate":
             return tf.concat(given, axis=3)
+        case "channel_max":
+            return tf.reduce_max(x, 3, keepdims=True)

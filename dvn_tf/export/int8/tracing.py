@@ -104,6 +104,8 @@ class Tracer:
                 return self._add(_POOLS[op], [x], window=window)
             case "GlobalAveragePool", []:
                 return self._mean(x)
+            case "ReduceMax", [] if attributes == {"axes": [1]}:
+                return self._add("channel_max", [x], channels=1)
             case "LpNormalization", [] if attributes.get("p", 2) == 2:
                 return self._add("l2_normalize", [self.affine(x)])
             case "Sub", [] if inputs[1] == self._means.get(x):
@@ -165,7 +167,7 @@ class Tracer:
         return self.given(output)
 
     def concatenate(self, parts: list[str]) -> str:
-        """Joins standardised vectors."""
+        """Joins vectors that have one scale and zero point, as standardised ones do."""
         while parts[1:]:
             groups = (parts[at : at + MAX_JOINED] for at in range(0, len(parts), MAX_JOINED))
             parts = [self._join(group) if group[1:] else group[0] for group in groups]

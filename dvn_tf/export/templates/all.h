@@ -21,7 +21,18 @@ extern const unsigned char dvn_model[DVN_MODEL_BYTES];
 /* How a photo is fitted to the input. */
 #define DVN_INPUT_RESIZE {{ record.levels[0].preprocessing.resize | c_string }}
 
-/* Output n of the model belongs to dvn_tasks[n]. Its int8 value q stands for scale * (q - zero_point). */
+typedef enum {
+  /* A probability for each label. The largest is the best class. If they sum to less than a half,
+     the photo is none of the classes. */
+  DVN_TARGET_CLASS,
+  /* A probability for each label. The photo has each label whose probability is over a half. */
+  DVN_TARGET_LABELS,
+  /* One value, in the units of the training labels. */
+  DVN_TARGET_NUMBER
+} dvn_target;
+
+/* Output n of the model belongs to dvn_tasks[n]. Its int8 value q stands for
+   scale * (q - zero_point) + offset. */
 typedef struct {
   const char *name;
   int level;
@@ -29,6 +40,11 @@ typedef struct {
   const char *const *labels; /* in UTF-8 */
   float scale;
   int zero_point;
+  float offset; /* 0, except for a number whose values lie far from 0 */
+  dvn_target target;
+  /* The index of the output TASK_unknown, or -1 if there is none. Its one value q stands for the
+     probability (q + 128) / 256 that the photo is unrelated. If q > 0, ignore the task's answer. */
+  int unknown_output;
 } dvn_task;
 
 #define DVN_TASK_COUNT {{ record.levels | length }}
