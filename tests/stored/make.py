@@ -12,6 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import dvn_tf as dvn
 from dvn_tf.errors import Stopped
 from tests import toys
@@ -39,6 +41,27 @@ def train_exits(run):
         options = OPTIONS | {"learning_rate": 0.001, "image_size": 16, "tune": "always"}
         layout = dvn.Layout.by_depth(1, [1, 2])
         dvn.train(OLD, run, pretrained=write_seeded(Path("weights")), layout=layout, **options)
+
+
+def train_answers(run):
+    """Several labels and a number."""
+    run = run.absolute()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        weights, layout = write_seeded(Path("weights")), dvn.Layout.by_depth(2, [1])
+        dvn.train(answers(), run, pretrained=weights, layout=layout, image_size=16)
+
+
+def answers():
+    images, classes = NEW["colour"]
+    labels = dvn.load_data((images, np.stack([classes > 0, classes < 2], 1)), target="labels")
+    return {"labels": labels, "number": dvn.load_data((images, 10.0 * classes), target="number")}
+
+
+def answers_of(model):
+    """Each task's outputs and `unknown`, for one image."""
+    labels, number = dvn.predict(model, NEW["colour"][0][1])
+    values = [*labels["probabilities"].values(), number["value"]]
+    return [*values, labels["unknown"], number["unknown"]]
 
 
 STOPPED = {"stopped": train, "classic": train_classic}
@@ -81,11 +104,15 @@ def main(folder):
     train_exits(folder / "exits")
     dvn.export_model(folder / "exits", folder / "int8", "bundle", quantize="int8", data=OLD)
     recorded |= {name: outputs(folder / name) for name in ("run", "exits", "int8")}
+    train_answers(folder / "answers")
+    dvn.export_model(folder / "answers", folder / "export", "onnx", together=True)
+    recorded["answers"] = answers_of(folder / "answers")
     (folder / "outputs.json").write_text(json.dumps(recorded, indent=1) + "\n")
     for spare in ("first", "run/tensorboard"):
         shutil.rmtree(folder / spare)
-    for path in ("run/.lock", "run/report.html", "exits/.lock", "exits/report.html"):
-        (folder / path).unlink()
+    for run in ("run", "exits", "answers"):
+        for name in (".lock", "report.html"):
+            (folder / run / name).unlink()
 
 
 if __name__ == "__main__":

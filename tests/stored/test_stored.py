@@ -14,6 +14,7 @@ import dvn_tf as dvn
 from dvn_tf.data import batches
 from dvn_tf.storage import formats
 from dvn_tf.training import cluster
+from tests import toys
 from tests.stored import make
 
 STORED = sorted(path.parent for path in Path(__file__).parent.glob("*/outputs.json"))
@@ -40,6 +41,25 @@ def test_a_model_gives_its_recorded_outputs(stored, model):
 @pytest.mark.parametrize("model", ["exits", "int8"])
 def test_so_do_the_kinds_that_format_1_lacks(stored, model):
     assert_recorded(stored, model, stored / model, 1e-4)
+
+
+@pytest.mark.parametrize("stored", STORED[2:], ids=lambda path: path.name)
+def test_labels_and_a_number_do_so_too_and_their_export_knows_its_run(stored):
+    recorded = json.loads((stored / "outputs.json").read_text())["answers"]
+    np.testing.assert_allclose(make.answers_of(stored / "answers"), recorded, atol=1e-3)
+    exported = dvn.evaluate(stored / "export", make.answers(), run=stored / "answers")
+    own = dvn.evaluate(stored / "answers", make.answers())
+    assert (exported[0]["f1"], exported[1]["mae"]) == pytest.approx(
+        (own[0]["f1"], own[1]["mae"]), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("stored", STORED[2:], ids=lambda path: path.name)
+def test_exemplars_still_let_a_class_be_added(stored, tmp_path):
+    images, labels = toys.shades(3, count=60, seed=1, names=["dark", "middle", "light"])
+    new = images[labels == "middle"], labels[labels == "middle"]
+    rows = dvn.extend(stored / "exits", {"grey": new}, tmp_path / "run", add_classes=True)
+    assert [(row["examples"], row["accuracy"]) for row in rows] == [(8 + 4, 1)] * 3
 
 
 def test_keras_opens_the_model_too(stored):
