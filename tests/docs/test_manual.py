@@ -51,7 +51,7 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
     follow("docs/tutorial-device.md", monkeypatch, CHEAPER)
     shown = capsys.readouterr().out
     assert (tmp_path / "device/all.tflite").stat().st_size <= 1_000_000
-    assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 +100\.0% +0", shown)) == 2
+    assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 +100\.0% +\d +0", shown)) == 2
     assert re.search(r"^photos/flowers/daisy/0.jpg +flowers: daisy \d+%", shown, re.M)
 
 
