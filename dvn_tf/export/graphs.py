@@ -145,7 +145,8 @@ class Graph:
         """Names a tensor. A step that is walked again, for another task, finds the same one."""
         self._asked[piece] += 1
         if (key := (piece, self._step, self._asked[piece])) not in self._stored:
-            if self._float16 and tensor.ndim > 1:  # The engine casts a constant once, as it loads.
+            # The engine casts a constant once, as it loads. A large number's kernel may not fit.
+            if self._float16 and tensor.ndim > 1 and np.abs(tensor).max() <= np.finfo("f2").max:
                 half = self._add(piece, tensor.astype(np.float16))
                 self._stored[key] = self.node("Cast", half, to=TensorProto.FLOAT)
             else:

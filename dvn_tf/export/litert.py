@@ -18,6 +18,7 @@ from dvn_tf.export.saved_models import save
 from dvn_tf.runtime.answers import is_scaled_by_unknown
 
 _BUFFER_ALIGNMENT = 16  # as LiteRT's schema asks
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 def write_litert(contents: Contents, path: Path) -> None:
@@ -28,8 +29,9 @@ def write_litert(contents: Contents, path: Path) -> None:
     if contents.program:
         model = _integer_model(contents, keys)
     else:
-        converted = convert(contents.keras_model(keys), contents.options.precision == "float16")
-        model = schema.ModelT.InitFromPackedBuf(converted)
+        model = schema.ModelT.InitFromPackedBuf(convert(contents.keras_model(keys)))
+        if contents.options.precision == "float16":
+            _halve_kernels(model)
     _name_tensors(model, keys, names)
     litert_metadata.add_to(model, contents)
     builder = _Builder()
@@ -38,15 +40,40 @@ def write_litert(contents: Contents, path: Path) -> None:
     litert_metadata.append_labels(path, contents)
 
 
-def convert(model: keras.Model, float16: bool = False) -> bytes:
-    """A Keras model with named outputs, as LiteRT. `float16` halves the stored weights."""
+def convert(model: keras.Model) -> bytes:
+    """A Keras model with named outputs, as LiteRT."""
     with tempfile.TemporaryDirectory() as folder:
         save(model, Path(folder))
-        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
-        if float16:
-            converter.optimizations = [tf.lite.Optimize.DEFAULT]
-            converter.target_spec.supported_types = [tf.float16]
-        return bytes(converter.convert())
+        return bytes(tf.lite.TFLiteConverter.from_saved_model(folder).convert())
+
+
+def _halve_kernels(model: Any) -> None:
+    """Stores each kernel in float16, with an operator that restores it as the file loads.
+
+    The converter's own option would round the biases too, and a number's may be a year or a price.
+    """
+    (graph,), code, operators = model.subgraphs, schema.BuiltinOperator.DEQUANTIZE, []
+    model.operatorCodes.append(schema.OperatorCodeT(code, None, 3, code))
+    originals = [buffer.data for buffer in model.buffers]
+    for number, tensor in enumerate(list(graph.tensors)):
+        content = originals[tensor.buffer]
+        if content is None or tensor.type != schema.TensorType.FLOAT32:
+            continue
+        values = np.frombuffer(content, "<f4")
+        if tensor.shape is None or len(tensor.shape) < 2 or np.abs(values).max() > _FLOAT16_MAX:
+            continue
+        halved = values.astype("<f2").view(np.uint8)
+        model.buffers.append(schema.BufferT(halved))
+        half = schema.TensorT(tensor.shape, schema.TensorType.FLOAT16, len(model.buffers) - 1)
+        graph.tensors.append(half)
+        tensor.buffer = 0
+        operators.append(
+            schema.OperatorT(len(model.operatorCodes) - 1, [len(graph.tensors) - 1], [number])
+        )
+    graph.operators[:0] = operators
+    used = {holder.buffer for holder in (*graph.tensors, *model.metadata)}
+    for number in set(range(len(model.buffers))) - used:
+        model.buffers[number].data = None
 
 
 def _integer_model(contents: Contents, keys: Sequence[str]) -> Any:
