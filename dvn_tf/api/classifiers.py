@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import itertools
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,12 +14,14 @@ from dvn_tf.errors import DvnError, import_extra
 from dvn_tf.evaluation.predictions import Outputs, Predictions, decide_all
 from dvn_tf.export.finding import Export, find_exports
 from dvn_tf.export.metadata import fingerprint
+from dvn_tf.runtime.answers import Served
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.engine import Engines
 from dvn_tf.runtime.models import planner_of
+from dvn_tf.spec.preprocessing import InputSpec
 from dvn_tf.spec.progress import Progress
 from dvn_tf.spec.targets import Decisions
-from dvn_tf.spec.tasks import Task
+from dvn_tf.spec.tasks import Task, either, task_number
 from dvn_tf.storage.exports import task_without_record
 
 if TYPE_CHECKING:
@@ -92,10 +93,7 @@ def _fingerprints(model: "Model") -> Iterator[tuple[object, str, int | None, str
 def classifiers(model: "Model", progress: Progress) -> list[Classifier]:
     """One for each of the model's tasks."""
     if exports := find_exports(model):
-        held = [level for file in exports for level in _levels_in(file)]
-        held.sort(key=lambda one: (one.task.name, one.level or 0, one.file.format))
-        by_task = itertools.groupby(held, lambda one: one.task.name)
-        return [_exported(list(levels), progress) for _, levels in by_task]
+        return [_exported(levels, progress) for levels in _by_task(exports).values()]
     if is_bundle(model):
         planner = planner_of(model)
         return [
@@ -128,33 +126,80 @@ def _bundled(
 
 
 def _exported(levels: Sequence[_Held], progress: Progress) -> Classifier:
-    from dvn_tf.export.converters import answers_of
-
     task = levels[0].task
-    for other in levels:
-        if other.task != task:
-            raise DvnError(
-                f"{other.file.path} and {levels[0].file.path} take different images or have "
-                "different classes, so they are not of one model; evaluate each file by itself"
-            )
 
     def score_file(held: _Held, images: Split) -> Predictions:
-        file, run = held.file, _opened(held.file)
-        run = run.of_task(task) if held.is_named_output else run
-
-        def predict(pixels: np.ndarray) -> Outputs:
-            values, unknown = answers_of(task, run(pixels))
-            if values.shape[1] != task.target.size:
-                raise DvnError(
-                    f"{file.path} has {values.shape[1]} classes, and its labels.txt lists "
-                    f"{task.target.size}; put the labels.txt of its export there"
-                )
-            return values, unknown
-
-        found = _answer(predict, task, images, progress)
-        return Predictions(task, held.level, images, *found, file=str(file.path))
+        run = _opened(held.file)
+        found = _answer(lambda pixels: _outputs(held, run(pixels)), task, images, progress)
+        return Predictions(task, held.level, images, *found, file=str(held.file.path))
 
     return Classifier(task, lambda images: [score_file(held, images) for held in levels])
+
+
+def serve_exports(
+    exports: Sequence[Export], task: int | str | Iterable[int | str] | None, level: int | None
+) -> tuple[list[Task], Callable[[Mapping[InputSpec, np.ndarray]], list[Served]]]:
+    """The chosen tasks, and a call that answers for a batch at this level, or each one's highest.
+
+    A file of several tasks runs once.
+    """
+    by_task = _by_task(exports)
+    names = list(by_task)
+    if task is not None:
+        keys = [task] if isinstance(task, str) or not isinstance(task, Iterable) else task
+        names = list(dict.fromkeys(names[task_number(names, key) - 1] for key in keys))
+    chosen = [_at_level(by_task[name], level) for name in names]
+    files = {held.file.path: held for held in chosen}
+    runners = {path: _opened(held.file) for path, held in files.items()}
+
+    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[Served]:
+        found = {path: runners[path](pixels[held.task.input]) for path, held in files.items()}
+        return [Served(one.task, one.level, _outputs(one, found[one.file.path])) for one in chosen]
+
+    return [held.task for held in chosen], classify
+
+
+def _at_level(levels: Sequence[_Held], level: int | None) -> _Held:
+    name, wanted = levels[0].task.name, levels[-1].level if level is None else level
+    found = [held for held in levels if held.level == wanted]
+    if not found:
+        known = either(list(dict.fromkeys(str(held.level) for held in levels)))
+        raise DvnError(f'level must be {known} for the exports of task "{name}"; got {level!r}')
+    if found[1:]:
+        raise DvnError(
+            f'{found[0].file.path} and {found[1].file.path} both hold task "{name}" at level '
+            f"{wanted}; give one file as the model"
+        )
+    return found[0]
+
+
+def _by_task(exports: Sequence[Export]) -> dict[str, list[_Held]]:
+    """Each task's exported levels, from the lowest."""
+    by_task: dict[str, list[_Held]] = {}
+    held = [level for file in exports for level in _levels_in(file)]
+    for one in sorted(held, key=lambda one: (one.task.name, one.level or 0, one.file.format)):
+        levels = by_task.setdefault(one.task.name, [])
+        levels.append(one)
+        if one.task != levels[0].task:
+            raise DvnError(
+                f"{one.file.path} and {levels[0].file.path} take different images or have "
+                "different classes, so they are not of one model; give each file by itself"
+            )
+    return by_task
+
+
+def _outputs(held: _Held, named: dict[str, np.ndarray]) -> Outputs:
+    """One task's part of all that its file gave."""
+    from dvn_tf.export.converters import answers_of, outputs_of
+
+    task = held.task
+    values, unknown = answers_of(task, outputs_of(task, named) if held.is_named_output else named)
+    if values.shape[1] != task.target.size:
+        raise DvnError(
+            f"{held.file.path} has {values.shape[1]} classes, and its labels.txt lists "
+            f"{task.target.size}; put the labels.txt of its export there"
+        )
+    return values, unknown
 
 
 def _levels_in(file: Export) -> list[_Held]:

@@ -10,9 +10,10 @@ import numpy as np
 
 from dvn_tf.api.heatmaps import HeatmapFolder
 from dvn_tf.errors import DvnError
+from dvn_tf.export.finding import find_exports
 from dvn_tf.images.files import report_unreadable
 from dvn_tf.images.reading import is_live, listed, readable
-from dvn_tf.runtime.answers import Outputs, Served
+from dvn_tf.runtime.answers import Served
 from dvn_tf.runtime.budgets import Budget, parse_budget
 from dvn_tf.runtime.bundle import Bundle, is_bundle
 from dvn_tf.runtime.engine import Engines, run_together
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 Tasks = int | str | Iterable[int | str] | None
+Classify = Callable[[Mapping[InputSpec, np.ndarray]], list[Served]]
+"""Gives each task's outputs for a batch, which comes as each of their inputs takes it."""
 _BATCH = 32
 
 
@@ -52,6 +55,7 @@ def predict(  # type: ignore[misc]
 
         predict("runs/demo", ["shirt.jpg", "more/"], "garments")[0]["label"]
 
+    `model` is a run folder, a `.keras` file, a `VirtualNetwork`, a bundle, or exports.
     `images` is a file, a folder, a file's bytes, a Pillow image, an array, a batch, or a list or
     generator of them. `task` is one task or several, and all by default; a budget holds them
     together. There is a row for each image and task, image by image, with path (None unless the
@@ -89,22 +93,33 @@ def _predictions(
 ) -> Iterator[Row]:
     if min_confidence is not None:
         check_number("min_confidence must be from 0 to 1", min_confidence, lambda x: 0 <= x <= 1)
-    planner = planner_of(model)
-    levels = _levels(planner, task, level, budget)
-    tasks = [planner.architecture.task(name) for name in levels]
+    if exports := find_exports(model):
+        from dvn_tf.api.classifiers import serve_exports
+
+        if budget is not None or heatmaps is not None:
+            raise DvnError(
+                f"{model} holds exported files, which have no budget or heat maps; choose among "
+                "them with --level, or give the run folder"
+            )
+        tasks, on_files = serve_exports(exports, task, level)
+        levels = {}
+    else:
+        planner = planner_of(model)
+        levels = _levels(planner, task, level, budget)
+        tasks = [planner.architecture.task(name) for name in levels]
+    if not tasks:
+        raise DvnError("task must name at least one task; leave it out to predict all")
     inputs = [known.input for known in tasks]
     found, total = listed(images, inputs)
     folder = None if heatmaps is None else HeatmapFolder(model, heatmaps)
     size, progress = (1, silent) if is_live(images) else (_BATCH, progress)
     problems: list[str] = []
     pictures, answered = readable(found, inputs, problems, previews=bool(folder)), 0
-    with _classifier(folder.net if folder else model, levels) as classify:
+    source = folder.net if folder else model
+    with contextlib.nullcontext(on_files) if exports else _classifier(source, levels) as classify:
         while batch := list(itertools.islice(pictures, size)):
             answers = classify({s: np.stack([each.pixels[s] for each in batch]) for s in inputs})
-            rows = [
-                Served(known, levels[known.name], answer).rows(min_confidence or 0)
-                for known, answer in zip(tasks, answers, strict=True)
-            ]
+            rows = [served.rows(min_confidence or 0) for served in answers]
             drawn = {t.name: folder.draw(batch, t, levels[t.name]) for t in tasks if folder}
             for at, picture in enumerate(batch):
                 for known, of_task in zip(tasks, rows, strict=True):
@@ -122,23 +137,23 @@ def _levels(planner: Planner, task: Tasks, level: int | None, budget: Budget | N
     if level is not None and budget is not None:
         raise DvnError("give a level or a budget, not both")
     request = planner.request(task)
-    if not request.tasks:
-        raise DvnError("task must name at least one task; leave it out to predict all")
-    if budget is not None:
+    if budget is not None and request.tasks:
         return planner.plan(request, parse_budget(budget, planner.whole))
     return {name: planner.level(name, fixed or level) for name, fixed in request.tasks.items()}
 
 
 @contextlib.contextmanager
-def _classifier(
-    model: Any, levels: Levels
-) -> Iterator[Callable[[Mapping[InputSpec, np.ndarray]], list[Outputs]]]:
-    """Gives each task's outputs for a batch, which comes as each of their inputs takes it."""
+def _classifier(model: Any, levels: Levels) -> Iterator[Classify]:
     if is_bundle(model):
         with contextlib.closing(Bundle(model)) as bundle:
             engines = Engines(bundle)
             loaded = [engines.load(task, level, dense=False) for task, level in levels.items()]
-            yield lambda pixels: run_together(loaded, pixels)
+
+            def from_bundle(pixels: Mapping[InputSpec, np.ndarray]) -> list[Served]:
+                found = zip(loaded, levels.values(), run_together(loaded, pixels), strict=True)
+                return [Served(engine.task, level, outputs) for engine, level, outputs in found]
+
+            yield from_bundle
         return
     import tensorflow as tf
 
@@ -147,14 +162,15 @@ def _classifier(
 
     net = as_network(model)
 
-    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[Outputs]:
+    def classify(pixels: Mapping[InputSpec, np.ndarray]) -> list[Served]:
         done: dict[InputSpec, dict[object, tf.Tensor]] = {spec: {} for spec in pixels}
-        answers: list[Outputs] = []
+        answers = []
         for task, level in levels.items():
             spec, pair = net.architecture.task(task).input, net.layout.locate(task, level)
             images = tf.constant(pixels[spec], tf.float32)
             features = net.body.features(images, *pair, False, CallContext(done=done[spec]))
-            answers.append(net.body.outputs(features, *pair))
+            outputs = net.body.outputs(features, *pair)
+            answers.append(Served(net.architecture.task(task), level, outputs))
         return answers
 
     yield classify

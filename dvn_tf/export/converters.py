@@ -35,15 +35,7 @@ class Runner:
 
     def of_task(self, task: Task) -> "Runner":
         """One task's part of a file that holds several."""
-        names = {task.target.output_name: task.name}
-        if unknown := unknown_output(task):
-            names[unknown] = unknown
-
-        def run(images: np.ndarray) -> Outputs:
-            outputs = self(images)
-            return {name: outputs[source] for name, source in names.items()}
-
-        return Runner(self.image_shape, run)
+        return Runner(self.image_shape, lambda images: outputs_of(task, self(images)))
 
 
 @dataclass(frozen=True)
@@ -54,6 +46,14 @@ class Converter:
     write: Callable[[Contents, Path], None]
     open: Callable[[Path], Runner]
     needs: tuple[str, ...] = ()
+
+
+def outputs_of(task: Task, together: Outputs) -> Outputs:
+    """From a file of several tasks, one's outputs under the names that its own file would give."""
+    outputs = {task.target.output_name: together[task.name]}
+    if name := unknown_output(task):
+        outputs[name] = together[name]
+    return outputs
 
 
 def answers_of(task: Task, outputs: Outputs) -> tuple[np.ndarray, np.ndarray | None]:

@@ -37,7 +37,7 @@ class Served(NamedTuple):
     """What one level gave for some images."""
 
     task: Task
-    level: int
+    level: int | None  # None for an exported file that does not say
     outputs: Outputs
 
     def rows(self, min_confidence: float = 0) -> list[dict[str, Any]]:
