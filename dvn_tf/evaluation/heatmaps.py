@@ -31,7 +31,11 @@ def explained_logit(logits: tf.Tensor) -> tf.Tensor:
 def heatmaps(
     net: VirtualNetwork, pixels: np.ndarray, task: int | str, level: int | None
 ) -> np.ndarray:
-    """[images, height, width]: how much more each pixel's place adds to the logit than the mean."""
+    """[images, height, width]: how much more than the mean each pixel's place adds to the logit.
+
+    Each map weighs as its side, since a coarse one says little of the place. With two classes,
+    evidence for the other one counts too, so that a defect shows even where it was missed.
+    """
     task, level = net.layout.locate(task, level)
     heat = np.zeros(pixels.shape[:3], np.float32)
     for start in range(0, len(pixels), _BATCH):
@@ -40,7 +44,11 @@ def heatmaps(
         found = pad_lone_image(functools.partial(_shares, net, task, level), images)
         for position, shares in found.items():
             down, across = (_spreading(net.architecture, task, position, axis) for axis in (0, 1))
-            heat[batch] += down @ shares.numpy() @ across.T
+            centred = shares.numpy() - shares.numpy().mean(axis=(1, 2), keepdims=True)
+            heat[batch] += np.sqrt(centred[0].size) * down @ centred @ across.T
+    target = net.tasks[task - 1].target
+    if target.activation == "softmax" and target.size == 2:
+        heat = np.abs(heat)
     return heat - heat.mean(axis=(1, 2), keepdims=True)
 
 
@@ -87,7 +95,7 @@ def _spreading(architecture: Architecture, task: int, position: int, axis: int) 
     centres = _centres(architecture, task, position, axis)
     cells = np.eye(len(centres))
     weights = np.stack([np.interp(np.arange(length), centres, cell) for cell in cells], axis=1)
-    weights = ndimage.gaussian_filter1d(weights, BLUR * length, axis=0)
+    weights = ndimage.gaussian_filter1d(weights, BLUR * length, axis=0, mode="constant")
     return (weights * len(centres) / length).astype(np.float32)
 
 

@@ -77,7 +77,7 @@ def main(_: Sequence[str]) -> None:
             write_photos(photos[::2], out / resize / split / "clean", resize)
             boxes |= write_photos(photos[1::2], out / resize / split / "marked", resize, given.mark)
         tasks[resize] = f"{out / resize},resize={resize}"
-    for scored in dvn.train(tasks, out / "run", pretrained="mobilenetv2"):
+    for scored in dvn.train(tasks, out / "run", pretrained=given.pretrained):
         task, level = scored["task"], scored["level"]
         asked = out / task / "test/marked"
         rows = dvn.predict(out / "run", asked, task, level=level, heatmaps=out / f"level{level}")
@@ -93,6 +93,7 @@ def main(_: Sequence[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_multi_string("photos", None, "A folder with train and test.", required=True)
     flags.DEFINE_string("out", None, "A folder for the photos and the run.", required=True)
+    flags.DEFINE_string("pretrained", "mobilenetv4-small", "The backbone.")
     flags.DEFINE_integer("mark", 25, "The mark's side, in photos that are 224 pixels high.")
     flags.DEFINE_integer("each", 250, "Training photos with a mark, and without.")
     flags.DEFINE_integer("asked", 100, "Test photos with a mark, and without.")

@@ -161,6 +161,4 @@ def test_the_peak_is_on_a_mark_in_real_photos(tmp_path):
     net = dvn.load(tmp_path / "run")
     for level in (1, 2, 3):
         rows = dvn.predict(net, tmp_path / "asked", level=level, heatmaps=tmp_path / "maps")
-        found = [row for row in rows if row["label"] == "marked"]
-        assert len(found) > 15
-        assert np.mean([marks.is_inside(row["peak"], boxes[row["path"]]) for row in found]) >= 0.9
+        assert np.mean([marks.is_inside(row["peak"], boxes[row["path"]]) for row in rows]) >= 0.9

@@ -22,10 +22,10 @@ def ages(*errors):
 @pytest.mark.parametrize(
     ("errors", "verdict", "shown"),
     [
-        ((8, 4), "Ship level 2", "4"),
-        ((4, 8), "Ship level 1", "4"),
-        ((4.5, 4), "Ship level 1", "4.5"),  # The interval of 4 reaches 4.79.
-        ((14, 11), "Do not ship yet", "11"),
+        ((8, 4), "Ship level 2", "4.00"),
+        ((4, 8), "Ship level 1", "4.00"),
+        ((4.5, 4), "Ship level 1", "4.50"),  # The interval of 4 reaches 4.79.
+        ((14, 11), "Do not ship yet", "11.0"),
     ],
 )
 def test_a_lower_error_is_better_and_must_beat_the_median(tmp_path, drawn, errors, verdict, shown):
@@ -38,14 +38,14 @@ def test_a_lower_error_is_better_and_must_beat_the_median(tmp_path, drawn, error
 def test_predicted_stands_against_true_with_the_worst_errors(tmp_path, drawn):
     page = report(tmp_path, ages(8, 4))
     assert drawn["predicted"][0].points[:2] == [(10, 10), (10, 18)]
-    assert page.has_row("50", "20", "4", "2.2–5.8", "+4")
+    assert page.has_row("50", "20", "4.00", "2.20–5.80", "+4")
     assert page.has_row("true", "10", "answer", "18", "1.png")
     assert drawn["mean error"][1].points == [(1, 4)]
 
 
 def test_one_image_is_too_few_to_ship_on(tmp_path, drawn):
     page = report(tmp_path, (AGE, AGES[:1], [AGES[:1] + 1]))
-    assert page.has_row("Do not ship yet", "1", "mean error at") and page.has_row("On 1 image")
+    assert page.has_row("Do not ship yet", "1.00", "mean error at") and page.has_row("On 1 image")
 
 
 def test_every_table_keeps_the_measures_of_three_targets_apart(tmp_path):
@@ -56,7 +56,9 @@ def test_every_table_keeps_the_measures_of_three_targets_apart(tmp_path):
     runs = [write_answers(tmp_path / name, tasks, retention) for name in ("one", "two")]
     alone = Page(dvn.write_report(runs[0]))
     assert alone.has_row("level 1: 97.0%", "93.6–98.6", "level 1: 87.3%")
-    assert alone.has_row("level 2: 4", "3.21–4.79")
+    assert alone.has_row("level 2: 4.00", "3.21–4.79")
     for page in (alone, Page(dvn.write_report(*runs, out=tmp_path / "both.html"))):
-        assert page.has_row("age", "mean error", "2", "3", "2.5–3.5", "4", "3.21–4.79", "100")
+        assert page.has_row(
+            "age", "mean error", "2", "3.00", "2.50–3.50", "4.00", "3.21–4.79", "100"
+        )
         assert not page.has_row("400.0%")

@@ -161,7 +161,7 @@ def test_a_full_disk_leaves_the_last_good_state(run, unbroken, monkeypatch):
         ({"backbone": "wrn-8-0.5"}, "backbone was tiny"),
         ({"tasks": {"a": TASKS["a"]}}, "the task list was"),
         ({"tasks": TASKS | {"a": toys.shades(seed=1)}}, 'the data of task "a" has changed'),
-        ({"tasks": TASKS | {"a": dvn.load_data(TASKS["a"], flip=False)}}, "flip was True"),
+        ({"tasks": TASKS | {"a": dvn.load_data(TASKS["a"], flip=False)}}, "flip was None"),
     ],
 )
 def test_a_changed_command_is_named_and_touches_nothing(run, change, named):
