@@ -37,6 +37,8 @@ def heatmaps(
     evidence for the other one counts too, so that a defect shows even where it was missed.
     """
     task, level = net.layout.locate(task, level)
+    target = net.tasks[task - 1].target
+    is_binary = target.activation == "softmax" and target.size == 2
     heat = np.zeros(pixels.shape[:3], np.float32)
     for start in range(0, len(pixels), _BATCH):
         batch = slice(start, start + _BATCH)
@@ -45,10 +47,8 @@ def heatmaps(
         for position, shares in found.items():
             down, across = (_spreading(net.architecture, task, position, axis) for axis in (0, 1))
             centred = shares.numpy() - shares.numpy().mean(axis=(1, 2), keepdims=True)
-            heat[batch] += np.sqrt(centred[0].size) * down @ centred @ across.T
-    target = net.tasks[task - 1].target
-    if target.activation == "softmax" and target.size == 2:
-        heat = np.abs(heat)
+            spread = np.sqrt(centred[0].size) * down @ centred @ across.T
+            heat[batch] += np.abs(spread) if is_binary else spread
     return heat - heat.mean(axis=(1, 2), keepdims=True)
 
 
@@ -93,6 +93,8 @@ def _spreading(architecture: Architecture, task: int, position: int, axis: int) 
     """[pixels, cells]: how each cell of a map spreads its share over one axis of the image."""
     length = architecture.task(task).image_shape[axis]
     centres = _centres(architecture, task, position, axis)
+    # Trained kernels undo part of the padding's shift, so the truth lies towards an even grid.
+    centres = (centres + (np.arange(len(centres)) + 0.5) * length / len(centres) - 0.5) / 2
     cells = np.eye(len(centres))
     weights = np.stack([np.interp(np.arange(length), centres, cell) for cell in cells], axis=1)
     weights = ndimage.gaussian_filter1d(weights, BLUR * length, axis=0, mode="constant")

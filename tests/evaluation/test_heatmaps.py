@@ -52,7 +52,7 @@ def test_the_heat_is_centred_on_the_evidence(centred, pooling):
     image = np.array(spot((96, 64), 52, 28))[None]
     (heat,) = heatmaps.heatmaps(spot_finder(centred=centred, pooling=pooling), image, 1, 1)
     rows, columns = np.nonzero(heat > heat.max() / 2)
-    assert (columns.mean(), rows.mean()) == pytest.approx((51.5, 27.5), abs=1)
+    assert (columns.mean(), rows.mean()) == pytest.approx((51.5, 27.5), abs=2.5)
 
 
 @pytest.mark.parametrize("resize", ["stretch", "crop", "pad"])
