@@ -181,11 +181,9 @@ class Level:
         graph.begin("head")
         x = graph.node("Flatten", graph.join(list(features), axis=1))
         logits = self._body.head.onnx(graph, x, *self._pair, np.concatenate(order))
-        if not (width := self._body.architecture.detector_features(*self._pair)):
+        if not self._contents.task(self._pair).detects_unknown:
             return logits, None
-        places = graph.constant(np.argsort(np.concatenate(order))[-width:], np.int64)
-        read = graph.node("Gather", x, places, axis=1)
-        return logits, self._body.detector.onnx(graph, read, *self._pair)
+        return logits, self._body.detector.onnx(graph, x, *self._pair, np.concatenate(order))
 
     def _shape(self, position: int) -> Sides:
         """A map's shape. Its height and width are open where the tasks differ in them."""

@@ -76,10 +76,15 @@ class UnknownDetector(UnitLayer):
         distance = keras.ops.sum(z * z, axis=1, keepdims=True) - nearest
         return keras.ops.sigmoid(keras.ops.minimum(STEEPNESS * (distance - 1), MAX_LOGIT))
 
-    def onnx(self, graph: Graph, x: str, task: int, level: int) -> str:
-        """For a level that has features. `x` holds those alone."""
+    def onnx(
+        self, graph: Graph, x: str, task: int, level: int, order: np.ndarray | None = None
+    ) -> str:
+        """For a level that has features. With `order`, `x` has the head's in that order."""
         views = self.views(task, level)
         mean, scale, kernel, bias = (graph.weight(view, view.tensor().numpy()) for view in views)
+        width = views[0].shape[0]
+        places = np.arange(-width, 0) if order is None else np.argsort(order)[-width:]
+        x = graph.node("Gather", x, graph.constant(places, np.int64), axis=1)
         z = graph.node("Mul", graph.node("Sub", x, mean), scale)
         nearest = graph.node("ReduceMax", graph.node("Gemm", z, kernel, bias), axes=[1])
         distance = graph.node("Sub", graph.node("ReduceSumSquare", z, axes=[1]), nearest)
