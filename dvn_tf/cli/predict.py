@@ -2,7 +2,7 @@
 
 Classifies images, with a row for each image and task, at the top level unless told otherwise.
 A video gives rows for each frame, and so does camera:0, until Ctrl-C.
-MODEL is a run folder, a .keras file or a bundle.
+MODEL is a run folder, a .keras file, a bundle or an export.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,6 +45,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
     from dvn_tf.api.predict import predict
+    from dvn_tf.export.finding import find_exports
     from dvn_tf.images.reading import is_live
 
     if len(positional) < 2:
@@ -52,7 +53,10 @@ def run(values: flags.FlagValues, positional: Sequence[str]) -> None:
             f"give a MODEL, then at least one image or folder; got {' '.join(positional) or 'none'}"
         )
     model, *images = positional
-    console.load_engine_for(model)
+    if find_exports(model):
+        console.load_tensorflow()
+    else:
+        console.load_engine_for(model)
     tasks = values.task and [arguments.task_reference(task) for task in values.task]
     names = ("level", "budget", "min_confidence", "heatmaps", "skip_unreadable")
     with console.progress() as progress:

@@ -1,5 +1,7 @@
 """Several labels, a number, costs and "none of these", through whole runs."""
 
+import json
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -80,6 +82,14 @@ def test_the_commands_print_each_kind(frozen, tmp_path, capsys):
     assert not dispatch(["predict", str(frozen[0]), str(tmp_path / "a.png")])
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("f1", "mae", "unknown"))
+
+
+def test_the_command_predicts_with_an_export(frozen, tmp_path, capsys):
+    Image.fromarray(tinted(1, 5)[0][0]).save(photo := tmp_path / "a.png")
+    dvn.export_model(frozen[0], tmp_path / "out", "onnx", together=True)
+    assert not dispatch(["predict", str(tmp_path / "out"), str(photo), "--task=blue", "--json"])
+    (ours,), (theirs,) = json.loads(capsys.readouterr().out), dvn.predict(frozen[0], photo, "blue")
+    assert ours["value"] == pytest.approx(theirs["value"], abs=0.1)
 
 
 def test_unknown_0_switches_it_off(weights, tmp_path):
