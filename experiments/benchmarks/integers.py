@@ -112,8 +112,7 @@ def memory(folder: Path) -> Iterator[Line]:
         for what, (ours, theirs) in zip(("weights", "process"), figures, strict=True):
             sizes = f"{ours / 1e6:.2f} / {theirs / 1e6:.2f} MB"
             # The process also holds the engine's graphs, about 3 MB, which int8 does not shrink.
-            target = 1 if (name, what) == (BACKBONE, "process") else 1 / 3
-            yield f"{name}, {what}: int8 / float32 ({sizes})", ours / theirs, "<=", target
+            yield f"{name}, {what}: int8 / float32 ({sizes})", ours / theirs, "<=", 1 / 3
 
 
 def on_one_thread(path: str | Path) -> Callable[[], object]:
