@@ -2,13 +2,10 @@
 
 import base64
 import itertools
-import json
 import re
 import shutil
-import zlib
 
 import numpy as np
-import onnx
 import pytest
 from PIL import Image, ImageCms
 from selenium.webdriver import Keys
@@ -211,28 +208,27 @@ def test_several_labels_and_a_number_get_the_answers_of_predict(browser, site, t
     assert float(value) == pytest.approx(severity["value"], rel=1e-3)
 
 
-def test_classes_that_sum_to_under_a_half_mean_an_unrelated_photo(browser, site, tmp_path, address):
-    """The model is replaced by one whose probabilities are scaled down, as for such a photo."""
-    out = shutil.copytree(site, tmp_path / "site")
-    model, description = onnx.load(out / "all.onnx"), json.loads((out / "model.json").read_text())
-    for task, kept in zip(description["tasks"], (0.4, 0.6, 1), strict=True):
-        name, task["detects_unknown"] = task["name"], True
-        [last] = (node for node in model.graph.node if name in node.output)
-        last.output[0] = f"{name}:whole"
-        model.graph.initializer.append(onnx.numpy_helper.from_array(np.float32(kept), f"{name}:by"))
-        model.graph.node.append(
-            onnx.helper.make_node("Mul", [last.output[0], f"{name}:by"], [name])
-        )
-    onnx.save(model, out / "all.onnx")
-    description["adler32"] = zlib.adler32((out / "all.onnx").read_bytes())
-    (out / "model.json").write_text(json.dumps(description))
+def test_each_kind_of_task_turns_an_unrelated_photo_away(browser, site, tmp_path, address):
+    kinds = {"far": ("class", 2), "labels": ("labels", 2), "number": ("number", 1)}
+    tasks = [
+        dvn.Task(name, size, (8, 8, 3), target=target, detects_unknown=True)
+        for name, (target, size) in (kinds | {"near": ("class", 2)}).items()
+    ]
+    net = dvn.VirtualNetwork(tasks, "wrn-8-1", dvn.Layout([[[1]]] * 4), seed=0)
+    for task in (1, 2, 3):  # Every photo then lies at twice the threshold.
+        bias = net.body.detector.views(task, 1)[-1]
+        bias.assign(np.full(bias.shape, -2.0))
+    dvn.export_model(net, tmp_path / "site", "web")
     photo = save_as_camera(picture((60, 40)), tmp_path / "a.jpg", 1)
     browser.get(address)
     wait_for(browser, "ready")
     choose(browser, photo)
     wait_for(browser, "answers for a.jpg")
-    _, *related = (row["label"] for row in dvn.predict(three_tasks(), photo))
-    assert [text for _, text, _ in browser.execute_script(CARDS)] == ["Unrelated photo", *related]
+    (near,) = dvn.predict(net, photo, "near")
+    assert [text for _, text, _ in browser.execute_script(CARDS)] == [
+        *["Unrelated photo"] * 3,
+        near["label"],
+    ]
 
 
 def test_names_stay_text_and_fit_a_phone(browser, site, tmp_path, address):
