@@ -19,10 +19,13 @@ from tests.export.networks import network
 
 RATE = 10
 WITH_A_CAMERA = """
+import signal
 import av
 from dvn_tf.cli.main import main
 from dvn_tf.images import video
 video._open_camera = lambda _: av.open("testsrc=size=64x48:rate=10,realtime", format="lavfi")
+# A job that a shell starts in the background inherits an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """
 
@@ -180,7 +183,7 @@ def test_a_cameras_rows_come_at_once_and_ctrl_c_ends_them(bundle, form):
     with toys.start("-c", WITH_A_CAMERA, "predict", bundle, "camera:0", form) as process:
         lines = list(itertools.islice(process.stdout, 20))
         process.send_signal(signal.SIGINT)
-        lines += process.stdout
+        lines += itertools.islice(process.stdout, 1000)
     assert process.returncode == 0
     if form == "--json":
         assert 1 < len(json.loads("".join(lines))) < 32
