@@ -4,12 +4,12 @@ import math
 import statistics
 from typing import Any
 
-_Z = statistics.NormalDist().inv_cdf(0.975)
+Z_95 = statistics.NormalDist().inv_cdf(0.975)
 
 
 def interval(accuracy: float, examples: int) -> tuple[float, float]:
     """Wilson's score interval, which stays sound for few images, and at 0 and 1."""
-    weight = _Z**2 / examples
+    weight = Z_95**2 / examples
     centre = (accuracy + weight / 2) / (1 + weight)
     half_width = math.sqrt(weight * (accuracy * (1 - accuracy) + weight / 4)) / (1 + weight)
     return (

@@ -15,21 +15,12 @@ from absl import app, flags
 from PIL import ExifTags, Image, ImageDraw, ImageOps
 
 import dvn_tf as dvn
+from experiments.benchmarks.orientations import STORED_AS
 
 Box = tuple[float, float, float, float]  # left, top, right and bottom, as shares of the photo
 
 HEIGHT = 224
 WIDTHS = {"stretch": 300, "crop": 400, "pad": 400}
-# By EXIF orientation, what turns an upright picture into the stored one.
-_STORED = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_90,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_270,
-}
 
 
 def write_photos(
@@ -51,7 +42,7 @@ def write_photos(
             ImageDraw.Draw(photo).rectangle((x, y, x + side - 1, y + side - 1), "magenta")
             boxes[str(path)] = (x / width, y / HEIGHT, (x + side) / width, (y + side) / HEIGHT)
         exif[ExifTags.Base.Orientation] = orientation
-        stored = photo.transpose(_STORED[orientation]) if orientation > 1 else photo
+        stored = photo.transpose(STORED_AS[orientation]) if orientation > 1 else photo
         stored.save(path, quality=92, exif=exif)
     return boxes
 

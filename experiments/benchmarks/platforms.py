@@ -16,22 +16,14 @@ import numpy as np
 from PIL import ExifTags, Image
 from selenium import webdriver
 
+from experiments.benchmarks.orientations import STORED_AS
+
 ANDROID = Path(__file__).parents[2] / "examples/android"
 _FLAGS = (
     *("headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"),
     *("disable-background-networking", "disable-component-update"),
     "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # The browser is offline.
 )
-# By EXIF orientation, what a camera does to the upright picture as it stores it.
-_STORED = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_90,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_270,
-}
 _CLASSIFY = """
 window.classifier ??= await (await import("./classifier.js")).load();
 const rows = await classifier.classify(await (await fetch(arguments[0])).blob());
@@ -51,7 +43,7 @@ def save_as_camera(upright: Image.Image, path: Path, orientation: int, **options
     """Stores a picture turned, with the EXIF orientation that turns it back."""
     exif = Image.Exif()
     exif[ExifTags.Base.Orientation] = orientation
-    stored = upright.transpose(_STORED[orientation]) if orientation in _STORED else upright
+    stored = upright.transpose(STORED_AS[orientation]) if orientation in STORED_AS else upright
     stored.save(path, exif=exif, **options)
     return path
 

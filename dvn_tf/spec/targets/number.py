@@ -1,6 +1,5 @@
 """The target of regression."""
 
-import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dvn_tf.errors import DvnError
+from dvn_tf.spec.accuracy import Z_95
 from dvn_tf.spec.targets.base import MAX_UNKNOWN, Row, Target
 
 HUBER_DELTA = 1.0
@@ -15,7 +15,6 @@ HUBER_DELTA = 1.0
 TOLERANCE = 0.5
 """In standard deviations of the labels. An answer that is further off is listed as a mistake."""
 RANGES, MAX_POINTS = 5, 1000
-_Z = statistics.NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Number(Target):
         if count:
             row["mae"] = float(errors.mean())
         if count > 1:
-            margin = float(_Z * errors.std(ddof=1) / count**0.5)
+            margin = float(Z_95 * errors.std(ddof=1) / count**0.5)
             row |= {"low": max(row["mae"] - margin, 0.0), "high": row["mae"] + margin}
             if variance := labels.astype(float).var():
                 row["r2"] = float(1 - np.mean(errors**2) / variance)
