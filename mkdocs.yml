@@ -68,7 +68,6 @@ nav:
       - docs/layers.md
       - docs/distribution.md
       - docs/reproduction.md
-      - docs/results.md
       - BUILD_NOTES.md
   - Reference:
       - docs/api.md

@@ -66,6 +66,7 @@ def results_text(
                 tables.accuracy_table(scenario, own),
                 tables.unmeasured(scenario.runs_at(scale), own),
                 tables.verdict_table(own),
+                tables.equal_size_table(own),
                 tables.sharing_table(own),
             ]
             if results_dir.resolve() != rows.RESULTS.resolve():
@@ -73,7 +74,8 @@ def results_text(
                 if published := [row for row in published if row["scale"] == scale]:
                     parts += ["Beside this project's results:", tables.beside_table(own, published)]
             has_dvn = any(row["method"] == DVN for row in own)
-            for plot in (plot for plot, names in PLOTS.items() if name in names and has_dvn):
+            drawn = [plot for plot, names in PLOTS.items() if name in names and has_dvn]
+            for plot in [plots.sizes] * bool(tables.equal_size_table(own)) + drawn:
                 image = f"figures/{name}-{scale}-{plot.__name__}.png"
                 parts.append(f"![{name.upper()}'s {plot.__name__} at {scale} scale]({image})")
                 if docs_dir:

@@ -1,4 +1,4 @@
-"""The paper's figures: J1's test curves, and accuracy against density."""
+"""The figures: J1's test curves, and accuracy against density and against stored bytes."""
 
 import collections
 import itertools
@@ -9,8 +9,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
 from experiments.rows import Row
-from experiments.scenario import BALANCED, DVN, SEPARATE
+from experiments.scenario import BALANCED, DVN, EQUAL_SIZE, SEPARATE
 
 # A method looks the same in every figure. Dashes join separate networks.
 STYLES = {
@@ -22,6 +23,7 @@ STYLES = {
     "one order": "C7x-",
     BALANCED: "C3o-",
     SEPARATE: "ks--",
+    EQUAL_SIZE: "kP",
 }
 ADDED_STYLES = ("C6*:", "C8P:", "C9X:")
 
@@ -85,4 +87,31 @@ def densities(rows: Sequence[Row], path: Path) -> None:
             points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
             _draw(axes, points, method, fmt=styles[method], markersize=5, capsize=2)
         axes.set_xlim(0, 1.05)
+    _save(figure, path)
+
+
+def sizes(rows: Sequence[Row], path: Path) -> None:
+    """Under the default recipe, accuracy against the bytes that all tasks' networks store.
+
+    DVN's levels lie in one set of weights. Separate networks are stored for one width at a time.
+    """
+    ours = [row for row in rows if row["method"] == BALANCED]
+    separate = [row for row in rows if row["method"] in (SEPARATE, EQUAL_SIZE)]
+    figure, panels = _panels(ours, "float32 weights of all tasks, in MB")
+    parameters: collections.Counter[tuple[str, int, int]] = collections.Counter()
+    for row in separate:
+        parameters[row["run"], row["seed"], row["level"]] += row["parameters"]
+    for task, axes in panels.items():
+        points = [
+            (BYTES_PER_WEIGHT * parameters[r["run"], r["seed"], r["level"]] / 1e6, r["accuracy"])
+            for r in separate
+            if r["task"] == task
+        ]
+        _draw(axes, points, "a network for each task", fmt="ks--", markersize=5, capsize=2)
+        levels = sorted({row["level"] for row in ours}, reverse=True)
+        for level, style in zip(levels, itertools.cycle(("C3o", "C1v"))):
+            own = (row for row in ours if (row["task"], row["level"]) == (task, level))
+            points = [(BYTES_PER_WEIGHT * r["stored_parameters"] / 1e6, r["accuracy"]) for r in own]
+            _draw(axes, points, f"DVN, level {level}", fmt=style, markersize=6, capsize=2)
+        axes.set_xlim(left=0)
     _save(figure, path)

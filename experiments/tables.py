@@ -6,7 +6,7 @@ from typing import Any
 
 from dvn_tf.spec.words import counted
 from experiments.rows import Row
-from experiments.scenario import BALANCED, SEPARATE, Run, Scenario
+from experiments.scenario import BALANCED, EQUAL_SIZE, SEPARATE, Run, Scenario
 from experiments.verdicts import Verdict, verdicts
 
 PAPER_MILLIONS = (1.9, 7.5, 16.8, 29.8)
@@ -103,22 +103,39 @@ def summary_table(rows_by_scenario: Mapping[str, Sequence[Row]]) -> str:
 
 
 def sharing_table(rows: Sequence[Row]) -> str:
-    """The default recipe's margins over separate networks, paired by seed, if there are any."""
+    """The default recipe's margins over a separate network for each task and level."""
     ours, theirs = (
-        {(r["seed"], r["task"], r["level"]): r["accuracy"] for r in rows if r["method"] == method}
-        for method in (BALANCED, SEPARATE)
+        _cells(rows, method, "{task}, level {level}") for method in (BALANCED, SEPARATE)
     )
+    return _margins("at equal width: DVN less independent", ours, theirs)
+
+
+def equal_size_table(rows: Sequence[Row]) -> str:
+    """Its top level's margins over separate networks that together store as many weights."""
+    ours, theirs = (_cells(rows, method, "{task}") for method in (BALANCED, EQUAL_SIZE))
+    return _margins("at equal size: DVN's top level less independent", ours, theirs)
+
+
+def _cells(rows: Sequence[Row], method: str, name: str) -> dict[tuple[int, str], float]:
+    """By seed and cell, a method's accuracy. Of levels that share a cell, the top one counts."""
+    own = sorted((row for row in rows if row["method"] == method), key=lambda row: row["level"])
+    return {(row["seed"], name.format_map(row)): 100 * row["accuracy"] for row in own}
+
+
+def _margins(
+    title: str, ours: Mapping[tuple[int, str], float], theirs: Mapping[tuple[int, str], float]
+) -> str:
+    """Each cell's margin and their mean, paired by seed, if there are any."""
     cells: dict[str, list[float]] = {}
-    for seed, task, level in sorted(ours.keys() & theirs.keys()):
-        margin = ours[seed, task, level] - theirs[seed, task, level]
-        cells.setdefault(f"{task}, level {level}", []).append(100 * margin)
+    for seed, cell in sorted(ours.keys() & theirs.keys()):
+        cells.setdefault(cell, []).append(ours[seed, cell] - theirs[seed, cell])
     if not cells:
         return ""
     means = [statistics.mean(of_seed) for of_seed in zip(*cells.values(), strict=True)]
     words = {"holds": "ahead", "does not hold": "behind"}
     found = (Verdict(name, margins) for name, margins in (cells | {"mean": means}).items())
     lines = ([v.claim, spread(v.margins, "+"), words.get(v.word, v.word)] for v in found)
-    return markdown(["balanced: DVN less independent", "margin in points", "DVN is"], lines)
+    return markdown([title, "margin in points", "DVN is"], lines)
 
 
 def density_table(rows: Sequence[Row]) -> str:

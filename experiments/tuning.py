@@ -1,11 +1,19 @@
-"""The tuned level, against the frozen ones and against fine-tuning a separate, whole network.
+"""Tuning the shared trunk, against the frozen trunk, private blocks and separate networks.
 
     python -m experiments.tuning FOLDER... [--only=RUN...] [--timm_python=PYTHON]
 
-Each folder has class folders, of which the usual 20% are held out from both runs. A run takes about
-five minutes for 2,500 photos. The rows go to experiments/results/tuning.jsonl.
+Each folder has class folders, of which the usual 20% are held out from every run:
+
+    frozen      `dvn train --tune=never`
+    shared      `dvn train --tune=always`: all tasks tune one trunk
+    private     `dvn extend --replace --tune=always` on the frozen run, for one task at a time
+    separate    timm's whole MobileNetV2, fine-tuned for each task
+
+Each of the last three takes five to ten minutes for two tasks of 2,500 photos. The rows go to
+experiments/results/tuning.jsonl. With no folder, nothing is run.
 """
 
+import statistics
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -16,8 +24,9 @@ from absl import app, flags
 import dvn_tf as dvn
 from experiments import photos, rows, tables
 
-OURS, WHOLE = RUNS = "tune=always", "a whole network"
+RUNS = "frozen", "shared", "private", "separate"
 RESULTS = rows.RESULTS / "tuning.jsonl"
+BACKBONE = "mobilenetv4-small"
 
 
 def link_split(folder: Path, into: Path) -> Path:
@@ -31,35 +40,69 @@ def link_split(folder: Path, into: Path) -> Path:
     return into / folder.name
 
 
+def measure(run: str, folders: Sequence[Path], scratch: Path) -> list[rows.Row]:
+    """A run's rows. `stored` counts the parameters of all its tasks and levels together."""
+    if run == "separate":
+        found = photos.timed([flags.FLAGS.timm_python, photos.PEER, "tuned", *folders])
+        return [row | {"stored": sum(each["parameters"] for each in found)} for row in found]
+    tasks, model = {folder.name: folder for folder in folders}, scratch / f".{run}"
+    if run == "private":
+        measure("frozen", folders, scratch)
+        model = scratch / ".frozen"
+        for number, (name, folder) in enumerate(tasks.items()):
+            parent, model = model, scratch / f".private{number}"
+            found = dvn.extend(parent, {name: folder}, model, replace=True, tune="always")
+        found = list({row["task"]: row for row in found}.values())
+    else:
+        tune = "never" if run == "frozen" else "always"
+        found = dvn.train(tasks, model, pretrained=BACKBONE, tune=tune)
+    stored = sum(weight.numpy().size for weight in dvn.load(model).weights)
+    names = "task", "level", "parameters", "accuracy", "examples"
+    return [
+        {name: row[name] for name in names}
+        | {"stored": stored, "others_turned_away": _turned_away(model, row, folders)}
+        for row in found
+    ]
+
+
+def _turned_away(model: Path, row: rows.Row, folders: Sequence[Path]) -> float | None:
+    """The share of some test photos of the other tasks that this task and level turns away."""
+    others = [p for f in folders if f.name != row["task"] for p in sorted(f.glob("test/*/*"))[::3]]
+    answers = dvn.predict(model, others, row["task"], level=row["level"]) if others else []
+    return statistics.fmean(each["label"] is None for each in answers) if answers else None
+
+
 def table(measured: Sequence[rows.Row]) -> str:
     """One line for each run and level."""
     tasks = list(dict.fromkeys(row["task"] for row in measured))
     cells = {(row["run"], row["level"], row["task"]): row["accuracy"] for row in measured}
-    sizes = {(row["run"], row["level"]): row["parameters"] for row in measured}
+    sizes = {(row["run"], row["level"]): (row["parameters"], row["stored"]) for row in measured}
+
+    def turned_away(line: tuple[str, int]) -> str:
+        own = (row for row in measured if (row["run"], row["level"]) == line)
+        shares = [share for row in own if (share := row.get("others_turned_away")) is not None]
+        return f"{statistics.fmean(shares):.0%}" if shares else "–"
+
     lines = (
         [
-            *(*line, f"{sizes[line] / 1e6:.2f}M"),
+            *(*line, *(f"{size / 1e6:.2f}M" for size in sizes[line])),
             *(f"{100 * cells[*line, t]:.1f}" if (*line, t) in cells else "–" for t in tasks),
+            turned_away(line),
         ]
         for line in sorted(sizes, key=lambda line: (RUNS.index(line[0]), line[1]))
     )
-    return tables.markdown(["run", "level", "parameters", *tasks], lines)
+    return tables.markdown(
+        ["run", "level", "its parameters", "stored in all", *tasks, "others turned away"], lines
+    )
 
 
 def main(argv: Sequence[str]) -> None:
     """Runs, and prints the table."""
-    for given in argv[1:]:
-        with tempfile.TemporaryDirectory() as scratch:
-            folder = link_split(Path(given).expanduser().resolve(), Path(scratch))
-            for run in flags.FLAGS.only:
-                if run == OURS:
-                    new = photos.ours([folder], "--pretrained=mobilenetv2", "--tune=always")
-                else:
-                    new = photos.timed([flags.FLAGS.timm_python, photos.PEER, "tuned", folder])
-                kept = [
-                    r for r in rows.read(RESULTS) if (r["run"], r["task"]) != (run, folder.name)
-                ]
-                rows.write(RESULTS, kept + [{"run": run} | row for row in new])
+    with tempfile.TemporaryDirectory() as name:
+        folders = [link_split(Path(each).expanduser().resolve(), Path(name)) for each in argv[1:]]
+        for run in flags.FLAGS.only if folders else ():
+            new = [{"run": run} | row for row in measure(run, folders, Path(name))]
+            rows.write(RESULTS, [row for row in rows.read(RESULTS) if row["run"] != run] + new)
     print(table(rows.read(RESULTS)))
 
 

@@ -49,7 +49,7 @@ def verdicts(rows: Sequence[Row]) -> Iterator[Verdict]:
     levels = sorted({row["level"] for row in rows if row["method"] == DVN})
     known = {run.method for scenario in SCENARIOS.values() for run in scenario.runs}
     added = sorted({row["method"] for row in rows} - known)
-    rivals = ("independent", "NestedNet", "PackNet⁺", "LwF", *added)
+    rivals = ("independent", "NestedNet", "PackNet⁺", "LwF", "Feature Extraction", *added)
     claims: list[tuple[str, int | None, str, int | None, float]] = [
         *((f"the top level beats {rival}", None, rival, None, 0) for rival in rivals),
         (f"the lowest level loses at most {LITTLE} points", 1, DVN, None, -LITTLE),

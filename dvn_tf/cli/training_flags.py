@@ -38,8 +38,8 @@ _OPTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     ),
     "tune": (
         flags.DEFINE_string,
-        "Gives a task on a pretrained trunk one more level, with its own copy of the last blocks: "
-        "always, never, or auto, which tries from 1,000 images on, and keeps a level that gains.",
+        "Whether to fine-tune a pretrained trunk: always, never, or auto. That tries it once a "
+        "task has 1,000 photos, labelled or not, and keeps it if validation shows a gain.",
     ),
     "unknown": (
         flags.DEFINE_float,

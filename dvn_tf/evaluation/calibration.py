@@ -17,7 +17,6 @@ from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.evaluation.temperature import fit_temperature
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.spec.progress import Progress
-from dvn_tf.spec.targets import Target
 from dvn_tf.spec.words import some
 from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import Calibration
@@ -45,7 +44,8 @@ def calibrate(
         task, count = net.layout.locate(name)[0], len(split)
         levels = np.concatenate(list(scorer.logits(task, count, split.take, progress)), axis=1)
         for level, logits in enumerate(levels, 1):
-            factor = inverse_temperature_for(logits, split.labels, net.tasks[task - 1].target)
+            scaling = fit_temperature(logits, split.labels, net.tasks[task - 1].target)
+            factor = scaling.inverse_temperature
             scale_logits(net, task, level, factor)
             rows.append(Calibration(task=name, level=level, temperature=1 / factor, examples=count))
     if left:
@@ -55,11 +55,6 @@ def calibrate(
             *(some(left), MIN_IMAGES),
         )
     return rows
-
-
-def inverse_temperature_for(logits: np.ndarray, labels: np.ndarray, target: Target) -> float:
-    """The factor on the logits with the least cross-entropy. No class is favoured."""
-    return fit_temperature(logits, labels, target).inverse_temperature
 
 
 def scale_logits(net: VirtualNetwork, task: int, level: int, factor: float) -> None:

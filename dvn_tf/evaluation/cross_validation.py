@@ -12,6 +12,7 @@ from dvn_tf.evaluation.temperature import Prior, Scaling, fit_temperature
 from dvn_tf.pretrained import linear_probe
 from dvn_tf.pretrained.linear_probe import Features, SoftLabels, Whitening, regression
 from dvn_tf.spec.targets import Target
+from dvn_tf.storage.digests import Digests
 
 FOLDS = 5
 MAX_VALIDATION_ROWS = 2000  # Once some folds hold so many, the others are not fitted.
@@ -26,14 +27,17 @@ Teach = Callable[[np.ndarray], SoftLabels]
 class Head:
     """Logits are `features @ kernel + bias`.
 
-    `validated` is the score in the folds, if any, and `loss` is their calibrated loss.
+    `validated` is the score in the folds, if any, and `loss` is their calibrated loss. `losses`
+    and `errors` have each row's weighted share there, and 0 for a row that did not validate.
     """
 
     kernel: np.ndarray
     bias: np.ndarray
     penalty: float
     validated: float | None
-    loss: float = np.inf
+    loss: float
+    losses: np.ndarray
+    errors: np.ndarray
 
 
 class Fold:
@@ -72,40 +76,74 @@ class Fold:
 
 
 class Rows(NamedTuple):
-    """For each row of features: its label, its stratum, and the group that shares its fold."""
+    """For each row of features: its label, its stratum, and the group that shares its fold.
+
+    `tuned_on` marks the rows that the trunk itself has learnt from. Their features look easier
+    than a new photo's, so they always train, and never validate.
+    """
 
     labels: np.ndarray
     strata: np.ndarray
     groups: np.ndarray
+    tuned_on: np.ndarray
 
     @classmethod
-    def of(cls, images: Split, copies: int = 1) -> Self:
+    def of(cls, images: Split, copies: int = 1, model: Digests | None = None) -> Self:
         """For images that each have so many rows, such as their own and their mirror image's."""
-        columns = images.labels, images.strata, images.leak_groups()
+        tuned_on = images.seen_by(Digests(model.tuned if model else {}))
+        columns = images.labels, images.strata, images.leak_groups(), tuned_on
         return cls(*(np.repeat(column, copies, axis=0) for column in columns))
+
+    def select(self, rows: np.ndarray) -> Self:
+        """The rows at these positions, or of this mask."""
+        return type(self)(*(column[rows] for column in self))
 
     def followed_by(self, other: Self) -> Self:
         """These rows and then the others, with their groups kept apart."""
         other = other._replace(groups=other.groups + self.groups.max() + 1)
         return type(self)(*map(np.concatenate, zip(self, other, strict=True)))
 
+    def folds(self, rng: np.random.Generator, count: int = FOLDS) -> np.ndarray:
+        """Each row's fold of `count`, or -1 if it always trains."""
+        fold_of = np.full(len(self.labels), -1)
+        if (new := ~self.tuned_on).any():
+            fold_of[new] = folds(self.strata[new], self.groups[new], count, rng)
+        return fold_of
+
 
 def fit_head(
-    features: Features, rows: Rows, target: Target, seed: int = 0, teach: Teach | None = None
+    features: Features,
+    rows: Rows,
+    target: Target,
+    seed: int = 0,
+    teach: Teach | None = None,
+    learns: np.ndarray | None = None,
 ) -> Head:
     """Fits and calibrates a head. `features` may be a table on the disk, read in pieces.
 
     With `teach`, it has further rows after the labelled ones. They train, and never validate.
+    With the mask `learns`, the final weights are fitted on those labelled rows alone.
     """
     rng, count = np.random.default_rng(seed), len(rows.labels)
     with blas_threads_for(features.shape[0]):
-        penalty, scaling, score = _validate(features, rows, target, rng, teach)
-        final = Fold(features, np.ones(count, bool), np.arange(0), rng, teach)
+        penalty, scaling, validation, logits = _validate(features, rows, target, rng, teach)
+        learns = np.ones(count, bool) if learns is None else learns
+        final = Fold(features, learns, np.arange(0), rng, teach)
         final.fit(rows.labels, target, penalty)
     assert final.weights is not None
     kernel, bias = final.whitening.fold_into(scaling.inverse_temperature * final.weights)
     kernel, bias = kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32)
-    return Head(kernel, bias, penalty, score, scaling.loss)
+    score, losses, errors = None, np.zeros(count), np.zeros(count)
+    if len(validation):
+        labels, logits = rows.labels[validation], scaling.apply(logits)
+        predicted = target.decide(target.activate(target.scale * logits + target.offset)).predicted
+        score, weights = (
+            target.scores(labels, predicted)[target.metric],
+            target.probe_weights(labels),
+        )
+        losses[validation] = np.sum(weights * target.probe_loss(logits, labels)[0], axis=1)
+        errors[validation] = weights.sum(axis=1) * target.errors(predicted, labels)
+    return Head(kernel, bias, penalty, score, scaling.loss, losses, errors)
 
 
 def blas_threads_for(rows: int) -> threadpool_limits:
@@ -115,9 +153,9 @@ def blas_threads_for(rows: int) -> threadpool_limits:
 
 def _validate(
     features: Features, rows: Rows, target: Target, rng: np.random.Generator, teach: Teach | None
-) -> tuple[float, Scaling, float | None]:
-    """The penalty with the least loss in the folds, its calibration, and its score there."""
-    fold_of, fitted = folds(rows.strata, rows.groups, FOLDS, rng), list[Fold]()
+) -> tuple[float, Scaling, np.ndarray, np.ndarray]:
+    """The penalty with the least loss, its calibration, the validation rows, and their logits."""
+    fold_of, fitted = rows.folds(rng), list[Fold]()
     for number in np.unique(fold_of[fold_of >= 0]):
         if sum(len(fold.validation) for fold in fitted) < MAX_VALIDATION_ROWS:
             held_out = rng.permutation(np.flatnonzero(fold_of == number))
@@ -125,8 +163,8 @@ def _validate(
             fitted.append(Fold(features, fold_of != number, held_out, rng, teach))
     validation = np.concatenate([np.arange(0), *(fold.validation for fold in fitted)])
     labels, photos = rows.labels[validation], len(np.unique(rows.groups[validation]))
-    best: tuple[float, Scaling, float | None]
-    best = DEFAULT_PENALTY, Scaling(1.0, np.zeros(target.size), np.inf), None
+    best: tuple[float, Scaling, np.ndarray, np.ndarray]
+    best = DEFAULT_PENALTY, Scaling(1.0, np.zeros(target.size), np.inf), np.arange(0), np.zeros(0)
     if len(np.unique(labels, axis=0)) < 2:
         return best
     for penalty in PENALTIES:
@@ -137,9 +175,7 @@ def _validate(
         if scaling.loss > best[1].loss * 1.05:
             break
         if scaling.loss < best[1].loss:
-            logits = target.scale * (scaling.inverse_temperature * logits + scaling.shift)
-            predicted = target.decide(target.activate(logits + target.offset)).predicted
-            best = float(penalty), scaling, target.scores(labels, predicted)[target.metric]
+            best = float(penalty), scaling, validation, logits
     return best
 
 

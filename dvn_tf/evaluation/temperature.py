@@ -19,6 +19,10 @@ class Scaling(NamedTuple):
     shift: np.ndarray
     loss: float
 
+    def apply(self, logits: np.ndarray) -> np.ndarray:
+        """The calibrated logits."""
+        return self.inverse_temperature * logits + self.shift
+
 
 class Prior(NamedTuple):
     """The inverse temperature that is expected, and how many independent photos are validated."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dvn_tf.evaluation.cross_validation import FOLDS, Rows, folds
+from dvn_tf.evaluation.cross_validation import Rows
 from dvn_tf.pretrained.linear_probe import Features
 
 MAX_ROWS = 6000
@@ -52,7 +52,7 @@ def fit_detector(
     pieces = np.array_split(chosen, math.ceil(len(chosen) / 500))
     x = np.concatenate([features[piece][:, -width:] for piece in pieces])
     strata, groups = rows.strata[chosen], rows.groups[chosen]
-    fold_of, distances = folds(strata, groups, FOLDS, rng), [np.empty(0)]
+    fold_of, distances = rows.select(chosen).folds(rng), [np.empty(0)]
     for number in np.unique(fold_of[fold_of >= 0]):
         others = Prototypes.fit(x[fold_of != number], strata[fold_of != number], prototypes)
         distances.append(others.distances(x[fold_of == number]))

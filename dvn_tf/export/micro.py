@@ -13,6 +13,7 @@ from dvn_tf.runtime.arena import Node, arena_bytes
 from dvn_tf.runtime.footprint import Footprint
 
 _BYTES_A_LINE = 20
+_DESCRIBED_TARGETS = {"class", "labels", "number"}  # in all.h, which lists any others after them
 _CONVOLUTIONS = (schema.BuiltinOperator.CONV_2D, schema.BuiltinOperator.DEPTHWISE_CONV_2D)
 _NAMES = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
 
@@ -27,6 +28,7 @@ def write_c_files(contents: Contents, path: Path) -> Footprint:
         "mark": C_MARK,
         "record": record,
         "used": used,
+        "other_targets": sorted({each.target for each in record.levels} - _DESCRIBED_TARGETS),
         "shape": contents.image_shape,
         "outputs": [graph.tensors[number].quantization for number in graph.outputs],
         "names": [output.name for output in contents.all_outputs()],

@@ -75,6 +75,7 @@ def _describe(task: Task) -> dict[str, Any]:
         "name": task.name,
         "target": task.target.kind,
         "classes": task.target.names,
+        "activation": task.target.activation,
         "output_name": task.target.output_name,
         "detects_unknown": task.detects_unknown,
         "max_unknown": MAX_UNKNOWN,

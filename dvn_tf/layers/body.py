@@ -77,6 +77,17 @@ class Body:
         """Every weight, with the part that it belongs to."""
         return [each for layer in self.layers for each in layer.parts()]
 
+    def depths(self) -> dict[str, float]:
+        """By name, how far along the blocks each weight of the steps lies, from 0 to 1."""
+        steps = self.architecture.backbone.steps
+        blocks = {
+            weight.name: steps[position].block
+            for position, (layer, _) in self.steps.items()
+            for _, weight in layer.parts()
+        }
+        last = max([1, *blocks.values()])
+        return {name: block / last for name, block in blocks.items()}
+
     def views(self, task: int, level: int) -> dict[str, list[WeightView]]:
         """The weights that a level uses, by layer name."""
         return {layer.name: views for layer in self.layers if (views := layer.views(task, level))}

@@ -90,6 +90,10 @@ LOSSES = {
         ),
     ),
     "huber": TargetLoss(huber, keras.metrics.mean_absolute_error, temperature=1.0),
+    "squared_error": TargetLoss(
+        lambda target, labels, logits, _: keras.losses.mean_squared_error(labels, logits),
+        keras.metrics.mean_absolute_error,
+    ),
 }
 
 

@@ -3,12 +3,13 @@
 One tape over the whole sum would hold every level's activations, and trace every level. Here a
 term's way forward and back is a function of tensors, which all levels of one shape share. So
 memory is bounded, and start-up grows with the number of shapes. Tests hold it to the one tape.
+Where a task's levels share their maps, they are one term, so that the trunk runs once for all.
 """
 
 import functools
 import itertools
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -23,7 +24,8 @@ from dvn_tf.network.dense import DenseWeights
 from dvn_tf.network.objective import Gradients, Objective
 
 Pair = tuple[int, int]
-Weights = dict[str, list[tf.Tensor]]
+Places = list[dict[str, list[int]]]
+"""For each of a term's levels, and by layer name, where its weights stand among the term's."""
 
 
 class Result(NamedTuple):
@@ -64,44 +66,56 @@ class TermGradients:
         one = tf.cast(step >= 0, tf.float32)
         scale, losses = scale * one, []
         result = Result(0.0, {}, {name: {} for name in batch.images}, {})
-        for lane in lanes.divide(self.body.architecture, pairs, objective.sample_levels):
+        together = layout.cut.shares_activations and not objective.sample_levels
+        tops = [pair for pair in pairs if not together or pair == layout.locate(pair[0])]
+        for lane in lanes.divide(self.body.architecture, tops, objective.sample_levels):
             awaited: list[tf.Tensor] = []
-            for task, level in lane:
-                name, own = layout.names[task - 1], views[task, level]
-                flat: list[WeightView] = tf.nest.flatten(own)
+            for task, top in lane:
+                name, levels = layout.names[task - 1], layout.levels(task) if together else [top]
+                own = [views[task, level] for level in levels]
+                flat: list[WeightView] = list(dict.fromkeys(tf.nest.flatten(own)))
+                places = tf.nest.map_structure({v: at for at, v in enumerate(flat)}.get, own)
                 wanted = tuple(any(v.name in trained for v in view.variables) for view in flat)
-                weights = tf.nest.map_structure(dense.values.get, own)
                 given = [[part[name]] if name in part else [] for part in batch]
-                arguments = (*given, weights, objective.weight(name, level) * one, scale)
-                term = self._function(task, level, wanted, arguments)
+                multiples = [objective.weight(name, level) * one for level in levels]
+                arguments = (*given, [dense.values[view] for view in flat], multiples, scale)
+                term = self._function(task, levels, places, wanted, arguments)
                 learning = list(itertools.compress(flat, wanted))
                 classes = self.body.architecture.task(task).target.size
                 with tf.control_dependencies(awaited):
-                    if (chosen := drawn.get((task, level))) is None:
+                    if (chosen := drawn.get((task, top))) is None:
                         outputs = term(*arguments)
                     else:
                         outputs = _if_chosen(chosen, term, arguments, learning, classes)
-                        result.ran[task, level] = tf.cast(chosen, tf.float32)
-                loss, logits, gradients, seen = outputs
+                        result.ran[task, top] = tf.cast(chosen, tf.float32)
+                loss, by_level, gradients, statistics = outputs
                 awaited = [loss]
-                self.body.update(task, level, seen, result.ran.get((task, level)))
                 for view, gradient in zip(learning, gradients, strict=True):
                     gradient.set_shape(view.shape)
                     dense.add(view, gradient)
-                logits.set_shape((None, classes))
-                result.logits[name][level] = logits
+                for level, logits, seen in zip(levels, by_level, statistics, strict=True):
+                    self.body.update(task, level, seen, result.ran.get((task, level)))
+                    logits.set_shape((None, classes))
+                    result.logits[name][level] = logits
                 losses.append(loss)
         return result._replace(loss=tf.add_n(losses), gradients=dense.gradients())
 
-    def _function(self, task: int, level: int, wanted: tuple[bool, ...], arguments: Any) -> Any:
-        """The traced term of this level, or of an earlier one that differs only in its tensors."""
+    def _function(
+        self,
+        task: int,
+        levels: Sequence[int],
+        places: Places,
+        wanted: tuple[bool, ...],
+        arguments: Any,
+    ) -> Any:
+        """The traced term of these levels, or an earlier one that differs only in its tensors."""
         objective, architecture = self.objective, self.body.architecture
         name, layout = architecture.task(task).name, architecture.layout
         specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
         if name not in objective.losses:  # The paper's losses need not know the number of classes.
-            head = specs[3][self.body.head.name]
-            head[-2:] = [tf.TensorSpec((*spec.shape[:-1], None)) for spec in head[-2:]]
-        target = architecture.task(task).target
+            for at in (at for each in places for at in each[self.body.head.name][-2:]):
+                specs[3][at] = tf.TensorSpec((*specs[3][at].shape[:-1], None))
+        target, level = architecture.task(task).target, levels[-1]
         widths = {step.width for step in architecture.backbone.steps}
         ours = all(getattr(layers, type(x).__name__, None) is type(x) for x in self.body.layers)
         key = (
@@ -111,14 +125,14 @@ class TermGradients:
                 unit < objective.first_updated_unit(task, level)
                 for unit in layout.units(task, level)
             ),
-            (architecture.input_layer(task), tuple(specs[3]), wanted),
+            (architecture.input_layer(task), repr(places), wanted),
             (name in objective.distilled, objective.losses.get(name, target.loss)),
             (target.scale, target.offset),
             None if ours else (task, level),  # Another's layer may depend on them in any way.
         )
         if key not in self.traced:
             self.traced[key] = tf.function(
-                functools.partial(self._term, task, level, wanted),
+                functools.partial(self._term, task, levels, places, wanted),
                 input_signature=specs,
                 autograph=False,
                 jit_compile=self.jit or None,
@@ -131,40 +145,48 @@ class TermGradients:
     def _term(
         self,
         task: int,
-        level: int,
+        levels: Sequence[int],
+        places: Places,
         wanted: tuple[bool, ...],
         images: list[tf.Tensor],
         targets: list[tf.Tensor],
         sample_weights: list[tf.Tensor],
-        weights: Weights,
-        weight: tf.Tensor,
+        weights: list[tf.Tensor],
+        multiples: list[tf.Tensor],
         scale: tf.Tensor,
-    ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor], ByTask]:
-        name = self.body.layout.names[task - 1]
-        sources = list(itertools.compress(tf.nest.flatten(weights), wanted))
-        shared = CallContext(
-            None, self.objective.first_updated_unit(task, level), weights, winograd.Convolver()
-        )
+    ) -> tuple[tf.Tensor, list[tf.Tensor], list[tf.Tensor], list[ByTask]]:
+        name, logits, statistics = self.body.layout.names[task - 1], {}, []
+        sources, done = list(itertools.compress(weights, wanted)), dict[object, tf.Tensor]()
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(sources)
-            logits = self.body.logits(images[0], task, level, True, shared)
-            by_image = {name: sample_weights[0]} if sample_weights else {}
+            for level, own in zip(levels, places, strict=True):
+                shared = CallContext(
+                    first_updated_unit=self.objective.first_updated_unit(task, level),
+                    weights=tf.nest.map_structure(weights.__getitem__, own),
+                    convolve=winograd.Convolver(),
+                    done=done,
+                )
+                logits[level] = self.body.logits(images[0], task, level, True, shared)
+                statistics.append(shared.statistics)
             loss = self.objective.loss(
-                {name: targets[0]}, {name: {level: logits}}, by_image, lambda *_: weight
+                {name: targets[0]},
+                {name: logits},
+                {name: sample_weights[0]} if sample_weights else {},
+                lambda _, level: multiples[levels.index(level)],
             )
         gradients = tape.gradient(loss, sources, scale, "zero") if sources else []
-        return loss, logits, gradients, shared.statistics
+        return loss, list(logits.values()), gradients, statistics
 
 
 def _if_chosen(
     chosen: tf.Tensor, term: Any, arguments: Any, learning: list[WeightView], classes: int
 ) -> Any:
-    """Calls a term, or gives zeros in place of all that it returns."""
-    statistics = term.get_concrete_function().structured_outputs[3]
+    """Calls one level's term, or gives zeros in place of all that it returns."""
+    [statistics] = term.get_concrete_function().structured_outputs[3]
 
     def skip() -> Any:
         logits = tf.zeros((tf.shape(arguments[0][0])[0], classes))
         seen = {name: tf.zeros(each.shape) for name, each in statistics.items()}
-        return 0.0, logits, [tf.zeros(view.shape) for view in learning], seen
+        return 0.0, [logits], [tf.zeros(view.shape) for view in learning], [seen]
 
     return tf.cond(chosen, lambda: term(*arguments), skip)

@@ -94,7 +94,10 @@ class Trainer(keras.Model):
     def compile_phase(self, objective: Objective, recipe: Recipe, jit_terms: bool) -> None:
         """`compile` for one phase of a run, whose loop sets the learning rate itself."""
         optimizer = optimizers.for_recipe(recipe.name)(recipe.learning_rate)
-        optimizer.scale_rates({w.name: objective.phase.rate(part) for part, w in self.body.parts()})
+        rates = {weight.name: objective.phase.rate(part) for part, weight in self.body.parts()}
+        for name, depth in self.body.depths().items():
+            rates[name] *= recipe.first_block_rate ** (1 - depth)
+        optimizer.scale_rates(rates)
         super().compile(optimizer, jit_compile=False)
         self._remember({"recipe": recipe.name, "weight_decay": recipe.weight_decay}, True, {})
         self.set_objective(objective, jit_terms)

@@ -53,18 +53,3 @@ def with_tasks(
     copy_trunk(old, net, fresh)
     copy_levels(old, net, kept)
     return net
-
-
-def with_levels(old: VirtualNetwork, tuned: Mapping[int, VirtualNetwork]) -> VirtualNetwork:
-    """Gives tasks a new top level: the only one of a network whose last unit is the task's own."""
-    table, spans = [list(row) for row in old.layout.table], list(old.layout.spans)
-    for task, alone in tuned.items():
-        *shared, private = alone.layout.spans
-        spans.append(private)
-        table[task - 1].append((*old.layout.units(task)[: len(shared)], len(spans)))
-    layout = Layout(table, spans=spans)
-    net = VirtualNetwork(old.tasks, old.architecture.backbone, layout, seed=0, dtype="float32")
-    copy_levels(old, net, {pair: pair for pair in old.layout.pairs()})
-    for task, alone in tuned.items():
-        copy_levels(alone, net, {layout.locate(task): (1, 1)})
-    return net

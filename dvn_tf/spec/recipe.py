@@ -27,7 +27,11 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every number that the optimizer needs."""
+    """Every number that the optimizer needs.
+
+    The backbone's first block learns at `first_block_rate` times the rate, and the multiple rises
+    geometrically to 1 at its last block. That is layer-wise learning-rate decay.
+    """
 
     name: str
     epochs: int
@@ -35,6 +39,7 @@ class Recipe:
     learning_rate: float
     weight_decay: float
     steps_per_epoch: int
+    first_block_rate: float = 1.0
 
     @classmethod
     def of(

@@ -3,7 +3,7 @@
 import io
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,18 +19,26 @@ MEMBER = "digests.npz"
 class Digests:
     """By task, the `Split.digests` of its training and its held-out images.
 
-    Of a task that is not in `trained`, nothing is known.
+    Of a task that is not in `trained`, nothing is known. `tuned` has those of its training images
+    that pretrained blocks were tuned on.
     """
 
     trained: Mapping[str, np.ndarray] = field(default_factory=dict)
     held_out: Mapping[str, np.ndarray] = field(default_factory=dict)
+    tuned: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __or__(self, other: "Digests") -> "Digests":
         """Both. A task that is trained again has still seen its earlier images."""
-        trained = dict(self.trained)
-        for task, new in other.trained.items():
-            trained[task] = np.concatenate([trained.get(task, new[:0]), new])
-        return Digests(trained, {**self.held_out, **other.held_out})
+        trained, tuned = _joined(self.trained, other.trained), _joined(self.tuned, other.tuned)
+        return Digests(trained, {**self.held_out, **other.held_out}, tuned)
+
+    def keeping(self, tasks: Collection[str]) -> "Digests":
+        """For a model in which nothing is left of what the other tasks learnt."""
+        trained, tuned = (
+            {task: found for task, found in part.items() if task in tasks}
+            for part in (self.trained, self.tuned)
+        )
+        return Digests(trained, self.held_out, tuned)
 
     def was_trained(self, digests: np.ndarray) -> np.ndarray:
         """Which of these images any task trained on. Tasks share their weights."""
@@ -55,7 +63,7 @@ class Digests:
     @classmethod
     def read(cls, model: Path) -> "Digests":
         """Those in a `.keras` file, if it has any."""
-        parts: dict[str, dict[str, np.ndarray]] = {"trained": {}, "held_out": {}}
+        parts: dict[str, dict[str, np.ndarray]] = {"trained": {}, "held_out": {}, "tuned": {}}
         try:
             with zipfile.ZipFile(model) as archive:
                 if MEMBER not in archive.namelist():
@@ -70,6 +78,10 @@ class Digests:
         except (OSError, zipfile.BadZipFile, zlib.error, ValueError, KeyError) as error:
             raise DvnError(f"{model} is damaged or unreadable: {error}. Copy it again") from error
         return cls(**parts)
+
+
+def _joined(old: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {**old, **{t: np.concatenate([old.get(t, each[:0]), each]) for t, each in new.items()}}
 
 
 def among(digests: np.ndarray, *known: np.ndarray) -> np.ndarray:

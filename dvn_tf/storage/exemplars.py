@@ -48,7 +48,8 @@ class FeatureRows:
 class Exemplars:
     """What a task keeps of its training and its held-out photos.
 
-    `logit_scales` has, for each level, the factor that its head got after cross-validation.
+    `logit_scales` has, for each level, the factor that its head got after cross-validation. It is 1
+    unless the level was tuned by a run that did not record which photos it was tuned on.
     `unknown` is the share of its own photos that the task may turn away.
     """
 

@@ -6,11 +6,11 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.tasks import is_whole
 
 MODEL_FORMAT = 3
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 CHECKPOINT_FORMAT = 3
 BUNDLE_FORMAT = 3
 EXPORT_FORMAT = 1
-DIGESTS_FORMAT = 1
+DIGESTS_FORMAT = 2
 EXEMPLARS_FORMAT = 1
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from dvn_tf.spec import mobile
 from dvn_tf.spec.accuracy import measured
+from dvn_tf.spec.architecture import Architecture
 from dvn_tf.spec.preprocessing import Preprocessing
 from dvn_tf.storage import formats
 
@@ -46,7 +47,8 @@ def model_weights(arrays: Mapping[str, np.ndarray]) -> Arrays:
 
 def run_record(stored: Mapping[str, Any], what: object) -> Stored:
     """A `run.json`."""
-    return _migrated(stored, what, formats.RUN_FORMAT, {1: _run_from_1, 2: _run_from_2})
+    steps = {1: _run_from_1, 2: _run_from_2, 3: _run_from_3}
+    return _migrated(stored, what, formats.RUN_FORMAT, steps)
 
 
 def checkpoint(facts: Mapping[str, Any], arrays: Arrays, what: object) -> Stored:
@@ -133,6 +135,13 @@ def _run_from_2(record: Stored) -> None:
         if settings["method"] == "narrowed":  # It had the phases of `dvn`, on a layout of its own.
             settings["method"] = "dvn"
             kept.append("method")
+
+
+def _run_from_3(record: Stored) -> None:
+    # Tuning gave a task one more level, whose blocks were its own.
+    architecture = Architecture.from_json(record["architecture"])
+    for row in record.get("tuning", ()):
+        row["level"] = len(architecture.layout.levels(row["task"])) + (not row["kept"])
 
 
 def _manifest_from_1(stored: Stored) -> None:

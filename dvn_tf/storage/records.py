@@ -96,27 +96,36 @@ class Hardware(Record, frozen=True, kw_only=True):
 
 
 class Result(Record, frozen=True, kw_only=True):
-    """A level's score on the held-out images. `seen` of them were left out, as trained on."""
+    """A level's score on the held-out images. `seen` of them were left out, as trained on.
+
+    `scores` are whichever metrics the task's target gives. In a row, they stand beside the rest.
+    """
 
     task: str
     level: int
-    accuracy: float | None
+    accuracy: float | None = None
     low: float | None = None
     high: float | None = None
     examples: int = 0
     turned_away: int = 0
     seen: int | None = None
-    # Each target has some of these.
-    balanced_accuracy: float | UnsetType | None = UNSET
-    top5_accuracy: float | UnsetType | None = UNSET
-    f1: float | UnsetType | None = UNSET
-    mae: float | UnsetType | None = UNSET
-    r2: float | UnsetType | None = UNSET
+    scores: dict[str, float | None] = {}
+
+    @classmethod
+    def nested(cls, row: Row) -> Row:
+        """A row, with its target's metrics moved into `scores`."""
+        own = {name: value for name, value in row.items() if name in cls.__struct_fields__}
+        return own | {"scores": {name: row[name] for name in row if name not in own}}
+
+    def as_row(self) -> Row:
+        row = super().as_row()
+        del row["scores"]
+        return row | self.scores
 
     def merit(self, target: Target) -> float | None:
         """What the planner maximises, from 0 to 1."""
-        score = getattr(self, target.merit)
-        return None if score in (None, UNSET) else max(float(score), 0.0)
+        score = self.as_row().get(target.merit)
+        return None if score is None else max(float(score), 0.0)
 
 
 class Retention(Record, frozen=True, kw_only=True):
@@ -145,9 +154,10 @@ class Calibration(Record, frozen=True, kw_only=True):
 
 
 class TuningResult(Record, frozen=True, kw_only=True):
-    """A task's `frozen` and `tuned` score on its validation images, and what came of it."""
+    """A level's `frozen` and `tuned` score on its task's validation images, and what came of it."""
 
     task: str
+    level: int
     kept: bool
     frozen: float | None
     tuned: float | None
@@ -221,6 +231,9 @@ class RunRecord(Record, frozen=True, kw_only=True):
     calibration: tuple[Calibration, ...] = ()
     teaching: tuple[TeachingResult, ...] = ()
     tuning: tuple[TuningResult, ...] = ()
+
+    def as_row(self) -> Row:
+        return super().as_row() | {"results": [result.as_row() for result in self.results]}
 
     def planned_architecture(self) -> Architecture:
         """The network that the run began with."""

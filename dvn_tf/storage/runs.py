@@ -13,7 +13,7 @@ from dvn_tf.errors import DvnError
 from dvn_tf.spec.architecture import Architecture
 from dvn_tf.storage import migrations
 from dvn_tf.storage.files import user_path, write_text, writing
-from dvn_tf.storage.records import RunRecord
+from dvn_tf.storage.records import Result, Row, RunRecord
 
 PathLike = str | os.PathLike[str]
 
@@ -48,7 +48,9 @@ def read_record(run_dir: PathLike) -> RunRecord:
 
 def decode_record(content: bytes, what: object) -> RunRecord:
     """The record in the bytes of a `run.json` of any version."""
-    return msgspec.convert(migrations.run_record(json.loads(content), what), RunRecord)
+    stored = migrations.run_record(json.loads(content), what)
+    results = msgspec.convert(stored.get("results", ()), list[Row])
+    return msgspec.convert(stored | {"results": list(map(Result.nested, results))}, RunRecord)
 
 
 def encode_record(record: RunRecord) -> bytes:

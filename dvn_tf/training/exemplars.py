@@ -12,7 +12,7 @@ from dvn_tf.evaluation.predictions import Predictions, join
 from dvn_tf.evaluation.scoring import Scorer
 from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.progress import Progress
-from dvn_tf.spec.targets import Decisions
+from dvn_tf.spec.targets import Decisions, Target
 from dvn_tf.storage.digests import Digests, among
 from dvn_tf.storage.exemplars import FeatureRows
 
@@ -30,10 +30,27 @@ class Kept:
     rows: FeatureRows
     logit_scales: Sequence[float]
 
-    def with_levels(self, more: Self) -> Self:
-        """With levels that were fitted later, on the same rows."""
-        rows = replace(self.rows, levels=[*self.rows.levels, *more.rows.levels])
-        return replace(self, rows=rows, logit_scales=[*self.logit_scales, *more.logit_scales])
+    @classmethod
+    def of(
+        cls,
+        target: Target,
+        tables: Sequence[Features],
+        rows: Rows,
+        digests: np.ndarray,
+        logit_scales: Sequence[float],
+    ) -> Self | None:
+        """None for a target that cannot gain classes."""
+        if not target.can_gain_classes:
+            return None
+        return cls(training_exemplars(tables, rows, digests), logit_scales)
+
+    def with_levels(self, later: Self, count: int) -> Self:
+        """For `count` levels, of which the last were fitted `later`, on the same rows."""
+        old = count - len(later.logit_scales)
+        rows = replace(self.rows, levels=[*self.rows.levels[:old], *later.rows.levels])
+        return replace(
+            self, rows=rows, logit_scales=[*self.logit_scales[:old], *later.logit_scales]
+        )
 
 
 def training_exemplars(tables: Sequence[Features], rows: Rows, digests: np.ndarray) -> FeatureRows:

@@ -116,10 +116,8 @@ class Parent:
         for task in self.net.tasks:
             history.recover(task)
         if self.frozen_trunk:  # Then nothing that a leaving task learnt stays in the model.
-            trained = history.digests.trained
             names = [*(task.name for task in self.staying), *self.exemplars]
-            kept = {name: trained[name] for name in names if name in trained}
-            history.digests = Digests(kept, history.digests.held_out)
+            history.digests = history.digests.keeping(names)
         self.digests = history.digests
         for task in self.staying:
             try:

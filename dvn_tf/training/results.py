@@ -47,7 +47,7 @@ def evaluate_run(
             scored += levels
         elif name in unseen:
             scored += scorer.score(task, unseen[name].images, context.progress)
-    results = [Result(**each.scores(), seen=unseen[each.task.name].seen) for each in scored]
+    results = [Result(**Result.nested(x.scores()), seen=unseen[x.task.name].seen) for x in scored]
     if parent is None:
         return Evaluation(tuple(results), (), scored, Findings(), exemplars)
     unscored = set(net.layout.names) - {result.task for result in results if result.examples}

@@ -98,6 +98,7 @@ class Run:
                     self.cluster,
                     self.callbacks,
                     progress,
+                    held,
                     old=self.parent.net if self.parent else None,
                     from_scratch=not (self.parent or self.pretrained),
                     exemplars=self.parent.exemplars if self.parent else {},
@@ -166,18 +167,18 @@ class Run:
             ", then ".join(filter(None, (phase.in_words() for phase in phases))) or "no new task",
         )
         outcomes, kept = list[Outcome](), dict[str, Kept]()
-        digests = context.digests
         for phase in phases:
             outcomes.append(phase.run(net, context))
-            net, context = outcomes[-1].net, context.with_mirroring(outcomes[-1].mirrored)
-            digests |= outcomes[-1].learnt
+            net, context = outcomes[-1].net, context.after(outcomes[-1])
             for name, more in outcomes[-1].kept.items():
-                kept[name] = kept[name].with_levels(more) if name in kept else more
+                levels = len(net.layout.levels(name))
+                kept[name] = kept[name].with_levels(more, levels) if name in kept else more
         teaching = tuple(row for each in outcomes for row in each.teaching)
         seconds = time.monotonic() - started + sum(each.earlier_seconds for each in outcomes)
         record = replace_fields(
             record,
             seconds=seconds,
+            frozen_trunk=record.frozen_trunk and not any(x.tuned_shared_weights for x in outcomes),
             architecture=net.architecture.to_json(),
             planned=None if net.architecture == self.architecture else record.architecture,
             data=recording.as_trained(record.data, context.data, teaching),
@@ -185,7 +186,7 @@ class Run:
             teaching=teaching,
             tuning=tuple(row for each in outcomes for row in each.tuning),
         )
-        return net, record, kept, digests
+        return net, record, kept, context.digests
 
     def _first_network(self, dtype: str) -> VirtualNetwork:
         """The network before the first phase: the parent's, pretrained, or random."""

@@ -2,7 +2,7 @@
 
     python -m experiments.benchmarks.end_to_end --cifar10=DIR --cifar100=DIR --run_dir=DIR
 
-It runs the command that docs/results.md quotes, in float32 unless told otherwise. Every half minute
+It trains WRN-8-2 on both CIFARs, in float32 unless told otherwise. Every half minute
 it pauses the command and times bare steps through `fit`, so that both meet the same machine.
 """
 

@@ -12,13 +12,16 @@ from dvn_tf.cli.main import dispatch
 from tests.export.networks import ROOT
 
 
-def follow(page, monkeypatch, changes=None):
+def follow(page, monkeypatch, changes=None, until=None):
     """Runs a page's Python and shell blocks in order, and returns the program's names.
 
-    `changes` replaces text, such as a download by a local folder. Installing is left out.
+    `changes` replaces text, such as a download by a local folder. Installing is left out,
+    and so is all that follows the heading `until`.
     A Python block that starts with a file's name, as a comment, is saved as that file.
     """
     text, names = (ROOT / page).read_text("utf-8"), {}
+    if until:
+        text = text[: text.index(until)]
     for old, new in (changes or {}).items():
         assert old in text
         text = text.replace(old, new)

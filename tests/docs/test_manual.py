@@ -5,12 +5,14 @@ import pytest
 from PIL import Image
 
 import dvn_tf as dvn
+from dvn_tf.storage import runs
 from experiments import estimates
 from experiments.scenario import SMOKE
 from experiments.scenarios import SCENARIOS
 from tests import graphs, toys
 from tests.docs.pages import follow
 from tests.export.networks import ROOT
+from tests.pretrained import dinov2_reference
 from tests.pretrained.timm_reference import write_seeded
 from tests.training.test_adding_classes import photos
 from tests.training.test_questions import tinted
@@ -35,19 +37,51 @@ def test_the_researchers_tutorial(tmp_path, monkeypatch, capsys):
         assert re.search(rf"^\| {method} \| [1–] \| [\d,]+ \|", page, re.M)
     assert "| the top level beats mine:tuned_heads |" in page and "mean nothing" in page
     plots = {path.name for path in tmp_path.glob("runs/reproduce/results/figures/*")}
-    assert plots == {"j1-smoke-densities.png", "j1-smoke-curves.png"}
+    assert plots == {"j1-smoke-densities.png", "j1-smoke-curves.png", "j1-smoke-sizes.png"}
     assert len(re.findall(r", seed \d .* about ", capsys.readouterr().out)) == 9 * 3
 
 
-@pytest.mark.slow
-def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def two_tasks(tmp_path, monkeypatch):
+    """The current folder, with weights, and each task's labelled and unlabelled photos."""
     for seed, (task, names) in enumerate(PHOTOS.items()):
-        images, labels = toys.shades(2, (16, 16, 3), 20, seed, names)
+        images, labels = toys.shades(2, (16, 16, 3), 50, seed, names)
         for number, (image, label) in enumerate(zip(images, labels, strict=True)):
-            (folder := tmp_path / "photos" / task / label).mkdir(parents=True, exist_ok=True)
+            folder = (
+                tmp_path / "photos" / (f"{task}/{label}" if number < 20 else f"{task}-unlabelled")
+            )
+            folder.mkdir(parents=True, exist_ok=True)
             Image.fromarray(image).save(folder / f"{number}.jpg")
     monkeypatch.chdir(tmp_path)
     write_seeded(tmp_path / "weights")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_runs", "two_tasks")
+def test_the_guide_to_microcontrollers(tmp_path, monkeypatch, capsys):
+    names = follow("docs/microcontrollers.md", monkeypatch, CHEAPER)
+    assert len(re.findall(r"all\.tflite +100\.0% \(.*\) +4 ", capsys.readouterr().out)) == 2
+    assert 0 < (tmp_path / "board/all.tflite").stat().st_size <= names["flash"] <= 1_000_000
+    assert '"daisy"' in (tmp_path / "board/all.c").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_runs", "two_tasks")
+def test_the_guide_to_unlabelled_photos(tmp_path, monkeypatch):
+    dinov2_reference.write_seeded(tmp_path / "teacher")
+    cheaper = {old: f"{new} --teacher=teacher --units=2" for old, new in CHEAPER.items()}
+    follow(
+        "docs/unlabelled.md", monkeypatch, cheaper | {"--level=2": "--level=1"}, "## What it gains"
+    )
+    first, second = (runs.read_record(f"runs/{name}") for name in ("taught", "corrected"))
+    assert [(each.task, each.photos) for each in first.teaching] == [("flowers", 30), ("trash", 30)]
+    assert second.data["trash"].train == 16 + first.teaching[1].model_labelled > 20
+    assert (tmp_path / "board/all.tflite").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("two_tasks")
+def test_the_engineers_tutorial(tmp_path, monkeypatch, capsys):
     follow("docs/tutorial-device.md", monkeypatch, CHEAPER)
     shown = capsys.readouterr().out
     assert (tmp_path / "device/all.tflite").stat().st_size <= 1_000_000

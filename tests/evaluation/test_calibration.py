@@ -5,6 +5,7 @@ from PIL import Image
 import dvn_tf as dvn
 from dvn_tf.evaluation import calibration
 from dvn_tf.evaluation.scoring import Scorer
+from dvn_tf.evaluation.temperature import fit_temperature
 from dvn_tf.spec.progress import silent
 from dvn_tf.spec.targets import OneClass
 from dvn_tf.storage import runs
@@ -15,7 +16,7 @@ from tests.export.networks import softmax
 
 def inverse_temperature_for(logits, labels):
     target = OneClass(tuple("abcde")[: logits.shape[1]])
-    return calibration.inverse_temperature_for(logits, labels, target)
+    return fit_temperature(logits, labels, target).inverse_temperature
 
 
 @pytest.mark.parametrize("temperature", [0.5, 1, 3])

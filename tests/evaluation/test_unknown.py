@@ -9,7 +9,7 @@ from tests.pretrained.test_linear_probe import blobs
 
 
 def fitted(x, labels, share, groups=None):
-    rows = Rows(labels, labels, np.arange(len(x)) if groups is None else groups)
+    rows = Rows(labels, labels, np.arange(len(x)) if groups is None else groups, labels < 0)
     layer = UnknownDetector(dvn.Layout([[[1]]]), [[x.shape[1]]], [3])
     layer.assign(1, 1, fit_detector(x, rows, x.shape[1], 3, share))
     return lambda features: np.mean(layer(features, 1, 1) > 0.5)

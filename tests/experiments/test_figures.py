@@ -79,6 +79,13 @@ def test_sharing_is_judged_in_each_cell_and_in_the_mean():
     assert [line.split()[-2] for line in lines] == ["behind", "ahead"]
 
 
+def test_at_equal_size_the_top_level_is_what_counts():
+    ours = scored("DVN, balanced", 2, [75, 76, 77]) + scored("DVN, balanced", 1, [59, 60, 61])
+    theirs = scored("independent, balanced, equal size", 1, [74, 75.1, 75.9])
+    assert tables.equal_size_table(ours) == ""
+    assert tables.equal_size_table(ours + theirs).splitlines()[2] == "| t | +1.0 ± 0.1 | ahead |"
+
+
 def test_one_call_makes_a_reruns_page_and_plots_beside_the_published_rows(tmp_path):
     published = [r for r in rows.read(rows.RESULTS / "h1.jsonl") if r["scale"] == "small"]
     mine = [row | {"accuracy": 0.5} for row in published if (row["run"], row["seed"]) == ("dvn", 0)]

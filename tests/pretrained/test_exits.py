@@ -2,7 +2,6 @@
 
 import functools
 import json
-import logging
 from pathlib import Path
 
 import keras
@@ -17,11 +16,10 @@ from dvn_tf.pretrained.timm import read_pretrained
 from dvn_tf.spec.backbones import parse_backbone
 from dvn_tf.spec.steps import Steps
 from dvn_tf.storage import runs
-from dvn_tf.training.phases import tuning
-from tests import graphs, toys
+from dvn_tf.training.phases.tuning import phase as tuning
+from tests import toys
 from tests.network.dense import snapshot
 from tests.pretrained.timm_reference import write_seeded
-from tests.training.test_resume import stop
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_runs")]
 SIZE = {"image_size": 16}
@@ -121,56 +119,17 @@ def test_mirror_images_are_learnt_only_where_they_do_no_harm(weights, tmp_path):
     ]
 
 
-def test_tuning_adds_a_private_level_and_changes_nothing_else(frozen, tuned):
+def test_tuning_in_extend_adds_a_level_and_changes_nothing_else(frozen, tuned):
     net, (facts,) = dvn.load(tuned), runs.read_record(tuned).as_row()["tuning"]
     assert net.layout.names == ("a", "b") and net.layout.spans[3] == (3, 4)
     assert [net.layout.units(task) for task in "ab"] == [(1, 2, 4), (1, 2, 3)]
-    assert facts["kept"] and facts["examples"] == 5
-    assert "5 validation images, and its level was kept" in (tuned / "report.html").read_text()
+    assert facts["kept"] and (facts["level"], facts["examples"]) == (4, 16)
+    assert "The tuned blocks were kept" in (tuned / "report.html").read_text()
     assert_identical(outputs(tuned, "b") + outputs(tuned, "a")[:3], outputs(frozen, "b", "a"))
     weights = snapshot(net)
     last = max((name for name in weights if name.endswith("kernel_4_4")), key=len)
     shared = weights[last.replace("4_4", "3_3")]
     assert 0 < np.abs(weights[last] - shared).max() < 0.01
-
-
-def test_tuning_resumes_to_the_same_weights_and_is_then_finished(frozen, tuned, tmp_path):
-    def extend(run, progress=lambda *_: None):
-        def steps(label, done, total):
-            progress("training" if label == "tuning a" else label, done, total)
-
-        return dvn.extend(frozen, {"a": TASKS["a"]}, run, replace=True, progress=steps, **TUNED)
-
-    stop(extend, tmp_path, 3)
-    rows = extend(tmp_path)
-    assert_identical(outputs(tmp_path, "a"), outputs(tuned, "a"))
-    before = toys.contents(tmp_path)
-    assert extend(tmp_path) == rows and toys.contents(tmp_path) == before
-
-
-def test_auto_drops_a_level_that_gains_nothing_and_says_so(weights, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(tuning, "MIN_IMAGES", 40)
-    with caplog.at_level(logging.INFO), graphs.optimised(True):  # One tuning is as users have it.
-        rows = dvn.train(
-            TASKS,
-            tmp_path,
-            pretrained=weights,
-            layout=shallow(2, [1]),
-            **TUNED | {"tune": "auto"},
-        )
-    assert len(rows) == 2 and [
-        row["kept"] for row in runs.read_record(tmp_path).as_row()["tuning"]
-    ] == [False]
-    assert "stays frozen for a." in caplog.text and "no clear gain" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("won", "lost", "gain"), [(0, 0, False), (5, 4, False), (9, 3, True), (0, 9, False)]
-)
-def test_a_gain_must_exceed_its_standard_error(won, lost, gain):
-    before = np.array([False] * won + [True] * (lost + 50))
-    after = np.array([True] * won + [False] * lost + [True] * 50)
-    assert tuning.is_gain(1.0 - before, 1.0 - after) == gain
 
 
 def test_one_command_adds_replaces_and_drops(tuned, tmp_path, capsys):

@@ -18,7 +18,9 @@ def blobs(counts, width=60, apart=0.35, seed=0):
 
 
 def fit_head(x, labels, classes, groups=None):
-    rows = cross_validation.Rows(labels, labels, np.arange(len(x)) if groups is None else groups)
+    rows = cross_validation.Rows(
+        labels, labels, np.arange(len(x)) if groups is None else groups, labels < 0
+    )
     return cross_validation.fit_head(x, rows, OneClass(tuple(map(str, range(classes)))))
 
 

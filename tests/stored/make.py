@@ -35,12 +35,13 @@ def train_classic(run, **more):
 
 
 def train_exits(run):
-    """The first blocks of a mobile backbone, with a tuned level."""
+    """The first blocks of a mobile backbone, with a tuned trunk and a tuned level."""
     run = run.absolute()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         options = OPTIONS | {"learning_rate": 0.001, "image_size": 16, "tune": "always"}
         layout = dvn.Layout.by_depth(1, [1, 2])
-        dvn.train(OLD, run, pretrained=write_seeded(Path("weights")), layout=layout, **options)
+        dvn.train(OLD, "first", pretrained=write_seeded(Path("weights")), layout=layout, **options)
+        dvn.extend(dvn.load("first"), OLD, run, replace=True, **options)
 
 
 def train_answers(run):

@@ -12,7 +12,8 @@ import tensorflow as tf
 
 import dvn_tf as dvn
 from dvn_tf.data import batches
-from dvn_tf.storage import formats
+from dvn_tf.storage import formats, runs
+from dvn_tf.storage.digests import Digests
 from dvn_tf.training import cluster
 from tests import toys
 from tests.stored import make
@@ -60,6 +61,19 @@ def test_exemplars_still_let_a_class_be_added(stored, tmp_path):
     new = images[labels == "middle"], labels[labels == "middle"]
     rows = dvn.extend(stored / "exits", {"grey": new}, tmp_path / "run", add_classes=True)
     assert [(row["examples"], row["accuracy"]) for row in rows] == [(8 + 4, 1)] * 3
+
+
+@pytest.mark.parametrize("stored", STORED[1:], ids=lambda path: path.name)
+def test_a_tuned_level_keeps_its_record(stored):
+    [row] = runs.read_record(stored / "exits").tuning
+    assert (row.level, row.kept) == (3, True)
+    assert "The tuned blocks were kept" in dvn.write_report(stored / "exits").read_text()
+
+
+def test_digests_keep_the_photos_that_were_tuned_on():
+    first, second = (Digests.read(each / "exits" / runs.MODEL) for each in STORED[2:4])
+    assert len(first.trained["grey"]) == len(second.trained["grey"]) == 32
+    assert not first.tuned and len(second.tuned["grey"]) == 16
 
 
 def test_keras_opens_the_model_too(stored):

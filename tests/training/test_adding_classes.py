@@ -120,7 +120,7 @@ def test_missing_or_damaged_exemplars_are_named(shop, tmp_path):
 def test_each_class_keeps_a_bounded_number_of_rows_and_as_many_photos_as_it_can():
     labels = np.repeat([0, 1, 2], [1000, 300, 10])
     digests = np.repeat(np.arange(655), 2)[:, None].repeat(2, 1)
-    rows = exemplars.Rows(labels, labels, digests[:, 0])
+    rows = exemplars.Rows(labels, labels, digests[:, 0], labels < 0)
     kept = exemplars.training_exemplars([np.zeros((1310, 4))], rows, digests)
     assert np.bincount(kept.labels).tolist() == [200, 200, 10]
     assert [len(set(kept.groups[kept.labels == c])) for c in range(3)] == [200, 150, 5]

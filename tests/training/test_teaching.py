@@ -14,13 +14,14 @@ from dvn_tf.pretrained.teacher import Teacher, read_teacher
 from dvn_tf.spec.progress import silent
 from dvn_tf.spec.targets import OneClass
 from dvn_tf.storage import runs
+from dvn_tf.storage.digests import Digests, among
 from dvn_tf.training.phases import teaching
 from dvn_tf.training.teaching.feature_cache import teacher_features
 from dvn_tf.training.teaching.labeller import Labeller
 from dvn_tf.training.teaching.review import Review
 from dvn_tf.training.teaching.table import write_table
 from tests.pretrained import dinov2_reference, timm_reference
-from tests.pretrained.test_exits import SIZE, shallow
+from tests.pretrained.test_exits import IMAGES, SIZE, TUNED, shallow
 from tests.training.test_questions import tinted
 
 pytestmark = pytest.mark.usefixtures("quick_runs")
@@ -35,7 +36,7 @@ def made_up(signal, width, seed, count=1000):
 
 
 def labeller_of(features, labels, relatives=None):
-    rows = Rows(labels[:LABELLED], labels[:LABELLED], np.arange(LABELLED))
+    rows = Rows(labels[:LABELLED], labels[:LABELLED], np.arange(LABELLED), np.zeros(LABELLED, bool))
     relatives = np.full(len(features) - LABELLED, -1) if relatives is None else relatives
     return Labeller(features, rows, relatives, THREE, 0)
 
@@ -89,7 +90,7 @@ def test_a_level_does_without_a_teacher_that_misleads_it():
     net.body = types.SimpleNamespace(head=head)
     data = dvn.load_data(((np.zeros((LABELLED, 1, 1), np.uint8), labels[:LABELLED]),) * 2)
     data.train.digests = np.arange(2 * LABELLED).reshape(-1, 2)
-    context = types.SimpleNamespace(data={"t": data}, progress=silent)
+    context = types.SimpleNamespace(data={"t": data}, progress=silent, digests=None)
     context.settings = types.SimpleNamespace(seed=0)
     tables = [Table(clear), Table(made_up(1.5, 100, 2)[0])]
     levels = teaching._fit_levels(net, 1, tables, labeller_of(*made_up(2.5, 8, 0)), 1, context)
@@ -156,17 +157,17 @@ def sources(tmp_path_factory):
     }
 
 
+def favouring_the_teacher(features, rows, target, seed, teach=None):
+    """Makes every head the taught one, though these tasks are too easy to need it."""
+    head = fit_head(features, rows, target, seed, teach)
+    return head if teach else dataclasses.replace(head, loss=np.inf)
+
+
 @pytest.fixture(scope="module")
 def taught(tmp_path_factory, sources, options):
-    """Every head is the taught one, though these tasks are too easy to need it."""
-
-    def fit(features, rows, target, seed, teach=None):
-        head = fit_head(features, rows, target, seed, teach)
-        return head if teach else dataclasses.replace(head, loss=np.inf)
-
     run = tmp_path_factory.mktemp("taught")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(teaching, "fit_head", fit)
+        patch.setattr(teaching, "fit_head", favouring_the_teacher)
         dvn.train(sources, run, layout=shallow(3, (1, 2)), **options)
     return run
 
@@ -179,8 +180,10 @@ def test_every_target_is_taught_and_no_test_photo_is_learnt(taught):
         assert (each.photos, each.like_held_out, each.already_labelled) == (72, 1, 1)
         assert 10 <= each.unrelated < 20 and each.unrelated + each.model_labelled == 70
         assert [level.kept for level in each.levels] == [True, True]
-    top = {row.task: row for row in record.results}
-    assert top["class"].accuracy > 0.9 and top["labels"].f1 > 0.9 and top["number"].r2 > 0.7
+    top = {row["task"]: row for row in record.rows()}
+    assert (
+        top["class"]["accuracy"] > 0.9 and top["labels"]["f1"] > 0.9 and top["number"]["r2"] > 0.7
+    )
     assert {(row.examples, row.seen) for row in record.results} == {(20, 0)}
 
 
@@ -253,6 +256,28 @@ def test_extend_teaches_a_new_task_without_the_old_ones_test_photos(
     assert [(each.task, each.like_held_out) for each in record.teaching] == [("new", 1)]
     assert record.retention and all(row.before == row.after for row in record.retention)
     assert record.data["class"].taught
+
+
+@pytest.mark.slow
+def test_tuning_distils_the_unlabelled_photos_and_validates_on_all_the_labelled(
+    taught, sources, options, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(teaching, "fit_head", favouring_the_teacher)
+    rows = dvn.train(sources, tmp_path, layout=shallow(3, (1, 2)), **options | TUNED)
+    top = {row["task"]: row for row in rows}
+    assert (
+        top["class"]["accuracy"] > 0.9 and top["labels"]["f1"] > 0.9 and top["number"]["r2"] > 0.7
+    )
+    assert {each.examples for each in runs.read_record(tmp_path).tuning} == {40}
+    tuned_on, labelled = (
+        Digests.read(tmp_path / runs.MODEL).tuned,
+        dvn.load_data(sources["class"], **SIZE),
+    )
+    assert all(len(each) > 40 for each in tuned_on.values()) and len(tuned_on) == 3
+    assert not among((labelled.train + labelled.held_out).digests, *tuned_on.values()).any()
+    was, now = (dvn.load(run) for run in (taught, tmp_path))
+    assert was.architecture == now.architecture
+    assert not np.allclose(was.features(IMAGES, 1), now.features(IMAGES, 1), atol=1e-4)
 
 
 @pytest.mark.slow

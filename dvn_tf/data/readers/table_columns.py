@@ -52,8 +52,9 @@ class Table:
     def __init__(self, path: Path, source: Source, known: tuple[str, ...]) -> None:
         self.path, self._source = path, source
         self.kind = KINDS[source.target or ONE_CLASS.name]
-        # Only a trained task of another kind has names that may be those of columns.
-        self._known = () if self.kind is ONE_CLASS or source.label else known
+        # A trained task's names may be those of its one column, or of its columns of 0 and 1.
+        are_columns = len(known) == 1 or (self.kind.reads_flags and self.kind is not ONE_CLASS)
+        self._known = known if are_columns and not source.label else ()
         self.delimiter = ""
         # A workbook or a JSON map is often a second copy of the labels; see `Tables`.
         self._unit, self.encoding, self.is_secondary = "line", "", False

@@ -4,11 +4,11 @@ import { fit, values } from "./pixels.js";
 const REMEDY = "Copy the whole folder, or write it again with: dvn export MODEL --format=web --out=DIR";
 const FULL_16_BITS = 65535;
 const LABEL_THRESHOLD = 0.5;
-// For each kind of target: the column that holds its answer, and that answer from its outputs.
-const TARGETS = {
-  class: (names, values) => ["label", names[values.indexOf(values.reduce((a, b) => Math.max(a, b)))]],
-  labels: (names, values) => ["labels", names.filter((_, index) => values[index] > LABEL_THRESHOLD)],
-  number: (_, values) => ["value", values[0]],
+// For each activation of a head: the column that holds its answer, and that answer from its outputs.
+const ANSWERS = {
+  softmax: (names, values) => ["label", names[values.indexOf(values.reduce((a, b) => Math.max(a, b)))]],
+  sigmoid: (names, values) => ["labels", names.filter((_, index) => values[index] > LABEL_THRESHOLD)],
+  linear: (names, values) => ["value", names.length > 1 ? [...values] : values[0]],
 };
 
 /**
@@ -59,7 +59,7 @@ export async function load() {
 function answer(task, outputs) {
   const values = outputs[task.name].data;
   const unknown = task.detects_unknown ? unknownOf(task, outputs) : 0;
-  const [column, found] = TARGETS[task.target](task.classes, values);
+  const [column, found] = ANSWERS[task.activation](task.classes, values);
   const row = { task: task.name, [column]: unknown > task.max_unknown ? null : found, unknown };
   if (task.output_name === "probabilities") {
     row.probabilities = new Map(task.classes.map((name, index) => [name, values[index]]));
@@ -69,7 +69,7 @@ function answer(task, outputs) {
 
 /** The probability that the photo is unrelated to the task. Classes sum to 1 less this. */
 function unknownOf(task, outputs) {
-  if (task.target !== "class") return outputs[`${task.name}_unknown`]?.data[0] ?? 0;
+  if (task.activation !== "softmax") return outputs[`${task.name}_unknown`]?.data[0] ?? 0;
   return Math.max(0, 1 - outputs[task.name].data.reduce((sum, value) => sum + value));
 }
 

@@ -49,12 +49,12 @@ function card(task, row) {
 function headline(task, row) {
   const isConfident = (name) => 100 * row.probabilities.get(name) >= $("least").valueAsNumber;
   if (row.unknown > task.max_unknown) return { text: "Unrelated photo" };
-  if (task.target === "number") {
+  if ("value" in row) {
     // Four digits, or all of those before the point.
-    const digits = Math.max(4, Math.abs(row.value).toFixed(0).length);
-    return { text: String(Number(row.value.toPrecision(digits))), isAnswer: true };
+    const rounded = (value) => Number(value.toPrecision(Math.max(4, Math.abs(value).toFixed(0).length)));
+    return { text: [row.value].flat().map(rounded).join(", "), isAnswer: true };
   }
-  if (task.target === "labels") {
+  if ("labels" in row) {
     return { text: row.labels.filter(isConfident).join(", ") || "No label", isAnswer: true };
   }
   if (!isConfident(row.label)) return { text: "I don't know" };

@@ -28,7 +28,7 @@ typedef enum {
   /* A probability for each label. The photo has each label whose probability is over a half. */
   DVN_TARGET_LABELS,
   /* One value, in the units of the training labels. */
-  DVN_TARGET_NUMBER
+  DVN_TARGET_NUMBER{% for kind in other_targets %}, DVN_TARGET_{{ kind | upper }}{% endfor +%}
 } dvn_target;
 
 /* Output n of the model belongs to dvn_tasks[n]. Its int8 value q stands for

@@ -1,14 +1,10 @@
 """How the report shows each kind of target. A module here needs no entry anywhere else."""
 
-import importlib
-import pkgutil
-
 from dvn_tf.report.reading import RunFiles
 from dvn_tf.report.targets.base import TaskView
+from dvn_tf.spec.discovery import subclasses_in
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
-_VIEWS = {view.kind: view for view in TaskView.__subclasses__()}
+_VIEWS = {view.kind: view for view in subclasses_in(__name__, TaskView)}
 
 
 def view_of(run: RunFiles, name: str) -> TaskView:

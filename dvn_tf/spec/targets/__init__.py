@@ -3,14 +3,15 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from dvn_tf.spec.discovery import subclasses_in
 from dvn_tf.spec.targets.base import MAX_UNKNOWN, Decisions, Target
-from dvn_tf.spec.targets.labels import SeveralLabels
-from dvn_tf.spec.targets.number import Number
 from dvn_tf.spec.targets.one_class import OneClass
 
 __all__ = ["MAX_UNKNOWN", "TARGETS", "Decisions", "OneClass", "Target"]
 
-TARGETS: dict[str, type[Target]] = {each.kind: each for each in (OneClass, SeveralLabels, Number)}
+TARGETS: dict[str, type[Target]] = {
+    each.kind: each for each in [OneClass, *subclasses_in(__name__, Target)]
+}
 
 
 def target_of(row: Mapping[str, Any]) -> type[Target]:

@@ -1,6 +1,7 @@
 """What every phase is given, and what it gives back."""
 
 import abc
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from dvn_tf.storage.exemplars import Exemplars
 from dvn_tf.storage.records import Calibration, TeachingResult, TuningResult
 from dvn_tf.training.cluster import Cluster
 from dvn_tf.training.exemplars import Kept
+from dvn_tf.training.teaching.lesson import Lesson
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,12 @@ class RunContext:
 
     Attributes:
         data: The images of the tasks that the run trains. No held-out one is trained on.
-        digests: The images that the finished model will have seen.
+        digests: The run's images, and any others that the model has learnt from so far.
+        open_files: Closes, when the run ends, the scratch files that phases share.
         old: The network that `extend` started from.
         from_scratch: Whether the network starts from random weights.
         exemplars: What the tasks that gain classes have kept of their old photos.
+        lessons: The unlabelled photos of the tasks that have gained from a teacher.
     """
 
     run_dir: Path
@@ -41,9 +45,11 @@ class RunContext:
     cluster: Cluster
     callbacks: Sequence[keras.callbacks.Callback]
     progress: Progress
+    open_files: contextlib.ExitStack
     old: VirtualNetwork | None = None
     from_scratch: bool = False
     exemplars: Mapping[str, Exemplars] = field(default_factory=dict)
+    lessons: Mapping[str, Lesson] = field(default_factory=dict)
     scorers: dict[int, Scorer] = field(default_factory=dict)
 
     def scorer(self, net: VirtualNetwork) -> Scorer:
@@ -65,6 +71,11 @@ class RunContext:
         decided = {name: replace(self.data[name], flip=flip) for name, flip in mirrored.items()}
         return replace(self, data={**self.data, **decided})
 
+    def after(self, phase: "Outcome") -> Self:
+        """The context of the next phase."""
+        digests, lessons = self.digests | phase.learnt, {**self.lessons, **phase.lessons}
+        return replace(self.with_mirroring(phase.mirrored), digests=digests, lessons=lessons)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -81,7 +92,9 @@ class Outcome:
     calibration: Sequence[Calibration] = ()
     teaching: Sequence[TeachingResult] = ()
     learnt: Digests = field(default_factory=Digests)
+    lessons: Mapping[str, Lesson] = field(default_factory=dict)
     tuning: Sequence[TuningResult] = ()
+    tuned_shared_weights: bool = False
     earlier_seconds: float = 0.0
 
 

@@ -1,7 +1,6 @@
 """The linear probe: fits heads to a frozen trunk, through which each image passes once."""
 
 import contextlib
-import functools
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,14 +10,13 @@ import numpy as np
 
 from dvn_tf.data import Data, Split, cache
 from dvn_tf.errors import DvnError
-from dvn_tf.evaluation.cross_validation import Rows, fit_head
+from dvn_tf.evaluation.cross_validation import Head, Rows, Teach, fit_head
 from dvn_tf.evaluation.unknown import fit_detector
 from dvn_tf.network.model import VirtualNetwork
-from dvn_tf.pretrained.linear_probe import Features
 from dvn_tf.spec.architecture import BYTES_PER_WEIGHT
 from dvn_tf.spec.settings import DEFAULT_UNKNOWN
 from dvn_tf.storage.digests import among
-from dvn_tf.training.exemplars import Kept, training_exemplars
+from dvn_tf.training.exemplars import Kept
 from dvn_tf.training.features import FeatureTable
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
 
@@ -35,7 +33,7 @@ class LinearProbe(PhaseExecutor):
         fitted = {}
         for task in self.tasks:
             name = net.tasks[task - 1].name
-            fitted[name] = fit_heads(net, task, context.data[name], context)
+            fitted[name] = _fit_task(net, task, context.data[name], context)
         mirrored = {name: each.mirrored for name, each in fitted.items()}
         kept = {name: each.kept for name, each in fitted.items() if each.kept}
         return Outcome(net, mirrored=mirrored, kept=kept)
@@ -44,14 +42,14 @@ class LinearProbe(PhaseExecutor):
         return "heads on the frozen trunk"
 
 
-class Fitted(NamedTuple):
+class _Fitted(NamedTuple):
     """Whether the heads learnt mirror images too, and the exemplars, if the target has any."""
 
     mirrored: bool
     kept: Kept | None
 
 
-def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> Fitted:
+def _fit_task(net: VirtualNetwork, task: int, data: Data, context: RunContext) -> _Fitted:
     """Fits and calibrates each level's head, on the images and on any earlier exemplars."""
     known, images = net.tasks[task - 1], data.train
     if known.hidden:
@@ -61,41 +59,71 @@ def fit_heads(net: VirtualNetwork, task: int, data: Data, context: RunContext) -
         mirrored = context.mirrors(known.name, data, tables[-1])
         if not mirrored:
             tables, copies = [table.every(copies) for table in tables], 1
-        rows, digests = Rows.of(images, copies), np.repeat(images.digests, copies, axis=0)
+        rows, digests = (
+            Rows.of(images, copies, context.digests),
+            np.repeat(images.digests, copies, axis=0),
+        )
         scales: Sequence[float] = [1.0] * len(tables)
         if earlier := context.exemplars.get(known.name):
             old = earlier.train.select(np.flatnonzero(~among(earlier.train.digests, digests)))
             for table, features in zip(tables, old.levels, strict=True):
                 table.append(features)
-            rows = rows.followed_by(Rows(old.labels, old.labels, old.groups))
+            tuned_on = among(old.digests, *context.digests.tuned.values())
+            rows = rows.followed_by(Rows(old.labels, old.labels, old.groups, tuned_on))
             digests, scales = np.concatenate([digests, old.digests]), earlier.logit_scales
-        weights = [*net.body.head.weights, *net.body.detector.weights]
-        fit = functools.partial(_fit_levels, net, task, tables, rows, scales, context)
-        context.cluster.set_by_chief(weights, fit)
-        if not known.target.can_gain_classes:
-            return Fitted(mirrored, None)
-        return Fitted(mirrored, Kept(training_exemplars(tables, rows, digests), scales))
+        fit_levels(net, task, tables, rows, context, scales=scales)
+        return _Fitted(mirrored, Kept.of(known.target, tables, rows, digests, scales))
 
 
-def _fit_levels(
+def fit_levels(
     net: VirtualNetwork,
     task: int,
-    tables: Sequence[Features],
+    tables: Sequence[FeatureTable],
     rows: Rows,
-    scales: Sequence[float],
     context: RunContext,
-) -> None:
+    *,
+    scales: Sequence[float] = (),
+    teachers: Sequence[Teach | None] = (),
+    learns: np.ndarray | None = None,
+) -> list[Head]:
+    """Sets each level's head and detector. Only the chief gets the heads back.
+
+    Each level may have a factor for its logits, and a teacher for the rows after the labelled ones.
+    """
     name, target, seed = net.tasks[task - 1].name, net.tasks[task - 1].target, context.settings.seed
-    for level, (table, scale) in enumerate(zip(tables, scales, strict=True), 1):
-        head = fit_head(table, rows, target, seed)
-        net.body.head.assign(task, level, [scale * head.kernel, scale * head.bias])
-        if width := net.architecture.detector_features(task, level):
-            share = context.settings.unknown or DEFAULT_UNKNOWN
-            detector = fit_detector(table, rows, width, target.prototypes, share, seed)
-            net.body.detector.assign(task, level, detector)
-        found = name, level, head.penalty, target.metric, head.validated
-        _log.debug("%s level %d: L2 penalty %g, cross-validated %s %s", *found)
-        context.progress(f"heads of {name}", level, len(tables))
+    heads = list[Head]()
+
+    def fit() -> None:
+        for level, table in enumerate(tables, 1):
+            scale = scales[level - 1] if len(scales) else 1.0
+            teach, labelled = (
+                teachers[level - 1] if teachers else None,
+                table.first(len(rows.labels)),
+            )
+            head = fit_head(table if teach else labelled, rows, target, seed, teach, learns)
+            net.body.head.assign(task, level, [scale * head.kernel, scale * head.bias])
+            if width := net.architecture.detector_features(task, level):
+                share = context.settings.unknown or DEFAULT_UNKNOWN
+                detector = fit_detector(labelled, rows, width, target.prototypes, share, seed)
+                net.body.detector.assign(task, level, detector)
+            found = name, level, head.penalty, target.metric, head.validated
+            _log.debug("%s level %d: L2 penalty %g, cross-validated %s %s", *found)
+            context.progress(f"heads of {name}", level, len(tables))
+            heads.append(head)
+
+    context.cluster.set_by_chief([*net.body.head.weights, *net.body.detector.weights], fit)
+    return heads
+
+
+def features_with_unlabelled(
+    net: VirtualNetwork, task: int, data: Data, unlabelled: Split, context: RunContext
+) -> contextlib.AbstractContextManager[list[FeatureTable]]:
+    """`level_features` of the training images, and then of unlabelled ones.
+
+    Mirror images of the unlabelled photos would double the time, and gain nothing.
+    """
+    copies = np.repeat([2 if data.flip else 1, 1], [len(data.train), len(unlabelled)])
+    return level_features(net, task, data.train + unlabelled, copies, context)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from dvn_tf.training.phases.costs import CostSensitiveDecisions
 from dvn_tf.training.phases.gradient_steps import GradientSteps
 from dvn_tf.training.phases.linear_probe import LinearProbe
 from dvn_tf.training.phases.teaching import Teaching
-from dvn_tf.training.phases.tuning import Tuning
+from dvn_tf.training.phases.tuning.phase import Tuning, tasks_to_tune
 
 _log = logging.getLogger(__name__)
 
@@ -54,10 +54,14 @@ def schedule(
     probed = [task for phase in plan.phases if phase.solved for task in phase.labelled]
     stepped = [phase for phase in plan.phases if not phase.solved]
     phases: list[PhaseExecutor] = [LinearProbe(probed)] if probed else []
-    phases += _teaching(plan, settings, data, parent, progress)
+    teaching = _teaching(plan, settings, data, parent, progress)
+    phases += [teaching] if teaching else []
     if leaves_trunk_frozen(plan):
-        tuning = Tuning.of(settings.tune, data)
-        if not tuning.tasks:
+        photos = {name: len(each.train) for name, each in data.items()}
+        for name, unlabelled in teaching.unlabelled.items() if teaching else ():
+            photos[name] += len(unlabelled.images)
+        tuning = Tuning(expected=bool(tasks_to_tune(settings.tune, photos)))
+        if not tuning.expected:
             _check_no_steps_expected(settings, callbacks)
         return [*phases, tuning, CostSensitiveDecisions()]
     if settings.tune == "always":
@@ -77,13 +81,13 @@ def _teaching(
     data: Mapping[str, Data],
     parent: Parent | None,
     progress: Progress,
-) -> list[PhaseExecutor]:
+) -> Teaching | None:
     """The phase that learns from unlabelled photos, if any task has some and may use them."""
     tasks = [name for name, each in data.items() if each.unlabelled]
     if settings.teacher not in (None, NO_TEACHER) and not tasks:
         _log.warning("No source has ,unlabelled=FOLDER, so the teacher has nothing to label.")
     if settings.teacher == NO_TEACHER or not tasks:
-        return []
+        return None
     if not leaves_trunk_frozen(plan):
         raise DvnError(
             "unlabelled= needs a frozen, pretrained trunk, such as pretrained=mobilenetv4-small. "
@@ -95,7 +99,7 @@ def _teaching(
             "class. Remove that option, or train the task afresh on all classes, with replace"
         )
     old = [each.images for each in parent.held_out.values()] if parent else []
-    return [Teaching.of(settings, data, old, progress)]
+    return Teaching.of(settings, data, old, progress)
 
 
 def _check_no_steps_expected(settings: Settings, callbacks: Sequence[object]) -> None:

@@ -24,11 +24,11 @@ from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import Row, TaughtLevel, TeachingResult
 from dvn_tf.training.features import FeatureTable
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
-from dvn_tf.training.phases.linear_probe import level_features
+from dvn_tf.training.phases.linear_probe import features_with_unlabelled
 from dvn_tf.training.sources import task_in_errors
 from dvn_tf.training.teaching import candidates, review, table
-from dvn_tf.training.teaching.feature_cache import teacher_features
 from dvn_tf.training.teaching.labeller import Labeller
+from dvn_tf.training.teaching.lesson import Lesson
 
 _VERDICTS = {
     True: "Teaching lowers its loss, and is kept.",
@@ -38,7 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Lesson:
+class _Taught:
     """What teaching one task has left: its record, the digests it learnt from, and report rows."""
 
     result: TeachingResult
@@ -73,14 +73,19 @@ class Teaching(PhaseExecutor):
         folder = context.run_dir / runs.PENDING
         if context.cluster.is_chief:
             shutil.rmtree(folder, ignore_errors=True)
-        lessons = [lesson for name in self.unlabelled for lesson in self._teach(net, name, context)]
+        taught = list[_Taught]()
+        lessons = {name: self._teach(net, name, context, taught) for name in self.unlabelled}
         if context.cluster.is_chief:
             with files.writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
-            rows = [row for lesson in lessons for row in lesson.suggestions]
+            rows = [row for each in taught for row in each.suggestions]
             files.write_text(folder / runs.SUGGESTIONS, json.dumps(rows))
-        learnt = Digests({lesson.result.task: lesson.learnt for lesson in lessons})
-        return Outcome(net, teaching=[lesson.result for lesson in lessons], learnt=learnt)
+        return Outcome(
+            net,
+            teaching=[each.result for each in taught],
+            learnt=Digests({each.result.task: each.learnt for each in taught}),
+            lessons={name: lesson for name, lesson in lessons.items() if any(lesson.helps)},
+        )
 
     def in_words(self) -> str:
         return f"teaching by {self.teacher.source} for {', '.join(self.unlabelled)}"
@@ -89,10 +94,11 @@ class Teaching(PhaseExecutor):
         photos = [(name, each.images.digests.tobytes()) for name, each in self.unlabelled.items()]
         return {"teacher": self.teacher.source, "unlabelled": cache.digest(photos)[:12]}
 
-    def _teach(self, net: VirtualNetwork, name: str, context: RunContext) -> list[_Lesson]:
-        """Every worker computes the trunk's features. Only the chief teaches, and has a lesson."""
-        data, task, lessons = context.data[name], net.layout.locate(name)[0], list[_Lesson]()
-        target, seed = net.tasks[task - 1].target, context.settings.seed
+    def _teach(
+        self, net: VirtualNetwork, name: str, context: RunContext, taught: list[_Taught]
+    ) -> Lesson:
+        """Every worker computes the trunk's features. The chief teaches, and adds to `taught`."""
+        data, task = context.data[name], net.layout.locate(name)[0]
         chosen = candidates.choose_candidates(
             self.unlabelled[name].images, data, self.held_out, context.digests, context.progress
         )
@@ -104,32 +110,39 @@ class Teaching(PhaseExecutor):
             like_held_out=chosen.held_out,
             already_labelled=chosen.labelled,
         )
+        lesson = Lesson(
+            net.tasks[task - 1],
+            self.teacher,
+            data.train,
+            chosen,
+            context.settings.seed,
+            context.progress,
+            context.open_files,
+        )
         if not len(chosen.images):
-            _log_result(result, target)
-            return [_Lesson(result, chosen.images.digests)]
-        images, copies = data.train + chosen.images, 2 if data.flip else 1
+            _log_result(result, lesson.task.target)
+            taught.append(_Taught(result, chosen.images.digests))
+            return lesson
+        copies = 2 if data.flip else 1
 
         def teach() -> None:
-            label = f"teacher on {name}"
-            with teacher_features(self.teacher, images, label, context.progress) as features:
-                labeller = Labeller(features, Rows.of(data.train), chosen.relatives, target, seed)
-                levels = _fit_levels(net, task, tables, labeller, copies, context)
-                lessons.append(self._lesson(result, chosen.images, labeller, levels, context))
+            levels = _fit_levels(net, task, tables, lesson.labeller, copies, context)
+            taught.append(self._finish(result, chosen.images, lesson.labeller, levels, context))
 
-        # Mirror images of the unlabelled photos would double the time, and gain nothing.
-        each = np.repeat([copies, 1], [len(data.train), len(chosen.images)])
-        with level_features(net, task, images, each, context) as tables:
+        with features_with_unlabelled(net, task, data, chosen.images, context) as tables:
             context.cluster.set_by_chief(net.body.head.weights, teach)
-        return lessons
+        kept = context.cluster.from_chief(lambda: bytes(x.kept for x in taught[-1].result.levels))
+        lesson.helps = list(map(bool, kept))
+        return lesson
 
-    def _lesson(
+    def _finish(
         self,
         result: TeachingResult,
         images: Split,
         labeller: Labeller,
         levels: Sequence[TaughtLevel],
         context: RunContext,
-    ) -> _Lesson:
+    ) -> _Taught:
         """Completes the record, and writes the table."""
         name, data, found = result.task, context.data[result.task], review.Review.of(labeller)
         path = context.run_dir / runs.PENDING / runs.MODEL_LABELLED / f"{name}.csv"
@@ -145,7 +158,7 @@ class Teaching(PhaseExecutor):
         _log_result(result, labeller.target)
         learnt = found.to_label if any(level.kept for level in levels) else found.to_label[:0]
         rows = review.suggestions(name, found, labeller, data.train, images, len(self.unlabelled))
-        return _Lesson(result, images.digests[learnt], rows)
+        return _Taught(result, images.digests[learnt], rows)
 
 
 def _fit_levels(
@@ -161,7 +174,7 @@ def _fit_levels(
     The loss decides. On a few hundred photos, it is far less a matter of luck than the accuracy.
     """
     name, target, seed = net.tasks[task - 1].name, labeller.target, context.settings.seed
-    rows, levels = Rows.of(context.data[name].train, copies), []
+    rows, levels = Rows.of(context.data[name].train, copies, context.digests), []
     if not labeller.label(labeller.everything).train_mask.any():
         return []
 

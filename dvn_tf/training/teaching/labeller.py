@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dvn_tf.evaluation.cross_validation import FOLDS, Head, Rows, fit_head, folds
+from dvn_tf.evaluation.cross_validation import Head, Rows, fit_head
 from dvn_tf.evaluation.unknown import fit_detector, is_unknown
 from dvn_tf.pretrained.linear_probe import Features, SoftLabels
 from dvn_tf.spec.targets import Target
@@ -46,8 +46,7 @@ class Labeller:
 
     def fold_masks(self) -> list[np.ndarray]:
         """The photos that each fold learns from. These are the folds of `fit_head`."""
-        rng = np.random.default_rng(self.seed)
-        fold_of = folds(self.rows.strata, self.rows.groups, FOLDS, rng)
+        fold_of = self.rows.folds(np.random.default_rng(self.seed))
         return [fold_of != number for number in np.unique(fold_of[fold_of >= 0])]
 
     def logits(self, head: Head, rows: np.ndarray) -> np.ndarray:
@@ -64,7 +63,7 @@ class Labeller:
     def _fit(self, learns: np.ndarray) -> tuple[Head, SoftLabels]:
         if (key := learns.tobytes()) not in self._fitted:
             known = self.features[np.flatnonzero(learns)]
-            rows, target = Rows(*(column[learns] for column in self.rows)), self.target
+            rows, target = self.rows.select(learns), self.target
             head = fit_head(known, rows, target, self.seed)
             detector = fit_detector(
                 known, rows, known.shape[1], target.prototypes, UNKNOWN_SHARE, self.seed

@@ -1,0 +1,1 @@
+"""Fine-tuning of a pretrained trunk. `phase.py` runs the other files."""
