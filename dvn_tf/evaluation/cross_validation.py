@@ -129,7 +129,10 @@ def fit_head(
         penalty, scaling, validation, logits = _validate(features, rows, target, rng, teach)
         learns = np.ones(count, bool) if learns is None else learns
         final = Fold(features, learns, np.arange(0), rng, teach)
-        final.fit(rows.labels, target, penalty)
+        # Under a weak penalty the search stops short of the minimum, so where it starts matters.
+        # This takes the folds' way there, or they would have validated another head.
+        for each in [p for p in PENALTIES if penalty < p <= DEFAULT_PENALTY] + [penalty]:
+            final.fit(rows.labels, target, each)
     assert final.weights is not None
     kernel, bias = final.whitening.fold_into(scaling.inverse_temperature * final.weights)
     kernel, bias = kernel.astype(np.float32), (bias + scaling.shift).astype(np.float32)

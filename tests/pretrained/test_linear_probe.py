@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, special
 
 from dvn_tf.evaluation import cross_validation
+from dvn_tf.evaluation.temperature import Scaling
 from dvn_tf.pretrained import linear_probe
 from dvn_tf.spec.targets import OneClass
 
@@ -136,3 +137,14 @@ def test_no_fold_takes_all_of_a_class_that_lies_in_mixed_groups():
         fold = cross_validation.folds(labels, groups, 7, np.random.default_rng(seed))
         assert (fold[::2] == fold[1::2]).all()
         assert all((fold[labels == 2] != number).any() for number in range(7))
+
+
+def test_under_a_weak_penalty_the_final_head_is_the_one_that_the_folds_validated(monkeypatch):
+    x, labels = blobs([60] * 3, 300, 0.3)
+    target, rng = OneClass(("a", "b", "c")), np.random.default_rng(0)
+    fold = cross_validation.Fold(x, np.ones(180, bool), np.arange(180), rng)
+    expected = [fold.fit(labels, target, each) for each in cross_validation.PENALTIES][-1]
+    found = cross_validation.PENALTIES[-1], Scaling(1.0, np.zeros(3), 0.0), np.arange(0), None
+    monkeypatch.setattr(cross_validation, "_validate", lambda *_: found)
+    head = fit_head(x, labels, 3)
+    assert (x @ head.kernel + head.bias).std() == pytest.approx(expected.std(), rel=0.03)
