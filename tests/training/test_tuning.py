@@ -15,9 +15,10 @@ from dvn_tf.evaluation.unknown import fit_detector, is_unknown
 from dvn_tf.spec.settings import Settings
 from dvn_tf.spec.targets import OneClass
 from dvn_tf.storage import runs
-from dvn_tf.storage.digests import Digests
+from dvn_tf.storage.digests import Digests, among
 from dvn_tf.training.phases.tuning import phase as tuning
 from dvn_tf.training.phases.tuning import steps
+from dvn_tf.training.phases.tuning.photos import TuningPhotos
 from tests import graphs, toys
 from tests.network.dense import snapshot
 from tests.pretrained.test_exits import SIZE, TASKS, TUNED, assert_identical, outputs, shallow
@@ -86,6 +87,19 @@ def test_the_blocks_move_about_as_far_however_many_the_photos(count):
     recipe = steps.recipe_for(photos, context)
     distance = recipe.epochs * recipe.steps_per_epoch * recipe.learning_rate
     assert distance == pytest.approx(625 * 0.0006, rel=0.02)
+
+
+def test_tasks_on_the_same_photos_validate_on_none_that_either_trains_on():
+    images, labels = toys.shades(3, count=90)
+    data = {
+        name: dvn.load_data(((images, each), (images[:3], each[:3])))
+        for name, each in {"a": labels, "b": np.arange(90) // 2 % 2}.items()
+    }
+    context = types.SimpleNamespace(data=data, lessons={}, digests=Digests(), settings=Settings())
+    found = TuningPhotos.of_all([d.as_task(name) for name, d in data.items()], context).values()
+    for each in found:
+        aside = each.data.train.digests[each.aside]
+        assert len(aside) == 45 and not among(aside, *(x.train.digests for x in found)).any()
 
 
 @pytest.fixture(scope="module")

@@ -41,7 +41,7 @@ class Tuning(PhaseExecutor):
     def run(self, net: VirtualNetwork, context: RunContext) -> Outcome:
         if not (copy := _copy_to_tune(net, context)):
             return Outcome(net)
-        photos = {task.name: TuningPhotos.of(task, context) for task in copy.net.tasks}
+        photos = TuningPhotos.of_all(copy.net.tasks, context)
         recipe = steps.recipe_for(photos, context)
         _log.info(
             "Tuning for %s in %s, in batches of %d photos a task.%s",

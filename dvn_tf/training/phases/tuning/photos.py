@@ -1,6 +1,7 @@
 """One task's photos in tuning: those that the blocks learn from, and those that judge them."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +12,7 @@ from dvn_tf.evaluation.cross_validation import Head, Rows
 from dvn_tf.network.model import VirtualNetwork
 from dvn_tf.pretrained.linear_probe import SoftLabels
 from dvn_tf.spec.tasks import Task
+from dvn_tf.storage.digests import Digests
 from dvn_tf.training.exemplars import Kept
 from dvn_tf.training.phases.base import RunContext
 from dvn_tf.training.phases.linear_probe import features_with_unlabelled, fit_levels
@@ -37,10 +39,21 @@ class TuningPhotos:
     distils: bool
 
     @classmethod
-    def of(cls, task: Task, context: RunContext) -> Self:
-        """Chooses what the blocks learn from."""
+    def of_all(cls, tasks: Sequence[Task], context: RunContext) -> dict[str, Self]:
+        """Tasks may share their photos. None validates on a photo that another one trains on."""
+        found, learnt = {}, context.digests
+        for task in tasks:
+            found[task.name] = cls._of(task, learnt, context)
+            learnt |= Digests(tuned={task.name: found[task.name].train.digests})
+        for name, each in found.items():
+            is_new = ~Rows.of(each.data.train, 1, learnt).tuned_on
+            found[name] = dataclasses.replace(each, aside=each.aside & is_new)
+        return found
+
+    @classmethod
+    def _of(cls, task: Task, learnt: Digests, context: RunContext) -> Self:
         data, lesson = context.data[task.name], context.lessons.get(task.name)
-        rows = Rows.of(data.train, 1, context.digests)
+        rows = Rows.of(data.train, 1, learnt)
         if lesson and len(data.train) < MIN_IMAGES:
             unlabelled = photos_to_distil(lesson, context)
             if len(unlabelled) > len(data.train):
