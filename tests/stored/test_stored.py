@@ -64,10 +64,11 @@ def test_exemplars_still_let_a_class_be_added(stored, tmp_path):
 
 
 @pytest.mark.parametrize("stored", STORED[1:], ids=lambda path: path.name)
-def test_a_tuned_level_keeps_its_record(stored):
+def test_a_tuned_level_keeps_its_record(stored, tmp_path):
     [row] = runs.read_record(stored / "exits").tuning
     assert (row.level, row.kept) == (3, True)
-    assert "The tuned blocks were kept" in dvn.write_report(stored / "exits").read_text()
+    page = dvn.write_report(stored / "exits", out=tmp_path / "report.html")
+    assert "The tuned blocks were kept" in page.read_text()
 
 
 def test_digests_keep_the_photos_that_were_tuned_on():
