@@ -3,7 +3,7 @@
 import collections
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import keras
@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from dvn_tf.layers.body import Body
 from dvn_tf.layers.slices import WeightView
-from dvn_tf.network import losses
+from dvn_tf.network import drift, losses
 from dvn_tf.network.balance import LABEL_SMOOTHING, Balance
 from dvn_tf.network.batches import Batch, ByTask, resize_images
 from dvn_tf.network.losses import Logits
@@ -27,13 +27,14 @@ class Objective:
     """One phase's objective. Tasks go by name.
 
     Attributes:
-        old: The network that distilled tasks imitate.
+        old: The network that distilled tasks imitate, or that drift is measured from.
         losses: A task's loss, where it is not its target's.
         weights: A (task, level)'s multiple of its loss, where it is not 1.
         class_weights: A task's weight for each class.
         decay: The L2 decay of the kernels.
         balanced: Whether losses and gradients are weighted, as the recipe of that name does.
         tie_inputs: With that, whether tasks train their input layers as one; see `Balance`.
+        drift_weight: The weight of the penalty on features that move from `old`'s; see `drift`.
         seed: With the step, it decides which levels are sampled.
     """
 
@@ -47,6 +48,7 @@ class Objective:
     balanced: bool = False
     tie_inputs: bool = False
     sample_levels: bool = False
+    drift_weight: float = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -79,6 +81,14 @@ class Objective:
             images[name] = resize_images(new, shape)
             targets[name] = self.old.float32_logits(images[name], *self.old.layout.locate(name))
         return Batch(images, targets, weights)
+
+    def anchors(
+        self, images: tf.Tensor, task: int, levels: Sequence[int]
+    ) -> list[list[drift.Anchor]]:
+        """For each of these levels, what its features of the images are held near, if anything."""
+        if self.old and self.drift_weight:
+            return drift.anchors(self.old, images, task, levels, self.drift_weight)
+        return [[] for _ in levels]
 
     def weight(self, task: str, level: int) -> float:
         """A loss's multiple in the sum."""

@@ -21,6 +21,7 @@ from dvn_tf.network import sampling
 from dvn_tf.network.batches import Batch, ByTask
 from dvn_tf.network.cpu import lanes, winograd
 from dvn_tf.network.dense import DenseWeights
+from dvn_tf.network.drift import Anchor
 from dvn_tf.network.objective import Gradients, Objective
 
 Pair = tuple[int, int]
@@ -78,7 +79,9 @@ class TermGradients:
                 wanted = tuple(any(v.name in trained for v in view.variables) for view in flat)
                 given = [[part[name]] if name in part else [] for part in batch]
                 multiples = [objective.weight(name, level) * one for level in levels]
-                arguments = (*given, [dense.values[view] for view in flat], multiples, scale)
+                anchors = objective.anchors(batch.images[name], task, levels)
+                values = [dense.values[view] for view in flat]
+                arguments = (*given, values, multiples, anchors, scale)
                 term = self._function(task, levels, places, wanted, arguments)
                 learning = list(itertools.compress(flat, wanted))
                 classes = self.body.architecture.task(task).target.size
@@ -153,20 +156,23 @@ class TermGradients:
         sample_weights: list[tf.Tensor],
         weights: list[tf.Tensor],
         multiples: list[tf.Tensor],
+        anchors: list[list[Anchor]],
         scale: tf.Tensor,
     ) -> tuple[tf.Tensor, list[tf.Tensor], list[tf.Tensor], list[ByTask]]:
-        name, logits, statistics = self.body.layout.names[task - 1], {}, []
+        name, logits, statistics, penalties = self.body.layout.names[task - 1], {}, [], []
         sources, done = list(itertools.compress(weights, wanted)), dict[object, tf.Tensor]()
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(sources)
-            for level, own in zip(levels, places, strict=True):
+            for level, own, held in zip(levels, places, anchors, strict=True):
                 shared = CallContext(
                     first_updated_unit=self.objective.first_updated_unit(task, level),
                     weights=tf.nest.map_structure(weights.__getitem__, own),
                     convolve=winograd.Convolver(),
                     done=done,
                 )
-                logits[level] = self.body.logits(images[0], task, level, True, shared)
+                features = self.body.features(images[0], task, level, True, shared)
+                logits[level] = self.body.head(features, task, level, shared=shared)
+                penalties += [anchor.penalty(features) for anchor in held]
                 statistics.append(shared.statistics)
             loss = self.objective.loss(
                 {name: targets[0]},
@@ -174,6 +180,7 @@ class TermGradients:
                 {name: sample_weights[0]} if sample_weights else {},
                 lambda _, level: multiples[levels.index(level)],
             )
+            loss = sum(penalties, loss)
         gradients = tape.gradient(loss, sources, scale, "zero") if sources else []
         return loss, list(logits.values()), gradients, statistics
 

@@ -30,7 +30,8 @@ class Recipe:
     """Every number that the optimizer needs.
 
     The backbone's first block learns at `first_block_rate` times the rate, and the multiple rises
-    geometrically to 1 at its last block. That is layer-wise learning-rate decay.
+    geometrically to 1 at its last block. That is layer-wise learning-rate decay. `drift_weight`
+    holds a pretrained trunk's features near their first values; see `network/drift.py`.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Recipe:
     weight_decay: float
     steps_per_epoch: int
     first_block_rate: float = 1.0
+    drift_weight: float = 0.0
 
     @classmethod
     def of(

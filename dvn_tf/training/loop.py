@@ -163,6 +163,7 @@ class Loop:
             balanced=recipe.name == "balanced",
             tie_inputs=tie,
             sample_levels=settings.sample_levels,
+            drift_weight=recipe.drift_weight,
             seed=settings.seed,
         )
         with self.cluster.strategy.scope():

@@ -145,6 +145,21 @@ def test_every_task_and_level_tunes_one_trunk_and_no_weight_is_added(frozen, tun
 
 
 @pytest.mark.slow
+def test_tuning_holds_the_features_by_which_unrelated_photos_are_told(
+    train, frozen, tuned, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(steps, "DRIFT_WEIGHT", 0.0)
+    train(tmp_path, **TUNED)
+    images = tf.constant(dvn.load_data(TASKS["b"], **SIZE).train.take(np.arange(16)), "float32")
+    was, held, free = (
+        dvn.load(run).body.float32_features(images, 2)[-1] for run in (frozen, tuned, tmp_path)
+    )
+    _, scale, _, _ = dvn.load(frozen).body.detector.read(2, 2)
+    held, free = (np.sum(((x - was)[:, -len(scale) :] * scale) ** 2) for x in (held, free))
+    assert 0 < held < free / 2
+
+
+@pytest.mark.slow
 def test_it_resumes_to_the_same_weights_and_is_then_finished(train, tuned, tmp_path):
     def job(run, progress=lambda *_: None):
         def told(label, done, total):

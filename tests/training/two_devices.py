@@ -30,6 +30,7 @@ from dvn_tf.training.cluster import connect  # noqa: E402
 from experiments import gpu_check  # noqa: E402
 from tests import graphs, toys  # noqa: E402
 from tests.network import dense  # noqa: E402
+from tests.pretrained.timm_reference import write_seeded  # noqa: E402
 
 TASKS = [dvn.Task("a", 2, (8, 8, 1)), dvn.Task("b", 3, (8, 8, 3))]
 
@@ -123,6 +124,21 @@ def their_checkpoint_opens_on_one_and_each_example_counts_once(folder):
     assert {row["examples"] for row in results} == {10}
 
 
+def they_tune_a_trunk_as_one_device_does(folder):
+    """Batch norm is frozen in tuning, so the halves of a batch give the whole batch's update."""
+    tasks, layout = {"a": toys.shades()}, dvn.Layout.by_depth(1, (1, 2))
+    options = {"pretrained": write_seeded(folder / "weights"), "layout": layout, "image_size": 16}
+    dvn.train(tasks, folder / "frozen", **options)
+    for how in ("single", "mirrored"):
+        dvn.train(tasks, folder / how, strategy=how, tune="always", **options, **toys.QUICK)
+    images = tf.random.stateless_uniform((8, 16, 16, 3), (0, 0), 0, 255)
+    frozen, one, two = (
+        dvn.load(folder / run).body.float32_features(images, 1)[-1]
+        for run in ("frozen", "single", "mirrored")
+    )
+    assert np.linalg.norm(two - one) < 0.05 * np.linalg.norm(one - frozen)
+
+
 def the_gpu_check_passes(folder):
     """Some of its checks, on a tiny network. One that fails or raises is reported."""
     on = gpu_check.Checks(folder, ["CPU:0", "CPU:1"], toys.tiny())
@@ -139,4 +155,5 @@ if __name__ == "__main__":
     an_overflow_on_the_second_alone_skips_the_step()
     their_checkpoint_opens_on_one_and_each_example_counts_once(Path(sys.argv[1]))
     with graphs.optimised(False):
+        they_tune_a_trunk_as_one_device_does(Path(sys.argv[1]))
         the_gpu_check_passes(Path(sys.argv[1]))

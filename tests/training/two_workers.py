@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dvn_tf.storage import runs
 from tests import toys
+from tests.pretrained.timm_reference import write_seeded
 from tests.training.forks import Fork, saved_step
 
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
@@ -22,13 +23,13 @@ def main(folder):
     task = f"--task=a={toys.source(folder / 'a.npz', count=206)}"
     options = toys.QUICK | {"backbone": toys.BACKBONE, "units": 1, "epochs": 20, "batch_size": 32}
 
-    def workers():
+    def workers(run="run", **changes):
         cluster = {"worker": ["127.0.0.1:2222", "127.0.0.1:2223"]}
         return [
             Fork(
                 *("train", task),
                 # A folder of its own shows that the second worker needs and writes none.
-                *toys.flags(run_dir=folder / f"run{index}", **options),
+                *toys.flags(run_dir=folder / f"{run}{index}", **options | changes),
                 TF_CONFIG=json.dumps(
                     {"cluster": cluster, "task": {"type": "worker", "index": index}}
                 ),
@@ -62,6 +63,13 @@ def main(folder):
     assert [(row.examples, row.accuracy) for row in record.results] == [(42, 1)]
     assert [line["epoch"] for line in runs.read_metrics(folder / "run0")] == list(range(1, 21))
     assert not (folder / "run1").exists()
+
+    del options["backbone"]
+    tuning = {"pretrained": write_seeded(folder / "weights"), "tune": "always", "image_size": 16}
+    for output, status in map(Fork.ended, workers("tuned", epochs=1, **tuning)):
+        assert status == 0, output
+    record = runs.read_record(folder / "tuned0")
+    assert [row.kept for row in record.tuning] == [True] and record.results[0].accuracy > 0.9
 
 
 if __name__ == "__main__":

@@ -16,9 +16,8 @@ from dvn_tf.training.phases.tuning import distillation
 from dvn_tf.training.phases.tuning.copies import Copy
 from dvn_tf.training.phases.tuning.photos import TuningPhotos
 
-# With a higher rate, or with more steps, the features drift so far from the pretrained ones that
-# the levels answer most unrelated photos.
 LEARNING_RATE, FIRST_BLOCK_RATE = 6e-4, 0.05
+DRIFT_WEIGHT = 1.0  # A larger one costs accuracy, and turns away hardly more unrelated photos.
 EPOCHS, MAX_IMAGES_SEEN, BATCH_SIZE = 10, 10_000, 16
 
 
@@ -35,13 +34,16 @@ def recipe_for(photos: Mapping[str, TuningPhotos], context: RunContext) -> Recip
             batch_size=settings.batch_size or max(2, math.ceil(BATCH_SIZE / replicas)) * replicas,
         )
     recipe = Recipe.of(settings, images, replicas)
-    return dataclasses.replace(recipe, first_block_rate=FIRST_BLOCK_RATE)
+    return dataclasses.replace(recipe, first_block_rate=FIRST_BLOCK_RATE, drift_weight=DRIFT_WEIGHT)
 
 
 def take_steps(
     copy: Copy, photos: Mapping[str, TuningPhotos], recipe: Recipe, context: RunContext
 ) -> float:
-    """Trains the copy's blocks. Returns the seconds spent before the run was stopped, if it was."""
+    """Trains the copy's blocks, whose heads and detectors must have been fitted.
+
+    Returns the seconds spent before the run was stopped, if it was.
+    """
     net = _student(copy.net, photos, context)
     data = {name: each.for_steps(bool(context.callbacks)) for name, each in photos.items()}
 
@@ -54,7 +56,7 @@ def take_steps(
     digest = cache.digest([(name, each.train.digests.tobytes()) for name, each in data.items()])
     folder = context.run_dir / runs.CHECKPOINTS / f"tuning-{digest[:12]}"
     scorer, cluster = context.scorer(net), context.cluster
-    loop = Loop(net, None, data, recipe, context.settings, cluster, scorer, folder)
+    loop = Loop(net, copy.net, data, recipe, context.settings, cluster, scorer, folder)
     phase = Phase("tuning", range(1, len(data) + 1), trains=copy.trains)
     earlier_seconds = loop.run([phase], progress, context.callbacks)
     copy_trunk(net, copy.net, {pair: pair for pair in net.layout.pairs()})
