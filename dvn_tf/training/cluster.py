@@ -7,6 +7,7 @@ import json
 import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import keras
 import numpy as np
@@ -17,6 +18,7 @@ from dvn_tf.data.batches import training_batches
 from dvn_tf.errors import DvnError
 from dvn_tf.network.cpu.threads import prefer_inter_op_threads
 
+Result = TypeVar("Result")
 _LOST_PEER = (
     tf.errors.UnavailableError,
     tf.errors.AbortedError,
@@ -76,13 +78,20 @@ class Cluster:
             raise DvnError(message[1:].decode())
         return message[1:]
 
-    def set_by_chief(self, weights: Sequence[keras.Variable], work: Callable[[], None]) -> None:
-        """Does work that sets weights on the chief alone, as others might round differently."""
+    def set_by_chief(
+        self, weights: Sequence[keras.Variable], work: Callable[[], Result]
+    ) -> Result | None:
+        """Does work that sets weights on the chief alone, as others might round differently.
+
+        Every worker gets the weights, and only the chief gets the work's result.
+        """
         if self.workers == 1:
             return work()
+        result: Result | None = None
 
         def packed() -> bytes:
-            work()
+            nonlocal result
+            result = work()
             content = io.BytesIO()
             np.savez(content, *(weight.numpy() for weight in weights))
             return content.getvalue()
@@ -90,7 +99,7 @@ class Cluster:
         with np.load(io.BytesIO(self.from_chief(packed))) as arrays:
             for weight, values in zip(weights, arrays.values(), strict=True):
                 weight.assign(values)
-        return None
+        return result
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum of each worker's values."""

@@ -93,7 +93,7 @@ def test_a_level_does_without_a_teacher_that_misleads_it():
     context = types.SimpleNamespace(data={"t": data}, progress=silent, digests=None)
     context.settings = types.SimpleNamespace(seed=0)
     tables = [Table(clear), Table(made_up(1.5, 100, 2)[0])]
-    levels = teaching._fit_levels(net, 1, tables, labeller_of(*made_up(2.5, 8, 0)), 1, context)
+    levels = teaching._teach_levels(net, 1, tables, labeller_of(*made_up(2.5, 8, 0)), context)
     assert [level.kept for level in levels] == [False, True] and assigned == [2]
 
 

@@ -59,10 +59,8 @@ def _fit_task(net: VirtualNetwork, task: int, data: Data, context: RunContext) -
         mirrored = context.mirrors(known.name, data, tables[-1])
         if not mirrored:
             tables, copies = [table.every(copies) for table in tables], 1
-        rows, digests = (
-            Rows.of(images, copies, context.digests),
-            np.repeat(images.digests, copies, axis=0),
-        )
+        rows = Rows.of(images, copies, context.digests)
+        digests = np.repeat(images.digests, copies, axis=0)
         scales: Sequence[float] = [1.0] * len(tables)
         if earlier := context.exemplars.get(known.name):
             old = earlier.train.select(np.flatnonzero(~among(earlier.train.digests, digests)))
@@ -91,15 +89,13 @@ def fit_levels(
     Each level may have a factor for its logits, and a teacher for the rows after the labelled ones.
     """
     name, target, seed = net.tasks[task - 1].name, net.tasks[task - 1].target, context.settings.seed
-    heads = list[Head]()
 
-    def fit() -> None:
+    def fit() -> list[Head]:
+        heads = []
         for level, table in enumerate(tables, 1):
             scale = scales[level - 1] if len(scales) else 1.0
-            teach, labelled = (
-                teachers[level - 1] if teachers else None,
-                table.first(len(rows.labels)),
-            )
+            teach = teachers[level - 1] if teachers else None
+            labelled = table.first(len(rows.labels))
             head = fit_head(table if teach else labelled, rows, target, seed, teach, learns)
             net.body.head.assign(task, level, [scale * head.kernel, scale * head.bias])
             if width := net.architecture.detector_features(task, level):
@@ -110,9 +106,15 @@ def fit_levels(
             _log.debug("%s level %d: L2 penalty %g, cross-validated %s %s", *found)
             context.progress(f"heads of {name}", level, len(tables))
             heads.append(head)
+        return heads
 
-    context.cluster.set_by_chief([*net.body.head.weights, *net.body.detector.weights], fit)
-    return heads
+    weights = [*net.body.head.weights, *net.body.detector.weights]
+    return context.cluster.set_by_chief(weights, fit) or []
+
+
+def rows_per_image(data: Data) -> int:
+    """A labelled image has a row of features, and another for its mirror image if that is used."""
+    return 2 if data.flip else 1
 
 
 def features_with_unlabelled(
@@ -122,7 +124,7 @@ def features_with_unlabelled(
 
     Mirror images of the unlabelled photos would double the time, and gain nothing.
     """
-    copies = np.repeat([2 if data.flip else 1, 1], [len(data.train), len(unlabelled)])
+    copies = np.repeat([rows_per_image(data), 1], [len(data.train), len(unlabelled)])
     return level_features(net, task, data.train + unlabelled, copies, context)
 
 

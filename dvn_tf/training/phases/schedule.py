@@ -57,10 +57,8 @@ def schedule(
     teaching = _teaching(plan, settings, data, parent, progress)
     phases += [teaching] if teaching else []
     if leaves_trunk_frozen(plan):
-        photos = {name: len(each.train) for name, each in data.items()}
-        for name, unlabelled in teaching.unlabelled.items() if teaching else ():
-            photos[name] += len(unlabelled.images)
-        tuning = Tuning(expected=bool(tasks_to_tune(settings.tune, photos)))
+        unlabelled = {n: each.images for n, each in teaching.unlabelled.items()} if teaching else {}
+        tuning = Tuning(expected=bool(tasks_to_tune(settings.tune, data, unlabelled)))
         if not tuning.expected:
             _check_no_steps_expected(settings, callbacks)
         return [*phases, tuning, CostSensitiveDecisions()]

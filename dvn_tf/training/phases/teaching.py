@@ -24,7 +24,7 @@ from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import Row, TaughtLevel, TeachingResult
 from dvn_tf.training.features import FeatureTable
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
-from dvn_tf.training.phases.linear_probe import features_with_unlabelled
+from dvn_tf.training.phases.linear_probe import features_with_unlabelled, rows_per_image
 from dvn_tf.training.sources import task_in_errors
 from dvn_tf.training.teaching import candidates, review, table
 from dvn_tf.training.teaching.labeller import Labeller
@@ -73,8 +73,8 @@ class Teaching(PhaseExecutor):
         folder = context.run_dir / runs.PENDING
         if context.cluster.is_chief:
             shutil.rmtree(folder, ignore_errors=True)
-        taught = list[_Taught]()
-        lessons = {name: self._teach(net, name, context, taught) for name in self.unlabelled}
+        found = {name: self._teach(net, name, context) for name in self.unlabelled}
+        taught = [each for _, each in found.values() if each]
         if context.cluster.is_chief:
             with files.writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -84,7 +84,7 @@ class Teaching(PhaseExecutor):
             net,
             teaching=[each.result for each in taught],
             learnt=Digests({each.result.task: each.learnt for each in taught}),
-            lessons={name: lesson for name, lesson in lessons.items() if any(lesson.helps)},
+            lessons={name: lesson for name, (lesson, _) in found.items() if any(lesson.helps)},
         )
 
     def in_words(self) -> str:
@@ -95,9 +95,9 @@ class Teaching(PhaseExecutor):
         return {"teacher": self.teacher.source, "unlabelled": cache.digest(photos)[:12]}
 
     def _teach(
-        self, net: VirtualNetwork, name: str, context: RunContext, taught: list[_Taught]
-    ) -> Lesson:
-        """Every worker computes the trunk's features. The chief teaches, and adds to `taught`."""
+        self, net: VirtualNetwork, name: str, context: RunContext
+    ) -> tuple[Lesson, _Taught | None]:
+        """Every worker computes the trunk's features. Only the chief teaches, and has a result."""
         data, task = context.data[name], net.layout.locate(name)[0]
         chosen = candidates.choose_candidates(
             self.unlabelled[name].images, data, self.held_out, context.digests, context.progress
@@ -121,19 +121,17 @@ class Teaching(PhaseExecutor):
         )
         if not len(chosen.images):
             _log_result(result, lesson.task.target)
-            taught.append(_Taught(result, chosen.images.digests))
-            return lesson
-        copies = 2 if data.flip else 1
+            return lesson, _Taught(result, chosen.images.digests)
 
-        def teach() -> None:
-            levels = _fit_levels(net, task, tables, lesson.labeller, copies, context)
-            taught.append(self._finish(result, chosen.images, lesson.labeller, levels, context))
+        def teach() -> _Taught:
+            levels = _teach_levels(net, task, tables, lesson.labeller, context)
+            return self._finish(result, chosen.images, lesson.labeller, levels, context)
 
         with features_with_unlabelled(net, task, data, chosen.images, context) as tables:
-            context.cluster.set_by_chief(net.body.head.weights, teach)
-        kept = context.cluster.from_chief(lambda: bytes(x.kept for x in taught[-1].result.levels))
-        lesson.helps = list(map(bool, kept))
-        return lesson
+            taught = context.cluster.set_by_chief(net.body.head.weights, teach)
+        kept = bytes(level.kept for level in taught.result.levels) if taught else b""
+        lesson.helps = list(map(bool, context.cluster.from_chief(lambda: kept)))
+        return lesson, taught
 
     def _finish(
         self,
@@ -161,12 +159,11 @@ class Teaching(PhaseExecutor):
         return _Taught(result, images.digests[learnt], rows)
 
 
-def _fit_levels(
+def _teach_levels(
     net: VirtualNetwork,
     task: int,
     tables: Sequence[FeatureTable],
     labeller: Labeller,
-    copies: int,
     context: RunContext,
 ) -> list[TaughtLevel]:
     """Fits each level's head with and without the teacher, in the same folds, and keeps the better.
@@ -174,6 +171,7 @@ def _fit_levels(
     The loss decides. On a few hundred photos, it is far less a matter of luck than the accuracy.
     """
     name, target, seed = net.tasks[task - 1].name, labeller.target, context.settings.seed
+    copies = rows_per_image(context.data[name])
     rows, levels = Rows.of(context.data[name].train, copies, context.digests), []
     if not labeller.label(labeller.everything).train_mask.any():
         return []

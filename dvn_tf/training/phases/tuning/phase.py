@@ -2,11 +2,12 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 
 import msgspec
 
+from dvn_tf.data import Data
 from dvn_tf.evaluation.gains import Comparison, gains
 from dvn_tf.network.cpu.threads import on_cpu
 from dvn_tf.network.model import VirtualNetwork
@@ -23,10 +24,12 @@ from dvn_tf.training.phases.tuning.photos import MIN_IMAGES, TuningPhotos
 _log = logging.getLogger(__name__)
 
 
-def tasks_to_tune(tune: str, photos: Mapping[str, int]) -> list[str]:
-    """The tasks whose number of photos is a reason to tune, under that setting."""
+def tasks_to_tune(
+    tune: str, data: Mapping[str, Data], unlabelled: Mapping[str, Sized]
+) -> list[str]:
+    """The tasks whose number of photos, labelled or not, is a reason to tune under that setting."""
     fewest = {"always": 0, "auto": MIN_IMAGES, "never": math.inf}[tune]
-    return [name for name, count in photos.items() if count >= fewest]
+    return [n for n, each in data.items() if len(each.train) + len(unlabelled.get(n, ())) >= fewest]
 
 
 @dataclass(frozen=True)
@@ -79,14 +82,13 @@ class Tuning(PhaseExecutor):
 
 def _copy_to_tune(net: VirtualNetwork, context: RunContext) -> Copy | None:
     """A new network's tasks are all tuned, if one has enough photos: the trunk must suit each."""
-    settings, photos = context.settings, {n: len(each.train) for n, each in context.data.items()}
-    for name, lesson in context.lessons.items():
-        photos[name] += len(lesson.unlabelled.images)
-    tasks = tasks_to_tune(settings.tune, photos)
-    if settings.tune == "auto" and (not tasks or context.old) and len(tasks) < len(photos):
+    settings, data = context.settings, context.data
+    useful = {name: lesson.unlabelled.images for name, lesson in context.lessons.items()}
+    tasks = tasks_to_tune(settings.tune, data, useful)
+    if settings.tune == "auto" and (not tasks or context.old) and len(tasks) < len(data):
         _log.info(
             "The trunk stays frozen for %s. Tuning needs %s photos of a task, or --tune=always.",
-            *(", ".join(name for name in photos if name not in tasks), f"{MIN_IMAGES:,}"),
+            *(", ".join(name for name in data if name not in tasks), f"{MIN_IMAGES:,}"),
         )
     if not tasks:
         return None
@@ -105,10 +107,8 @@ def _judge(
     tune: str,
 ) -> list[TuningResult]:
     """Decides whether the tuned blocks are kept, and says why."""
-    gained, losers = (
-        gains(list(tasks.values()), copy.evidence),
-        [n for n, each in tasks.items() if each.loses],
-    )
+    gained = gains(list(tasks.values()), copy.evidence)
+    losers = [name for name, each in tasks.items() if each.loses]
     kept, results, lines = tune == "always" or (gained and not losers), [], []
     for name, each in tasks.items():
         target, examples = photos[name].task.target, int(photos[name].aside.sum())

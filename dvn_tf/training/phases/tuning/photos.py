@@ -15,12 +15,13 @@ from dvn_tf.spec.tasks import Task
 from dvn_tf.storage.digests import Digests
 from dvn_tf.training.exemplars import Kept
 from dvn_tf.training.phases.base import RunContext
-from dvn_tf.training.phases.linear_probe import features_with_unlabelled, fit_levels
+from dvn_tf.training.phases.linear_probe import features_with_unlabelled, fit_levels, rows_per_image
 from dvn_tf.training.phases.tuning.distillation import photos_to_distil
 
 # Fewer photos, labelled or not, seldom gain enough for validation to tell it from luck.
 MIN_IMAGES = 1000
-# A seventh of a task's labelled photos validate, within these bounds, but never more than half.
+# A seventh of a task's labelled photos validate, within these bounds. A small task gives half.
+# Where a trunk has been tuned on nearly all of them before, all the others validate.
 VALIDATION_PARTS, MIN_VALIDATION, MAX_VALIDATION = 7, 150, 2000
 
 
@@ -85,7 +86,7 @@ class TuningPhotos:
         """Fits the task's heads to the blocks as they are, and validates on the photos set aside.
 
         Only the `final` heads learn from those too. The blocks are trained to suit the others, and
-        would learn the validation labels through them.
+        would learn the validation labels through them. Only the final ones come with exemplars.
         """
         task, rows, data = net.layout.locate(self.task.name)[0], self.rows, self.data
         levels, lesson = len(net.layout.levels(task)), context.lessons.get(self.task.name)
@@ -99,12 +100,14 @@ class TuningPhotos:
         learns = None if final or self.distils else rows.tuned_on
         with features_with_unlabelled(net, task, data, unlabelled, context) as tables:
             heads = fit_levels(net, task, tables, rows, context, teachers=teachers, learns=learns)
+            if not final:
+                return heads, None
             digests = np.repeat(data.train.digests, self._copies, axis=0)
             return heads, Kept.of(self.task.target, tables, rows, digests, [1.0] * levels)
 
     @property
     def _copies(self) -> int:
-        return 2 if self.data.flip else 1
+        return rows_per_image(self.data)
 
 
 def _set_aside(rows: Rows, seed: int) -> np.ndarray:
