@@ -40,17 +40,23 @@ class Prototypes:
 
 
 def fit_detector(
-    features: Features, rows: Rows, width: int, prototypes: int, share: float, seed: int = 0
+    features: Features,
+    rows: Rows,
+    width: int,
+    prototypes: int,
+    share: float,
+    seed: int = 0,
+    ignored: int = 0,
 ) -> list[np.ndarray]:
     """A level's weights, such that about `share` of the task's new photos are turned away.
 
     The threshold is a quantile of the distances in cross-validation. `width` counts the last
-    features, which the detector reads.
+    features, which the detector reads. The last `ignored` of those get weights of 0.
     """
     rng = np.random.default_rng(seed)
     chosen = _sample(rows.strata, rng)
     pieces = np.array_split(chosen, math.ceil(len(chosen) / 500))
-    x = np.concatenate([features[piece][:, -width:] for piece in pieces])
+    x = np.concatenate([features[piece][:, -width : -ignored or None] for piece in pieces])
     strata, groups = rows.strata[chosen], rows.groups[chosen]
     fold_of, distances = rows.select(chosen).folds(rng), [np.empty(0)]
     for number in np.unique(fold_of[fold_of >= 0]):
@@ -60,8 +66,9 @@ def fit_detector(
     final = Prototypes.fit(x, strata, prototypes)
     # A distance of 1 becomes the threshold. With nothing to validate on, no photo is turned away.
     factor = _threshold(np.concatenate(distances), photos, share) ** -0.5 if photos else 0.0
-    centres = factor * final.centres
-    return [final.mean, factor * final.scale, 2 * centres.T, -np.sum(centres**2, axis=1)]
+    mean, scale = (np.pad(each, (0, ignored)) for each in (final.mean, factor * final.scale))
+    centres = np.pad(factor * final.centres, [(0, 0), (0, ignored)])
+    return [mean, scale, 2 * centres.T, -np.sum(centres**2, axis=1)]
 
 
 def is_unknown(weights: Sequence[np.ndarray], features: np.ndarray) -> np.ndarray:

@@ -145,6 +145,15 @@ class Architecture:
         """How many of its head's features those are."""
         return sum(self.width(task, level, at) for at in self.read_by_detector(task, level))
 
+    def detector_ignores(self, task: int | str, level: int) -> int:
+        """How many of those, at their end, are of the backbone's last block, and get no weight.
+
+        In that block an unrelated photo lies near the classes, and a hard one of the task far off.
+        """
+        steps, read = self.backbone.steps, self.read_by_detector(task, level)
+        last = [at for at in read if steps[at].block >= max(self.backbone.exits, default=0)]
+        return sum(self.width(task, level, at) for at in last) if last != read else 0
+
     def detector_parameters(self, task: int | str, level: int) -> int:
         """A mean and a scale for each of those features, and a dense layer to the prototypes."""
         features, prototypes = (

@@ -57,6 +57,14 @@ def outputs(run, *tasks):
     return [net(IMAGES, task, at).numpy() for task in tasks for at in net.layout.levels(task)]
 
 
+def test_only_a_level_that_ends_the_backbone_ignores_its_last_block(weights, tmp_path):
+    """That block of mobilenetv3-small has the means and spreads of 96 and of 576 channels."""
+    dvn.train({"a": TASKS["a"]}, tmp_path, pretrained=weights, **SIZE)
+    detector = dvn.load(tmp_path).body.detector
+    unused = [np.flatnonzero(detector.read(1, level)[1][::-1] == 0) for level in (1, 2, 3)]
+    assert [each.tolist() for each in unused] == [[], [], list(range(2 * (96 + 576)))]
+
+
 def assert_identical(ours, theirs):
     assert [each.tobytes() for each in ours] == [each.tobytes() for each in theirs]
 

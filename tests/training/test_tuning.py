@@ -81,7 +81,7 @@ def test_photos_that_the_blocks_learnt_neither_calibrate_nor_set_the_threshold()
 
 @pytest.mark.parametrize("count", [1000, 2000, 10_000, 100_000])
 def test_the_blocks_move_about_as_far_however_many_the_photos(count):
-    photos = {"a": types.SimpleNamespace(train=range(count))}
+    photos = {"a": types.SimpleNamespace(train=range(count), distils=False)}
     cluster = types.SimpleNamespace(replicas=1)
     context = types.SimpleNamespace(settings=Settings(recipe="fine_tune"), cluster=cluster)
     recipe = steps.recipe_for(photos, context)

@@ -46,7 +46,7 @@ def in_integers(
     mean, scale, kernel, bias = (np.asarray(x, float) for x in body.detector.read(*pair))
     width, (step, zero_point, factors, offsets) = len(mean), features.encoding
     given = Encoding(step, zero_point, factors[-width:], offsets[-width:])
-    limit = np.abs(kernel).max() / 2 + REACH / math.sqrt(width)
+    limit = np.abs(kernel).max() / 2 + REACH / math.sqrt(np.count_nonzero(scale) or width)
     # The dense layer reads z / limit and its squares, and gives the squared distances.
     dense = np.vstack([-limit * kernel, np.full(kernel.shape, limit**2)])
     found = features.raw[:, -width:] * given.factors + given.offsets

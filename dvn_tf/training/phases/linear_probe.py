@@ -100,7 +100,10 @@ def fit_levels(
             net.body.head.assign(task, level, [scale * head.kernel, scale * head.bias])
             if width := net.architecture.detector_features(task, level):
                 share = context.settings.unknown or DEFAULT_UNKNOWN
-                detector = fit_detector(labelled, rows, width, target.prototypes, share, seed)
+                ignored = net.architecture.detector_ignores(task, level)
+                detector = fit_detector(
+                    labelled, rows, width, target.prototypes, share, seed, ignored
+                )
                 net.body.detector.assign(task, level, detector)
             found = name, level, head.penalty, target.metric, head.validated
             _log.debug("%s level %d: L2 penalty %g, cross-validated %s %s", *found)

@@ -17,7 +17,8 @@ from dvn_tf.training.phases.tuning.copies import Copy
 from dvn_tf.training.phases.tuning.photos import TuningPhotos
 
 LEARNING_RATE, FIRST_BLOCK_RATE = 6e-4, 0.05
-DRIFT_WEIGHT = 1.0  # A larger one costs accuracy, and turns away hardly more unrelated photos.
+# Labels need few features to move. To learn the teacher's, many must, and that does less harm.
+DRIFT_WEIGHT, DISTILLING_DRIFT_WEIGHT = 10.0, 1.0
 EPOCHS, MAX_IMAGES_SEEN, BATCH_SIZE = 10, 10_000, 16
 
 
@@ -34,7 +35,9 @@ def recipe_for(photos: Mapping[str, TuningPhotos], context: RunContext) -> Recip
             batch_size=settings.batch_size or max(2, math.ceil(BATCH_SIZE / replicas)) * replicas,
         )
     recipe = Recipe.of(settings, images, replicas)
-    return dataclasses.replace(recipe, first_block_rate=FIRST_BLOCK_RATE, drift_weight=DRIFT_WEIGHT)
+    distils = any(each.distils for each in photos.values())
+    weight = DISTILLING_DRIFT_WEIGHT if distils else DRIFT_WEIGHT
+    return dataclasses.replace(recipe, first_block_rate=FIRST_BLOCK_RATE, drift_weight=weight)
 
 
 def take_steps(
