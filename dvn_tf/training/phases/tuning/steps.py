@@ -18,7 +18,7 @@ from dvn_tf.training.phases.tuning.photos import TuningPhotos
 
 LEARNING_RATE, FIRST_BLOCK_RATE = 6e-4, 0.05
 # Labels need few features to move. To learn the teacher's, many must, and that does less harm.
-DRIFT_WEIGHT, DISTILLING_DRIFT_WEIGHT = 10.0, 1.0
+DRIFT_WEIGHT, DISTILLING_DRIFT_WEIGHT = 4.0, 1.0
 EPOCHS, MAX_IMAGES_SEEN, BATCH_SIZE = 10, 10_000, 16
 
 
