@@ -52,4 +52,4 @@ def run(values: flags.FlagValues, positional: list[str]) -> None:
     console.load_tensorflow()
     with console.progress() as progress:
         rows = dvn_tf.extend(model, task, values.run_dir, progress=progress, **options)
-    training_flags.print_results(rows, values)
+    training_flags.print_results(rows, values, task if values.add_classes else ())

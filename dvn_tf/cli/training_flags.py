@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -93,8 +93,13 @@ def options(values: flags.FlagValues) -> dict[str, Any]:
     return given
 
 
-def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -> None:
-    """Prints accuracy and size by task and level, and what to try next."""
+def print_results(
+    rows: Sequence[Mapping[str, Any]], values: flags.FlagValues, gained_classes: Iterable[str] = ()
+) -> None:
+    """Prints accuracy and size by task and level, and what to try next.
+
+    The run has no source with every class of the tasks that `gained_classes`, and int8 needs one.
+    """
     if values.json:
         console.print_rows(rows, as_json=True)
         return
@@ -124,11 +129,12 @@ def print_results(rows: Sequence[Mapping[str, Any]], values: flags.FlagValues) -
     if any("agreement" in row for row in rows):
         print(f"\n{AGREEMENT}")
     run, task = shlex.quote(values.run_dir), shlex.quote(rows[-1]["task"])
+    photos = "".join(f" {shlex.quote(f'--task={n}=PHOTOS_OF_EVERY_CLASS')}" for n in gained_classes)
     advice = (
         f"\nThe report is {Path(values.run_dir, 'report.html')}. Next, try:\n"
         f"  dvn info {run}\n"
         f"  dvn evaluate {run} --mistakes\n"
         f"  dvn predict {run} --task={task} --level=1 IMAGE_OR_FOLDER\n"
-        f"  dvn export {run} --format=litert --quantize=int8 --out=exported"
+        f"  dvn export {run} --format=litert --quantize=int8{photos} --out=exported"
     )
     print(printable(advice))

@@ -39,12 +39,13 @@ def may_mirror(task: str, images: Split, features: Features | None, seed: int) -
         pairs = features[np.stack([2 * chosen, 2 * chosen + 1], axis=1).ravel()]
     labels, plain, mirrored = _cross_validate(pairs, sample, rng)
     if _does_worse_mirrored(labels, plain, mirrored):
-        reason = "mirror images are often taken for another class"
+        reason = "it makes more mistakes on mirror images"
     elif not _beats_guessing(labels, plain):
         reason = "these images cannot show that mirroring does no harm"
     else:
         return True
-    _log.info('Task "%s" trains without mirroring: %s. ,flip=true overrides this.', task, reason)
+    remedy = "To mirror anyway, end its source with ,flip=true"
+    _log.info('Task "%s" trains without mirroring, since %s. %s', task, reason, remedy)
     return False
 
 

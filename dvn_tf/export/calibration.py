@@ -28,9 +28,12 @@ def task_data(task: Task, given: Any, history: DataHistory, progress: Progress) 
     else:
         unseen = UnseenImages(data.held_out, 0).without(task.name, history.digests)
     if not len(unseen.images):
+        remedy = f"Give others, as --task={task.name}=SOURCE"
+        if given is not None:
+            remedy = "Add photos that it has never seen to that source, some of every class"
         raise DvnError(
             "a quantised export is scored on held-out images, and the model trained on all those "
-            f'of task "{task.name}". Give others, as --task={task.name}=SOURCE'
+            f'of task "{task.name}". {remedy}'
         )
     if not known:
         _log.warning('We cannot tell whether task "%s" trained on the images scored.', task.name)

@@ -76,7 +76,7 @@ def test_the_guide_to_unlabelled_photos(tmp_path, monkeypatch):
     first, second = (runs.read_record(f"runs/{name}") for name in ("taught", "corrected"))
     assert [(each.task, each.photos) for each in first.teaching] == [("flowers", 30), ("trash", 30)]
     assert second.data["trash"].train == 16 + first.teaching[1].model_labelled > 20
-    assert (tmp_path / "board/all.tflite").exists()
+    assert (tmp_path / "board-taught/all.tflite").exists()
 
 
 @pytest.mark.slow
@@ -113,17 +113,21 @@ def test_the_guide_to_labels_and_numbers(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_runs")
-def test_the_guide_to_inspecting_parts(tmp_path, monkeypatch):
+def test_the_guide_to_inspecting_parts(tmp_path, monkeypatch, capsys):
     photos(tmp_path / "photos/steel", ["red", "green"])
     (tmp_path / "photos/steel/red").rename(tmp_path / "photos/steel/scratches")
     photos(tmp_path / "photos/new", ["green"], count=2, seed=1)
     photos(tmp_path / "photos/later", ["blue"])
+    photos(tmp_path / "photos/recent", ["red", "green", "blue"], seed=2)
+    (tmp_path / "photos/recent/red").rename(tmp_path / "photos/recent/scratches")
     monkeypatch.chdir(tmp_path)
     write_seeded(tmp_path / "weights")
     follow("docs/guide-inspecting-parts.md", monkeypatch, CHEAPER)
     assert dvn.load("runs/more").tasks[0].classes == ("green", "scratches", "blue")
     assert len(list(tmp_path.glob("looked/*.jpg"))) == 2
     assert dvn.evaluate("device", run="runs/steel")[0]["accuracy"] == 1
+    assert (tmp_path / "device-more/defect/labels.txt").read_text().split()[-1] == "blue"
+    assert "int8 --task=defect=PHOTOS_OF_EVERY_CLASS --out" in capsys.readouterr().out
 
 
 def test_the_readme_has_the_tutorials_commands_and_outputs():

@@ -11,6 +11,7 @@ from dvn_tf.data.listing import PARTS, TRAIN
 from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
+from dvn_tf.data.readers.table_model_labels import unchecked_labels
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
 from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, Row
 from dvn_tf.data.readers.tree import Folder
@@ -127,6 +128,7 @@ class Labels:
             *([f"images found in {some(moved, 3)}"] if moved else []),
         ]
         self.description = f'"{path}" ({", ".join(filter(None, [table.encoding, *facts]))})'
+        self.notes.warnings += unchecked_labels(table)
         if table.encoding and not (source.encoding or table.encoding.startswith("utf")):
             self.notes.warnings.append(
                 f'"{path}" is not UTF-8, so it is read as {table.encoding}. If names look wrong, '

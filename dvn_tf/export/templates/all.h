@@ -47,6 +47,11 @@ typedef struct {
   int unknown_output;
 } dvn_task;
 
+/* The tasks' indices:
+{% for level in record.levels %}
+     {{ loop.index0 }} is {{ level.task | c_string }}
+{% endfor %}
+ */
 #define DVN_TASK_COUNT {{ record.levels | length }}
 extern const dvn_task dvn_tasks[DVN_TASK_COUNT];
 

@@ -43,7 +43,11 @@ class OneClassView(TaskView):
         return Guess(share, f"always answering the commonest class, which gets {share:.1%}")
 
     def remark(self, level: int) -> str:
-        of_costs = " Levels are compared by the cost of their mistakes." if self.costs else ""
+        of_costs = (
+            " Levels are compared with each mistake weighted by its class's cost."
+            if self.costs
+            else ""
+        )
         return super().remark(level) + of_costs
 
     @property

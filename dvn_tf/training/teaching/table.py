@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from dvn_tf.data import Data, Split, cache
+from dvn_tf.data.readers.table_model_labels import BY_MODEL, LABELLED_BY, TEACHER_ANSWER
 from dvn_tf.spec.targets import Target
 from dvn_tf.storage import files
 from dvn_tf.training.teaching.review import Review
 
-_HEADER = "path", "label", "labelled_by", "teacher_answer", "teacher_confidence", "split"
+_HEADER = "path", "label", LABELLED_BY, TEACHER_ANSWER, "teacher_confidence", "split"
 
 
 def write_table(
@@ -44,7 +45,7 @@ def write_table(
             name, answer = unlabelled.names[at], cell(review.answers.predicted[at])
             if name in videos:
                 name = _keep_frame(name, videos[name], path.parent)
-            yield name, answer, "model", answer, confidence(review.answers.confidence[at]), "train"
+            yield name, answer, BY_MODEL, answer, confidence(review.answers.confidence[at]), "train"
         if not all(Path(name).is_file() for name in (*data.train.names, *data.held_out.names)):
             return  # Images in an archive or an array have no path.
         train, opinions = data.train, review.second_opinions
