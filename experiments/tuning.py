@@ -57,7 +57,7 @@ def measure(run: str, folders: Sequence[Path], scratch: Path) -> list[rows.Row]:
         tune = "never" if run == "frozen" else "always"
         found = dvn.train(tasks, model, pretrained=BACKBONE, tune=tune)
     stored = sum(weight.numpy().size for weight in dvn.load(model).weights)
-    names = "task", "level", "parameters", "accuracy", "examples"
+    names = "task", "level", "parameters", "accuracy", "examples", "turned_away"
     return [
         {name: row[name] for name in names}
         | {"stored": stored, "others_turned_away": _turned_away(model, row, folders)}
@@ -78,22 +78,23 @@ def table(measured: Sequence[rows.Row]) -> str:
     cells = {(row["run"], row["level"], row["task"]): row["accuracy"] for row in measured}
     sizes = {(row["run"], row["level"]): (row["parameters"], row["stored"]) for row in measured}
 
-    def turned_away(line: tuple[str, int]) -> str:
-        own = (row for row in measured if (row["run"], row["level"]) == line)
-        shares = [share for row in own if (share := row.get("others_turned_away")) is not None]
-        return f"{statistics.fmean(shares):.0%}" if shares else "–"
+    def turned_away(line: tuple[str, int]) -> list[str]:
+        found = [r for r in measured if (r["run"], r["level"]) == line and "turned_away" in r]
+        own = [row["turned_away"] / row["examples"] for row in found]
+        others = [share for row in found if (share := row["others_turned_away"]) is not None]
+        pairs = (own, ".1%"), (others, ".0%")
+        return [format(statistics.fmean(shares), spec) if shares else "–" for shares, spec in pairs]
 
     lines = (
         [
             *(*line, *(f"{size / 1e6:.2f}M" for size in sizes[line])),
             *(f"{100 * cells[*line, t]:.1f}" if (*line, t) in cells else "–" for t in tasks),
-            turned_away(line),
+            *turned_away(line),
         ]
         for line in sorted(sizes, key=lambda line: (RUNS.index(line[0]), line[1]))
     )
-    return tables.markdown(
-        ["run", "level", "its parameters", "stored in all", *tasks, "others turned away"], lines
-    )
+    first, last = ["run", "level", "its parameters", "stored in all"], ["own", "others"]
+    return tables.markdown([*first, *tasks, *(f"{each} turned away" for each in last)], lines)
 
 
 def main(argv: Sequence[str]) -> None:

@@ -160,6 +160,16 @@ def test_tuning_holds_the_features_by_which_unrelated_photos_are_told(
 
 
 @pytest.mark.slow
+def test_tuning_that_changes_nothing_leaves_each_threshold_where_all_the_photos_put_it(
+    train, frozen, tmp_path
+):
+    train(tmp_path, learning_rate=1e-12, **TUNED)
+    was, now = (dvn.load(run).body.detector for run in (frozen, tmp_path))
+    for before, after in zip(was.weights, now.weights, strict=True):
+        np.testing.assert_allclose(after.numpy(), before.numpy(), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_it_resumes_to_the_same_weights_and_is_then_finished(train, tuned, tmp_path):
     def job(run, progress=lambda *_: None):
         def told(label, done, total):

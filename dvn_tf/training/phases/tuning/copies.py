@@ -1,4 +1,7 @@
-"""The copy of the network that is tuned, and what becomes of it if it is kept."""
+"""The copy of the network that is tuned, and what becomes of it if it is kept.
+
+Its `sources` give, for each of its levels, the level of the `frozen` network that it starts as.
+"""
 
 from collections.abc import Sequence
 
@@ -15,9 +18,9 @@ class WholeTrunk:
     """By how many standard errors the loss must fall. The model gets no larger, so any will do."""
 
     def __init__(self, net: VirtualNetwork, dtype: str) -> None:
-        self.frozen, self._pairs = net, {pair: pair for pair in net.layout.pairs()}
+        self.frozen, self.sources = net, {pair: pair for pair in net.layout.pairs()}
         self.net = _network(net, net.layout.names, net.layout, dtype)
-        copy_trunk(net, self.net, self._pairs)
+        copy_trunk(net, self.net, self.sources)
 
     def trains(self, part: Part) -> bool:
         """Whether tuning changes a part of the copy."""
@@ -29,7 +32,7 @@ class WholeTrunk:
 
     def merged(self) -> VirtualNetwork:
         """The run's network, with the tuned blocks and their heads."""
-        copy_levels(self.net, self.frozen, self._pairs)
+        copy_levels(self.net, self.frozen, self.sources)
         return self.frozen
 
 
@@ -48,7 +51,8 @@ class NewTopLevel:
         spans = [*shared, (shared[-1][1] + 1 if shared else 0, top[1])]
         alone = Layout([[range(1, len(spans) + 1)]] * len(tasks), spans=spans)
         self.frozen, self.net = net, _network(net, tasks, alone, dtype)
-        copy_trunk(net, self.net, {(1, 1): layout.locate(tasks[0])})
+        self.sources = {self.net.layout.locate(name): layout.locate(name) for name in tasks}
+        copy_trunk(net, self.net, self.sources)
 
     def trains(self, part: Part) -> bool:
         return part.kind != "head" and part.units[0] == len(self.net.layout.spans)

@@ -17,7 +17,7 @@ from dvn_tf.storage.digests import Digests
 from dvn_tf.storage.records import TuningResult
 from dvn_tf.training import hardware
 from dvn_tf.training.phases.base import Outcome, PhaseExecutor, RunContext
-from dvn_tf.training.phases.tuning import steps
+from dvn_tf.training.phases.tuning import steps, thresholds
 from dvn_tf.training.phases.tuning.copies import Copy, NewTopLevel, WholeTrunk
 from dvn_tf.training.phases.tuning.photos import MIN_IMAGES, TuningPhotos
 
@@ -54,8 +54,10 @@ class Tuning(PhaseExecutor):
         frozen = {
             n: each.fit_heads(copy.net, context, final=False)[0] for n, each in photos.items()
         }
+        factors = thresholds.corrections(copy)
         earlier_seconds = steps.take_steps(copy, photos, recipe, context)
         tuned = {n: each.fit_heads(copy.net, context, final=True) for n, each in photos.items()}
+        thresholds.correct(copy, factors)
 
         def judge() -> bytes:
             tasks = {n: Comparison(frozen[n], tuned[n][0], photos[n].rows.groups) for n in photos}
