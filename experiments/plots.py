@@ -49,7 +49,8 @@ def _draw(axes: Any, points: Sequence[tuple[float, float]], label: str, **style:
     axes.errorbar(list(by_x), means, errors, label=label, elinewidth=0.7, **style)
 
 
-def _save(figure: Figure, path: Path, columns: int = 4) -> None:
+def _save(figure: Figure, path: Path, columns: int | None = None) -> None:
+    columns = columns or len(figure.axes) + 1  # More would not fit the longest names.
     entries = figure.axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
