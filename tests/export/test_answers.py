@@ -4,11 +4,13 @@ import os
 import shutil
 import subprocess
 
+import flatbuffers
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from ai_edge_litert.interpreter import Interpreter
+from ai_edge_litert import schema_py_generated as schema
+from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
 import dvn_tf as dvn
 from dvn_tf.export import metadata
@@ -217,6 +219,27 @@ def test_tflite_micro_and_an_npu_run_every_answer(micro, run, net, data, wanted)
     estimate = estimate_footprint(net.architecture, dict.fromkeys(data, 2))
     assert estimate == pytest.approx((row["bytes"], used), rel=0.1)
     check_scores(folder, run, data, 0.06)
+
+
+def test_litert_squares_a_detectors_features_as_the_boards_kernels_do(micro):
+    """A detector sums hundreds of squares, so one that rounds differently moves its threshold."""
+    model = schema.ModelT.InitFromPackedBuf((micro[0] / "all.tflite").read_bytes())
+    [graph], builder, found = model.subgraphs, flatbuffers.Builder(), []
+    square, *_ = (op for op in graph.operators if len(op.inputs) == 2 > len(set(op.inputs)))
+    graph.operators, graph.inputs, graph.outputs = [square], square.inputs[:1], square.outputs
+    for at in (*graph.inputs, *graph.outputs):
+        graph.tensors[at].shape, graph.tensors[at].shapeSignature = [256], None
+    model.signatureDefs = None
+    builder.Finish(model.Pack(builder), b"TFL3")
+    for kernels in (OpResolverType.AUTO, OpResolverType.BUILTIN_REF):
+        content = bytes(builder.Output())
+        engine = Interpreter(model_content=content, experimental_op_resolver_type=kernels)
+        engine.allocate_tensors()
+        engine.set_tensor(graph.inputs[0], np.arange(-128, 128, dtype=np.int8))
+        engine.invoke()
+        found.append(engine.get_tensor(graph.outputs[0]))
+    assert found[0][[0, 128]].tolist() == [127, 0]
+    np.testing.assert_array_equal(*found)
 
 
 MAIN = r"""

@@ -24,7 +24,9 @@ REACH = 16
 # `unknown` ends at 0.95, which leaves an int8 output enough steps to tell the best class.
 LOGIT_RANGE = -8.0, 3.0
 _FARTHEST_SHARE = 0.15  # of the calibration images, whose distances set the threshold
-_STEP = 1 / 128
+# No square lies half-way between two of these steps. With 1 / 128, 8² would: LiteRT rounds that
+# down and TFLite Micro up, so a board would turn away more photos than the export reports.
+_STEP = 1 / 127
 
 
 class Features(NamedTuple):
@@ -67,7 +69,8 @@ def in_integers(
     tracer.affine(tracer.node("ReduceMax", x, axes=[1]), gain=-1)
 
     *joins, standardise, square, join, distances, nearest, negate = tracer.operators
-    encodings = {op.output.name: _plain(op, _STEP, 0) for op in (*joins, standardise, square, join)}
+    encodings = {op.output.name: _plain(op, step, zero_point) for op in joins}
+    encodings |= {op.output.name: _plain(op, _STEP, 0) for op in (standardise, square, join)}
     low, high = LOGIT_RANGE
     encodings |= {op.output.name: _between(op, -high, -low) for op in (distances, nearest)}
     encodings[negate.output.name] = _between(negate, low, high)
