@@ -75,7 +75,9 @@ def test_the_guide_to_unlabelled_photos(tmp_path, monkeypatch):
     )
     first, second = (runs.read_record(f"runs/{name}") for name in ("taught", "corrected"))
     assert [(each.task, each.photos) for each in first.teaching] == [("flowers", 30), ("trash", 30)]
-    assert second.data["trash"].train == 16 + first.teaching[1].model_labelled > 20
+    # Nobody has checked the table, so the teacher labels its photos again.
+    assert second.data["trash"].train == 16
+    assert second.teaching[0].model_labelled == first.teaching[1].model_labelled > 4
     assert (tmp_path / "board-taught/all.tflite").exists()
 
 

@@ -189,30 +189,18 @@ def test_every_target_is_taught_and_no_test_photo_is_learnt(taught):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("task", ["class", "labels", "number"])
-def test_the_table_is_a_source_with_the_same_held_out_photos(taught, sources, task, caplog):
+def test_the_table_is_a_source_with_the_same_held_out_photos(taught, sources, task):
     path, given = taught / "model-labelled" / f"{task}.csv", dvn.load_data(sources[task])
     rows = list(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
     by_model = [row for row in rows if row["labelled_by"] == "model"]
     assert len(by_model) > 50 and not any("glare" in row["path"] for row in rows)
     assert not any(cell.startswith("=") for row in rows for cell in row.values())
     again = dvn.load_data(f"{path},target={task}")
-    assert len(again.train) == 40 + len(by_model)
-    assert f"still the teacher's answer in {len(by_model)} rows" in caplog.text
+    assert sorted(again.train.names) == sorted(given.train.names)
+    assert again.left_out == {"model-labelled rows that nobody has checked": len(by_model)}
     assert again.held_out.names.tolist() == given.held_out.names.tolist()
     order = [again.classes.index(name) for name in given.classes] if task == "labels" else ...
     np.testing.assert_array_equal(again.held_out.labels[:, order], given.held_out.labels)
-
-
-def test_a_row_that_was_corrected_or_signed_is_not_counted_as_the_teachers(tmp_path, caplog):
-    rows = ["a,model,a", "a,model,b", "b,Ann,b", "b,source,b", "a,source,b", "b,source,"]
-    for at, image in enumerate(tinted(len(rows), 0)[0]):
-        Image.fromarray(image).save(tmp_path / f"{at}.png")
-    lines = [f"{at}.png,{row}" for at, row in enumerate(rows)]
-    (path := tmp_path / "t.csv").write_text(
-        "\n".join(["path,label,labelled_by,teacher_answer", *lines])
-    )
-    dvn.load_data(path)
-    assert "still the teacher's answer in 1 row," in caplog.text
 
 
 @pytest.mark.slow

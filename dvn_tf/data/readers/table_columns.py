@@ -181,7 +181,7 @@ class Table:
 
     def _named_columns(self, header: list[str]) -> list[int]:
         """The columns, among those that `label=A+B+C` or a trained task names, that are here."""
-        found = (self._find_name(name, header) for name in self._names_sought(header))
+        found = (self.find_name(name, header) for name in self._names_sought(header))
         return [at for columns in found for at in columns]
 
     def _names_sought(self, header: list[str]) -> Sequence[str]:
@@ -216,7 +216,7 @@ class Table:
         return self._one("label", found), []
 
     def _checked_names(self, sought: Sequence[str]) -> tuple[int, list[int]]:
-        missing = [name for name in sought if not self._find_name(name, self.header)]
+        missing = [name for name in sought if not self.find_name(name, self.header)]
         if missing and (self._source.label or not self.may_omit_columns):
             raise (DvnError if self.named else NoLabels)(
                 f'a label table must have the columns {some(sought, 20)}; "{self.path}" lacks '
@@ -257,7 +257,7 @@ class Table:
         """The columns that could be the one that an option stands for."""
         given = getattr(self._source, option)
         if given is not None:
-            return self._find_name(given, header)
+            return self.find_name(given, header)
         keys = list(map(_key, header))
         for pattern in _USUAL[option]:
             if found := [at for at, key in enumerate(keys) if re.fullmatch(pattern, key)]:
@@ -265,7 +265,8 @@ class Table:
         return []
 
     @staticmethod
-    def _find_name(name: str, header: list[str]) -> list[int]:
+    def find_name(name: str, header: list[str]) -> list[int]:
+        """The columns of that name, or else those that differ only in case and punctuation."""
         exact = [at for at, each in enumerate(header) if each == name]
         return exact or [at for at, each in enumerate(header) if _key(each) == _key(name)]
 

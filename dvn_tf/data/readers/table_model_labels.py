@@ -1,24 +1,27 @@
-"""The table of model-labelled photos that a taught run writes, when it comes back as a source."""
+"""The table of model-labelled photos that a taught run writes, when it comes back as a source.
+
+A label that nobody has checked must not count as the user's. Validation and calibration would
+then measure agreement with the teacher.
+"""
 
 from dvn_tf.data.readers.table_columns import Table
-from dvn_tf.spec.words import counted
 
 LABELLED_BY, TEACHER_ANSWER, BY_MODEL = "labelled_by", "teacher_answer", "model"
+UNCHECKED = "model-labelled rows that nobody has checked"
+HOW_TO_CHECK = (
+    f"A row counts as checked once you correct its label, or change its {LABELLED_BY} from "
+    f'"{BY_MODEL}" to your name. To learn from the other photos, give their folder as ,unlabelled='
+)
 
 
-def unchecked_labels(table: Table) -> list[str]:
-    """A warning, if some rows' labels are still the teacher's."""
-    if not {LABELLED_BY, TEACHER_ANSWER} <= set(table.header):
-        return []
-    who, answer = map(table.header.index, (LABELLED_BY, TEACHER_ANSWER))
-    count = sum(
-        table.cell(cells, who) == BY_MODEL
-        and table.cell(cells, answer) == table.cell(cells, table.label)
-        for _, cells in table.rows
-    )
-    warning = (
-        f"The label is still the teacher's answer in {counted(count, 'row')}, and counts as your "
-        f"own. Delete those that you have not checked, and give their folder as ,unlabelled=. "
-        f'In those that you have checked, change {LABELLED_BY} from "{BY_MODEL}" to your name.'
-    )
-    return [warning] if count else []
+def unchecked_lines(table: Table) -> set[int | str]:
+    """The lines of the rows that are still as the teacher wrote them."""
+    who, answer = (table.find_name(name, table.header) for name in (LABELLED_BY, TEACHER_ANSWER))
+    if not (who and answer):
+        return set()
+    return {
+        line
+        for line, cells in table.rows
+        if table.cell(cells, who[0]).casefold() == BY_MODEL
+        and table.cell(cells, answer[0]) == table.cell(cells, table.label)
+    }

@@ -11,7 +11,7 @@ from dvn_tf.data.listing import PARTS, TRAIN
 from dvn_tf.data.readers.file_filter import FileFilter
 from dvn_tf.data.readers.records import NoLabels, Records
 from dvn_tf.data.readers.table_columns import Table
-from dvn_tf.data.readers.table_model_labels import unchecked_labels
+from dvn_tf.data.readers.table_model_labels import HOW_TO_CHECK, UNCHECKED, unchecked_lines
 from dvn_tf.data.readers.table_paths import ImageReference, as_written, find_images
 from dvn_tf.data.readers.table_text import IMAGE_SUFFIX, Row
 from dvn_tf.data.readers.tree import Folder
@@ -50,6 +50,7 @@ class Labels:
         if source.label and len(table.flags) > 1 and not source.target:
             self.kind = SEVERAL_LABELS
         self.is_kind_stated = bool(source.target) or self.kind is not ONE_CLASS
+        self._unchecked = unchecked_lines(table)
         try:
             self.read(keeps_empty=False)
         except DvnError as error:
@@ -99,6 +100,8 @@ class Labels:
                 f'got "{source.group}"'
             )
         rows = list(self._labelled(table, root, keeps_empty))
+        if self._unchecked and not rows:
+            raise DvnError(f'"{path}" has only {UNCHECKED}. {HOW_TO_CHECK}')
         if not rows:
             raise NoLabels(f'a label table must hold labelled images; found none in "{path}"')
         self._check_overlong(table, [(line, cells) for line, cells, _ in rows])
@@ -128,7 +131,8 @@ class Labels:
             *([f"images found in {some(moved, 3)}"] if moved else []),
         ]
         self.description = f'"{path}" ({", ".join(filter(None, [table.encoding, *facts]))})'
-        self.notes.warnings += unchecked_labels(table)
+        if self._unchecked:
+            self.notes.warnings.append(f'"{path}" has {UNCHECKED}. {HOW_TO_CHECK}')
         if table.encoding and not (source.encoding or table.encoding.startswith("utf")):
             self.notes.warnings.append(
                 f'"{path}" is not UTF-8, so it is read as {table.encoding}. If names look wrong, '
@@ -152,6 +156,8 @@ class Labels:
             file, where = table.cell(cells, table.file), table.where(line)
             if cells[0].startswith("#") and not os.path.isfile(as_written(root, file)):  # noqa: PTH113
                 self.notes.leave_out("comments", [where])
+            elif line in self._unchecked:
+                self.notes.leave_out(UNCHECKED, [where])
             elif not (labels := table.labels_of(line, cells)) and not has_none(cells, file):
                 self.notes.leave_out("rows with no label", [where])
             elif len(labels) > 1 and self.is_kind_stated and not self.kind.may_be_empty:
