@@ -144,14 +144,24 @@ def _cell(value: Any, write: Callable[[Any], str] | None) -> rich.text.Text:
 
 
 class _Handler(logging.Handler):
-    """Prints the library's notes. One that carries `rows` becomes a table."""
+    """Prints the library's notes. One that carries `rows` becomes a table.
+
+    Tasks that read one folder find the same faults in it, so a warning is printed only once.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
         if rows := getattr(record, "rows", None):
             print_rows(rows, stderr=True)
-        else:
-            prefix = "warning: " if record.levelno >= logging.WARNING else ""
-            print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        elif record.levelno < logging.WARNING:
+            print(text, file=sys.stderr, flush=True)
+        elif text not in self._warned:
+            self._warned.add(text)
+            print(f"warning: {text}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

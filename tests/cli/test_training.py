@@ -1,8 +1,10 @@
 import json
+import logging
 
 import pytest
 
 from dvn_tf import Task, VirtualNetwork
+from dvn_tf.cli import console
 from dvn_tf.cli.main import COMMANDS, dispatch
 from dvn_tf.storage import runs
 from tests import toys
@@ -33,6 +35,17 @@ def test_other_libraries_notes_stay_off_the_terminal():
     )
     shown = python("-c", code).stderr
     assert "trouble" in shown and "chatter" not in shown
+
+
+def test_a_warning_that_two_tasks_share_is_printed_once(capsys):
+    log = logging.getLogger("dvn_tf.data")
+    with console.showing_logs():
+        for name in "aba":
+            log.info("reading")
+            log.warning("%s has copies", name)
+    assert capsys.readouterr().err == (
+        "reading\nwarning: a has copies\nreading\nwarning: b has copies\nreading\n"
+    )
 
 
 @pytest.mark.parametrize(
