@@ -70,6 +70,13 @@ class RunFiles:
         return settings.method + (", exact" if settings.keep == "exact" else "")
 
     @property
+    def settings(self) -> Row:
+        """The run's settings. One that only fitted heads on a frozen trunk followed no recipe."""
+        settings = self.record.settings
+        took_steps = settings.epochs or self.record.tuning
+        return settings.as_row() | {"recipe": settings.recipe if took_steps else None}
+
+    @property
     def stored_bytes(self) -> int:
         """The weights of all tasks and levels, each counted once."""
         return BYTES_PER_WEIGHT * self.architecture.stored_parameters()

@@ -82,7 +82,8 @@ def test_levels_are_nested_by_depth_on_one_untouched_trunk(frozen, weights):
         assert_identical([each.numpy() for each in net.body.steps[at][0].read(2, 3)], arrays)
     trunk = sum(values.size for arrays in given.values() for values in arrays)
     assert sum(w.numpy().size for part, w in net.parts() if part.kind != "head") == trunk
-    assert not (frozen / "checkpoints").exists() and (frozen / "report.html").exists()
+    assert not (frozen / "checkpoints").exists()
+    assert "fine_tune" not in (frozen / "report.html").read_text()
 
 
 def test_each_level_costs_what_its_own_layers_hold_and_exports_as_it_computes(frozen):
@@ -132,7 +133,8 @@ def test_tuning_in_extend_adds_a_level_and_changes_nothing_else(frozen, tuned):
     assert net.layout.names == ("a", "b") and net.layout.spans[3] == (3, 4)
     assert [net.layout.units(task) for task in "ab"] == [(1, 2, 4), (1, 2, 3)]
     assert facts["kept"] and (facts["level"], facts["examples"]) == (4, 16)
-    assert "The tuned blocks were kept" in (tuned / "report.html").read_text()
+    page = (tuned / "report.html").read_text()
+    assert "The tuned blocks were kept" in page and "fine_tune" in page
     assert_identical(outputs(tuned, "b") + outputs(tuned, "a")[:3], outputs(frozen, "b", "a"))
     weights = snapshot(net)
     last = max((name for name in weights if name.endswith("kernel_4_4")), key=len)
