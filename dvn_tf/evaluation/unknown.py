@@ -66,9 +66,15 @@ def fit_detector(
     final = Prototypes.fit(x, strata, prototypes)
     # A distance of 1 becomes the threshold. With nothing to validate on, no photo is turned away.
     factor = _threshold(np.concatenate(distances), photos, share) ** -0.5 if photos else 0.0
-    mean, scale = (np.pad(each, (0, ignored)) for each in (final.mean, factor * final.scale))
-    centres = np.pad(factor * final.centres, [(0, 0), (0, ignored)])
-    return [mean, scale, 2 * centres.T, -np.sum(centres**2, axis=1)]
+    mean, scale = (np.pad(each, (0, ignored)) for each in (final.mean, final.scale))
+    centres = np.pad(final.centres, [(0, 0), (0, ignored)])
+    return rescaled([mean, scale, 2 * centres.T, -np.sum(centres**2, axis=1)], factor)
+
+
+def rescaled(weights: Sequence[np.ndarray], factor: float) -> list[np.ndarray]:
+    """A detector's weights, with its distances multiplied by the square of `factor`."""
+    mean, scale, kernel, bias = map(np.asarray, weights)
+    return [mean, factor * scale, factor * kernel, factor**2 * bias]
 
 
 def is_unknown(weights: Sequence[np.ndarray], features: np.ndarray) -> np.ndarray:

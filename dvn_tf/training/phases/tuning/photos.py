@@ -65,8 +65,8 @@ class TuningPhotos:
     @property
     def rows(self) -> Rows:
         """The rows of the labelled photos' features."""
-        rows = Rows.of(self.data.train, self._copies)
-        return rows._replace(tuned_on=np.repeat(~self.aside, self._copies))
+        copies = rows_per_image(self.data)
+        return Rows.of(self.data.train, copies)._replace(tuned_on=np.repeat(~self.aside, copies))
 
     def in_words(self) -> str:
         """What the run says of them."""
@@ -94,7 +94,7 @@ class TuningPhotos:
 
         def teach(learns: np.ndarray) -> SoftLabels:
             assert lesson
-            return lesson.labeller.label(learns[:: self._copies])
+            return lesson.labeller.label(learns[:: rows_per_image(data)])
 
         teachers = [teach if helps else None for helps in lesson.helps[-levels:]] if lesson else []
         learns = None if final or self.distils else rows.tuned_on
@@ -102,12 +102,8 @@ class TuningPhotos:
             heads = fit_levels(net, task, tables, rows, context, teachers=teachers, learns=learns)
             if not final:
                 return heads, None
-            digests = np.repeat(data.train.digests, self._copies, axis=0)
+            digests = np.repeat(data.train.digests, rows_per_image(data), axis=0)
             return heads, Kept.of(self.task.target, tables, rows, digests, [1.0] * levels)
-
-    @property
-    def _copies(self) -> int:
-        return rows_per_image(self.data)
 
 
 def _set_aside(rows: Rows, seed: int) -> np.ndarray:

@@ -7,6 +7,7 @@ photos stay the farthest after tuning, so the tuned threshold is off by about th
 
 import numpy as np
 
+from dvn_tf.evaluation.unknown import rescaled
 from dvn_tf.layers.base import Pair
 from dvn_tf.training.phases.tuning.copies import Copy
 
@@ -27,8 +28,7 @@ def corrections(copy: Copy) -> dict[Pair, float]:
 
 
 def correct(copy: Copy, factors: dict[Pair, float]) -> None:
-    """Multiplies each level's distances by the square of its factor."""
+    """Applies the `corrections` to the tuned copy."""
     detector = copy.net.body.detector
     for pair, factor in factors.items():
-        mean, scale, kernel, bias = map(np.asarray, detector.read(*pair))
-        detector.assign(*pair, [mean, factor * scale, factor * kernel, factor**2 * bias])
+        detector.assign(*pair, rescaled(detector.read(*pair), factor))
