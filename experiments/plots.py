@@ -21,6 +21,9 @@ STYLES = {
     "PackNet⁺": "C4D-",
     "single-task NestedNet": "C5v--",
     "one order": "C7x-",
+    "LwF": "C1s",
+    "Feature Extraction": "C4D",
+    "DA-CNN": "C5v",
     BALANCED: "C3o-",
     SEPARATE: "ks--",
     EQUAL_SIZE: "kP",
@@ -76,18 +79,18 @@ def curves(rows: Sequence[Row], path: Path) -> None:
 
 
 def densities(rows: Sequence[Row], path: Path) -> None:
-    """Each method's accuracy against its share of a whole network's parameters."""
+    """Each method's accuracy against its parameters, as a share of those of DVN's top level."""
     figure, panels = _panels(rows, "density")
     methods = {row["method"] for row in rows}
     styles = STYLES | dict(zip(sorted(methods - STYLES.keys()), itertools.cycle(ADDED_STYLES)))
     for task, axes in panels.items():
         own = [row for row in rows if row["task"] == task]
-        whole = max(row["parameters"] for row in own)
+        whole = max(row["parameters"] for row in own if row["method"] == DVN)
         for method in (name for name in styles if name in methods):
             cells = (row for row in own if row["method"] == method)
             points = [(row["parameters"] / whole, row["accuracy"]) for row in cells]
             _draw(axes, points, method, fmt=styles[method], markersize=5, capsize=2)
-        axes.set_xlim(0, 1.05)
+        axes.set_xlim(0, 1.05 * max(row["parameters"] for row in own) / whole)
     _save(figure, path)
 
 
