@@ -6,10 +6,11 @@ Each folder has class folders, of which the usual 20% are held out from every ru
 
     frozen      `dvn train --tune=never`
     shared      `dvn train --tune=always`: all tasks tune one trunk
+    unguarded   the same with `--unknown=0`, so that no penalty holds the features
     private     `dvn extend --replace --tune=always` on the frozen run, for one task at a time
     separate    timm's whole MobileNetV2, fine-tuned for each task
 
-Each of the last three takes five to ten minutes for two tasks of 2,500 photos. The rows go to
+All but the first take five to ten minutes each, for two tasks of 2,500 photos. The rows go to
 experiments/results/tuning.jsonl. With no folder, nothing is run.
 """
 
@@ -24,7 +25,7 @@ from absl import app, flags
 import dvn_tf as dvn
 from experiments import photos, rows, tables
 
-RUNS = "frozen", "shared", "private", "separate"
+RUNS = "frozen", "shared", "unguarded", "private", "separate"
 RESULTS = rows.RESULTS / "tuning.jsonl"
 BACKBONE = "mobilenetv4-small"
 
@@ -55,7 +56,8 @@ def measure(run: str, folders: Sequence[Path], scratch: Path) -> list[rows.Row]:
         found = list({row["task"]: row for row in found}.values())
     else:
         tune = "never" if run == "frozen" else "always"
-        found = dvn.train(tasks, model, pretrained=BACKBONE, tune=tune)
+        unknown = 0.0 if run == "unguarded" else None
+        found = dvn.train(tasks, model, pretrained=BACKBONE, tune=tune, unknown=unknown)
     stored = sum(weight.numpy().size for weight in dvn.load(model).weights)
     names = "task", "level", "parameters", "accuracy", "examples", "turned_away"
     return [
