@@ -26,7 +26,7 @@ all tasks. `balanced` rows use this project's default recipe in place of the pap
 
 A margin is DVN's mean over the tasks less the rival's, or its lowest level's less its top one's.
 """
-PLOTS = {plots.densities: ("j1", "j2", "j3", "h1", "s1", "s2"), plots.curves: ("j1",)}
+PLOTS = {plots.densities: tuple(SCENARIOS), plots.curves: ("j1",)}
 
 
 def _settings_text(own: Sequence[rows.Row]) -> str:

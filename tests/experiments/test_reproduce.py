@@ -86,7 +86,7 @@ def test_smoke(name, data_dir, tmp_path, monkeypatch):
     assert study.pending([0, 1]) == [(run, 1) for run in study.scenario.runs]
     text = figures.results_text(tmp_path, tmp_path, ["smoke"])
     assert all(re.search(rf"^\| {method} \| [1–] \|", text, re.M) for method in compared)
-    assert (tmp_path / f"figures/{name}-smoke-densities.png").exists() == (name[0] != "s")
+    assert (tmp_path / f"figures/{name}-smoke-densities.png").exists()
 
 
 @pytest.mark.slow
